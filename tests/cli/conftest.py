@@ -1,0 +1,29 @@
+from types import SimpleNamespace
+
+import pytest
+
+from torchpwp._cli.main import main
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run `torchpwp` in an empty folder. Strings are split at spaces, and paths are kept whole."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*parts, fails=False):
+        words = [
+            w for part in parts for w in (part.split() if isinstance(part, str) else [str(part)])
+        ]
+        status = 0
+        try:
+            main(words)
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        if fails:
+            assert err.startswith("error: ")
+            assert err.count("\n") == 1
+        return SimpleNamespace(out=out, err=err)
+
+    return run

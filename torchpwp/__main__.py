@@ -1,0 +1,3 @@
+from torchpwp._cli.main import main
+
+main()

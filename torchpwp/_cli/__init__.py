@@ -1,0 +1,1 @@
+"""The `torchpwp` command. Nothing heavy is imported before a command runs."""

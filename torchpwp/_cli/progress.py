@@ -1,0 +1,39 @@
+"""A progress bar on stderr."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from torchpwp._selection.curve import Trial
+
+
+class Bar:
+    def __init__(self, progress: Progress, label: str, total: int) -> None:
+        # How many solves one search takes is not known beforehand, so its bar only pulses.
+        self._task = progress.add_task(label, total=total if total > 1 else None, status="")
+        self._progress = progress
+        self.advance: Callable[[int], None] = lambda count: progress.advance(self._task, count)
+
+    def say(self, status: str) -> None:
+        self._progress.update(self._task, status=status)
+
+    def show(self, trial: Trial) -> None:
+        self.say(f"mu {trial.mu:.3g}, score {trial.score:.5g}")
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int = 1, *, hidden: bool = False) -> Iterator[Bar]:
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[status]}", markup=False),
+    )
+    disable = hidden or not console.is_terminal
+    with Progress(*columns, console=console, transient=True, disable=disable) as progress:
+        yield Bar(progress, label, total)

@@ -1,0 +1,1 @@
+"""Checks and tensor plumbing that every part shares."""

@@ -1,0 +1,66 @@
+"""Inside the package, all leading dimensions are flattened into one axis of samples.
+
+A tensor whose first axis has length 1 is shared by every sample.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def flatten_samples(tensor: Tensor, leading: Sequence[int], ndim: int) -> Tensor:
+    """Flatten a tensor that broadcasts against `leading` plus `ndim` trailing dimensions."""
+    tensor = tensor.reshape((1,) * (len(leading) + ndim - tensor.ndim) + tuple(tensor.shape))
+    trailing = tensor.shape[len(leading) :]
+    if any(size != 1 for size in tensor.shape[: len(leading)]):
+        tensor = tensor.expand(*leading, *trailing)
+    return tensor.reshape(-1, *trailing)
+
+
+def restore_leading(tensor: Tensor, leading: Sequence[int]) -> Tensor:
+    return tensor.reshape((*leading, *tensor.shape[1:]))
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per sample so that it broadcasts against `like`."""
+    return values.reshape((-1,) + (1,) * (like.ndim - 1))
+
+
+def sample_mean(tensor: Tensor) -> Tensor:
+    return tensor.flatten(1).mean(1)
+
+
+def sample_rms(tensor: Tensor) -> Tensor:
+    flat = tensor.flatten(1)
+    return torch.linalg.vector_norm(flat, dim=1) / flat.shape[1] ** 0.5
+
+
+def map_tensors(function: Callable[..., Tensor], record: Record, *others: Any) -> Record:
+    """Apply `function` to the tensors of nested dataclasses, field by field."""
+    if isinstance(record, Tensor):
+        return function(record, *others)  # type: ignore[return-value]
+    if not dataclasses.is_dataclass(record) or isinstance(record, type):
+        return record
+    changes = {
+        field.name: map_tensors(function, *(getattr(r, field.name) for r in (record, *others)))
+        for field in dataclasses.fields(record)
+    }
+    return dataclasses.replace(record, **changes)
+
+
+def take(record: Record, samples: Tensor | slice | list[int]) -> Record:
+    """The given samples of a record. Shared tensors stay shared."""
+    return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[samples], record)
+
+
+def concatenate(records: Sequence[Record]) -> Record:
+    if len(records) == 1:
+        return records[0]
+    return map_tensors(lambda *tensors: torch.cat(tensors), *records)

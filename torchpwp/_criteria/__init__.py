@@ -1,0 +1,1 @@
+"""Scores that judge a reconstruction from its counts alone."""

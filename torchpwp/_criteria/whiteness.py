@@ -1,0 +1,125 @@
+"""The whiteness of a standardized Poisson residual."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp._core import checks
+from torchpwp._core.modes import full_precision
+
+
+def whiteness(z: Any, *, ndim: int = 2) -> Tensor:
+    """The paper's W: the sum of the squared normalized autocorrelation over all lags.
+
+    Lags do not wrap round. White noise scores about 2, and correlation raises the score. A single
+    spike scores 1, and so does an all-zero `z`. The result has one value per image of `ndim` axes.
+
+    >>> whiteness(torch.tensor([[1.0, 1.0]]))
+    tensor(1.5000)
+    """
+    z = checks.as_float(z, "z")
+    checks.check_ndim(z, checks.check_integer(ndim, "ndim"), "z")
+    checks.check_values(z, "z")
+    return precise_whiteness(z, ndim).to(z.dtype)
+
+
+def precise_whiteness(z: Tensor, ndim: int) -> Tensor:
+    """W, summed in float64: near its minimum it varies in the fourth digit."""
+    power, lengths = _power_spectrum(z, ndim)
+    # By Parseval. The real FFT holds each column but the first and the Nyquist one only once.
+    wide = torch.float32 if z.device.type == "mps" else torch.float64
+    columns = torch.arange(power.shape[-1], device=z.device)
+    weights = 2 - (2 * columns % lengths[-1] == 0).to(wide)
+    rows = power.reshape(*power.shape[:-ndim], -1, power.shape[-1])
+    energy, squares = ((p.sum(-2, dtype=wide) * weights).sum(-1) for p in (rows, rows * rows))
+    empty = energy == 0
+    return torch.where(empty, 1, squares * torch.Size(lengths).numel() / (energy + empty) ** 2)
+
+
+def autocorrelation(z: Tensor, ndim: int) -> Tensor:
+    """Normalized, with lag 0 in the middle and 2n − 1 lags along an axis of n."""
+    power, lengths = _power_spectrum(z, ndim)
+    lags = torch.fft.irfftn(power, lengths)
+    for dim in range(-ndim, 0):
+        lags = lags.roll(z.shape[dim] - 1, dim).narrow(dim, 0, 2 * z.shape[dim] - 1)
+    peak = lags.amax(tuple(range(-ndim, 0)), keepdim=True)
+    return lags / peak.clamp_min(torch.finfo(z.dtype).tiny)
+
+
+def _power_spectrum(z: Tensor, ndim: int) -> tuple[Tensor, list[int]]:
+    from scipy.fft import next_fast_len
+
+    dims = tuple(range(-ndim, 0))
+    lengths = [next_fast_len(2 * int(z.shape[dim]) - 1, real=True) for dim in dims]
+    # W ignores scale, and fourth powers overflow float32 easily.
+    peak = z.detach().abs().amax(dims, keepdim=True)
+    spectrum = torch.fft.rfftn(z / (peak + (peak == 0)), lengths, dims)
+    return spectrum.real**2 + spectrum.imag**2, lengths
+
+
+def _mean(values: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
+    dims = tuple(range(-ndim, 0))
+    if mask is None:
+        return values.mean(dims, keepdim=True)
+    mask = mask.expand_as(values)
+    return (values * mask).sum(dims, keepdim=True) / mask.sum(dims, keepdim=True).clamp_min(1)
+
+
+def variance(rate: Tensor, counts: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
+    """λ, kept off zero. One photon where λ ≈ 0 would be a spike, and a spike looks white."""
+    floor = torch.minimum(1e-3 * _mean(counts, mask, ndim), 0.1 * counts.clamp_min(1))
+    return torch.maximum(rate, floor + 1e-12)
+
+
+def standardized_residual(
+    rate: Tensor, counts: Tensor, mask: Tensor | None, ndim: int, *, center: bool
+) -> Tensor:
+    z = (counts - rate) * variance(rate, counts, mask, ndim).rsqrt()
+    if center:
+        z = z - _mean(z, mask, ndim)
+    return z if mask is None else z * mask
+
+
+class WhitenessLoss(nn.Module):
+    """W of the standardized residual (counts − rate)/√rate. Call it as `loss(rate, counts)`.
+
+    Args:
+        center: Subtract the residual's mean first. False is the paper's principle, in which that
+            one frequency can swamp W at low counts.
+        reduction: "mean", "sum", or "none" for one value per sample.
+        ndim: How many trailing dimensions make one sample.
+
+    A call also takes `mask`, True where a pixel is used.
+    """
+
+    def __init__(self, center: bool = True, reduction: str = "mean", *, ndim: int = 2) -> None:
+        super().__init__()
+        self.center = bool(center)
+        self.reduction = checks.check_choice(reduction, "reduction", ("mean", "sum", "none"))
+        self.ndim = checks.check_integer(ndim, "ndim")
+
+    def forward(self, rate: Tensor, counts: Tensor, mask: Tensor | None = None) -> Tensor:
+        rate = checks.as_float(rate, "rate")
+        counts = checks.as_tensor(counts, "counts").to(rate)
+        checks.check_ndim(counts, self.ndim, "counts")
+        checks.check_broadcasts(counts, rate.shape, "counts")
+        checks.check_trailing(counts, tuple(rate.shape[-self.ndim :]), "counts")
+        counts = counts.expand_as(rate)
+        if mask is not None:
+            used = checks.as_tensor(mask, "mask").to(rate.device) != 0
+            checks.check_broadcasts(used, rate.shape, "mask")
+            rate, counts, mask = rate.where(used, 1), counts.where(used, 0), used.to(rate)
+        checks.check_values(counts, "counts", sign="non-negative")
+        checks.check_values(rate, "rate")
+        with full_precision(rate.device):
+            z = standardized_residual(rate, counts, mask, self.ndim, center=self.center)
+            scores = precise_whiteness(z, self.ndim).to(rate.dtype)
+        if self.reduction == "none":
+            return scores
+        return scores.mean() if self.reduction == "mean" else scores.sum()
+
+    def extra_repr(self) -> str:
+        return f"center={self.center}, reduction={self.reduction!r}, ndim={self.ndim}"

@@ -1,0 +1,66 @@
+"""Geometry files: TOML whose keys are the geometry's arguments."""
+
+from __future__ import annotations
+
+import dataclasses
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpwp._core import checks
+from torchpwp._io.text import read_text
+from torchpwp._operators.geometry import FanBeam, ParallelBeam
+
+_BEAMS: dict[str, type[ParallelBeam | FanBeam]] = {"parallel": ParallelBeam, "fan": FanBeam}
+
+
+def read_geometry(path: Path, angles: Any = None) -> ParallelBeam | FanBeam:
+    """`angles`, in radians, serve when the file lists none."""
+    try:
+        return _geometry(tomllib.loads(read_text(path)), angles)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _geometry(table: dict[str, Any], angles: Any) -> ParallelBeam | FanBeam:
+    _check_keys(table, ["beam", "angles_deg", *(f.name for f in dataclasses.fields(FanBeam))])
+    if "beam" not in table:
+        raise ValueError('the key beam is missing; it is "parallel" or "fan"')
+    beam = checks.check_choice(table.pop("beam"), "beam", _BEAMS)
+    if "angles_deg" in table:
+        if "angles" in table:
+            raise ValueError("give angles_deg or angles (in radians), not both")
+        table["angles"] = np.deg2rad(_angles(table.pop("angles_deg")))
+    elif "angles" in table:
+        table["angles"] = _angles(table["angles"])
+    elif angles is not None:
+        table["angles"] = angles
+    fields = {field.name: field for field in dataclasses.fields(_BEAMS[beam])}
+    if extra := [key for key in table if key not in fields]:
+        raise ValueError(f'{extra[0]} belongs to beam = "fan", but the beam is parallel')
+    for name, field in fields.items():
+        if name not in table and field.default is dataclasses.MISSING:
+            raise ValueError(f"the key {'angles_deg' if name == 'angles' else name} is missing")
+    return _BEAMS[beam](**table)
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            hint = checks.nearest(key, known) or f"; the keys are {', '.join(known)}"
+            raise ValueError(f"unknown key {key!r}{hint}")
+
+
+def _angles(value: Any) -> np.ndarray:
+    if isinstance(value, list):
+        return checks.as_tensor(value, "angles").double().numpy()
+    if not isinstance(value, dict):
+        raise ValueError("angles must be a list, or { start = 0, stop = 180, count = 90 }")
+    _check_keys(value, ("start", "stop", "count"))
+    if missing := [key for key in ("stop", "count") if key not in value]:
+        raise ValueError(f"the range of angles lacks its {missing[0]}")
+    start, stop = (checks.check_number(value.get(k, 0), k, sign="any") for k in ("start", "stop"))
+    return np.linspace(start, stop, checks.check_integer(value["count"], "count"), endpoint=False)

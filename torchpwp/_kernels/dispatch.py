@@ -1,0 +1,80 @@
+"""Decide when compiled loops apply, and run them on PyTorch's threads. Numba is not imported."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._core.modes import is_ordinary, transformed
+
+# Below this many multiply-adds or so, waking a thread costs more than it saves.
+_WORK_PER_THREAD = 1_500_000
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def can_compile(*tensors: Tensor) -> bool:
+    return os.environ.get("TORCHPWP_KERNELS") != "0" and all(
+        tensor.is_cpu and is_ordinary(tensor) for tensor in tensors
+    )
+
+
+def can_fuse(*tensors: Tensor) -> bool:
+    """Fused steps have a hand-written backward pass, but no forward mode or `vmap` rule."""
+    return not torch.compiler.is_compiling() and not transformed() and can_compile(*tensors)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+def blank(like: Tensor) -> Tensor:
+    return torch.empty_like(like, memory_format=torch.contiguous_format)
+
+
+def run_ranges(task: Callable[[int, int], None], size: int, work: int, *, split: int = 1) -> None:
+    """Call `task(start, stop)` on disjoint ranges that cover `range(size)`.
+
+    `split` ranges per thread even out the load when items differ in cost.
+    """
+    threads = min(torch.get_num_threads(), size, work // _WORK_PER_THREAD)
+    if threads <= 1:
+        task(0, size)
+        return
+    parts = min(threads * split, size)
+    pending = iter([(size * i // parts, size * (i + 1) // parts) for i in range(parts)])
+    errors: list[BaseException] = []
+
+    def drain(_: object) -> None:
+        try:
+            for start, stop in pending:
+                task(start, stop)
+        except BaseException as error:  # It cannot cross the C stack.
+            errors.append(error)
+
+    if (parallel := _openmp_parallel()) is not None:
+        parallel(_Callback(drain), None, torch.get_num_threads(), 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(drain, range(threads)))
+    if errors:
+        raise errors[0]
+
+
+@functools.cache
+def _openmp_parallel() -> Any:
+    """PyTorch's own OpenMP pool. Its idle workers spin, so a second pool would fight them."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel

@@ -1,0 +1,120 @@
+"""`steps.data_step` for emission with a uniform exposure and background, in one pass."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchpwp._kernels.dispatch import array, blank, run_ranges
+from torchpwp._kernels.jit import kernel
+
+Tensors = tuple[Tensor, ...]
+
+
+def forward(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> Tensors:
+    outputs = blank(inputs[0]), blank(inputs[0])
+    arrays = _rows(*inputs[:3], *outputs)
+    numbers = _numbers(inputs, exposure, background, relaxation)
+    run_ranges(lambda *span: _forward(*arrays, numbers, *span), len(arrays[0]), 8 * arrays[0].size)
+    return outputs
+
+
+def backward(
+    inputs: Tensors, grads: Tensors, exposure: Tensor, background: Tensor, relaxation: float
+) -> Tensors:
+    outputs = tuple(blank(inputs[0]) for _ in range(3))
+    arrays = _rows(*inputs[:3], *grads, *outputs)
+    numbers = _numbers(inputs, exposure, background, relaxation)
+    sums = np.empty((len(arrays[0]), 2), numbers.dtype)
+    run_ranges(
+        lambda *span: _backward(*arrays, sums, numbers, *span), len(sums), 16 * arrays[0].size
+    )
+    return *outputs, *torch.from_numpy(sums).view(len(numbers), -1, 2).sum(1).unbind(1)
+
+
+def _rows(*tensors: Tensor) -> list[ndarray]:
+    shape = tensors[0].shape
+    return [
+        array(t if t.shape == shape else t.expand(shape)).reshape(-1, shape[-1]) for t in tensors
+    ]
+
+
+def _numbers(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> ndarray:
+    mu = array(inputs[3])
+    numbers = np.empty((len(inputs[0]), 6), mu.dtype)
+    numbers[:, 0], numbers[:, 1] = mu, array(inputs[4])
+    numbers[:, 2], numbers[:, 3] = array(exposure).ravel(), array(background).ravel()
+    numbers[:, 4:] = relaxation, np.finfo(mu.dtype).eps
+    return numbers
+
+
+@kernel
+def _forward(
+    t: ndarray,
+    old: ndarray,
+    counts: ndarray,
+    kept: ndarray,
+    push: ndarray,
+    numbers: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    real = t.dtype.type
+    for row in range(start, stop):
+        own = numbers[row // (len(t) // len(numbers))]
+        mu, step, exposure, background = own[0], real(1) / own[1], own[2], own[3]
+        relaxation, tau = own[4], mu * exposure * exposure * step
+        off_zero = (own[5] * tau) * (own[5] * tau)
+        for i in range(t.shape[1]):
+            rate = exposure * (t[row, i] + old[row, i] * step) + background
+            gap = rate - tau
+            root = np.sqrt(gap * gap + real(4) * tau * counts[row, i] + off_zero)
+            half_sum = real(0.5) * max(gap + root, real(0)) + tau
+            new = mu * exposure * (rate - counts[row, i]) / half_sum
+            change = new - old[row, i]
+            kept[row, i] = old[row, i] + relaxation * change
+            push[row, i] = new + change
+
+
+@kernel
+def _backward(
+    t: ndarray,
+    old: ndarray,
+    counts: ndarray,
+    grad_kept: ndarray,
+    grad_push: ndarray,
+    grad_t: ndarray,
+    grad_old: ndarray,
+    grad_counts: ndarray,
+    sums: ndarray,
+    numbers: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """With λ the proximal rate: ∂λ/∂rate = λ/root, ∂λ/∂y = τ/root, ∂λ/∂τ = (y − λ)/root."""
+    real = t.dtype.type
+    for row in range(start, stop):
+        own = numbers[row // (len(t) // len(numbers))]
+        mu, beta, step, exposure, background = own[0], own[1], real(1) / own[1], own[2], own[3]
+        relaxation, tau = own[4], mu * exposure * exposure * step
+        off_zero = (own[5] * tau) * (own[5] * tau)
+        grad_mu, grad_beta = real(0), real(0)
+        for i in range(t.shape[1]):
+            rate = exposure * (t[row, i] + old[row, i] * step) + background
+            gap = rate - tau
+            root = np.sqrt(gap * gap + real(4) * tau * counts[row, i] + off_zero)
+            fitted = real(0.5) * max(gap + root, real(0))
+            per_mu = exposure * (rate - counts[row, i]) / (fitted + tau)
+            grad = relaxation * grad_kept[row, i] + real(2) * grad_push[row, i]
+            over_root = grad / root
+            through = grad - fitted * over_root
+            grad_t[row, i] = beta * through
+            grad_old[row, i] = (
+                through + (real(1) - relaxation) * grad_kept[row, i] - grad_push[row, i]
+            )
+            grad_counts[row, i] = -mu * exposure * over_root
+            grad_mu += per_mu * fitted * over_root
+            grad_beta += (mu * per_mu - old[row, i]) * through
+        sums[row, 0], sums[row, 1] = grad_mu, grad_beta * step

@@ -1,0 +1,182 @@
+"""`steps.prior_step` for 2-D TV and `steps.positivity_step`, row by row while in cache."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchpwp._kernels.dispatch import array, blank, run_ranges
+from torchpwp._kernels.jit import kernel
+
+Tensors = tuple[Tensor, ...]
+
+
+def forward(inputs: Tensors, periodic: bool, relaxation: float) -> Tensors:
+    x, dual, bound, force, beta, bound_beta = map(array, inputs)
+    outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
+    new_dual, new_bound, new_force = map(array, outputs)
+    alpha = x.dtype.type(relaxation)
+
+    def rows(start: int, stop: int) -> None:
+        lines = np.empty((7, x.shape[2] + 1), x.dtype)
+        tv = (x, dual, beta, new_dual)
+        positivity = (bound, bound_beta, new_bound)
+        _forward(*tv, *positivity, force, new_force, lines, periodic, alpha, start, stop)
+
+    run_ranges(rows, x.size // x.shape[2], 12 * x.size)
+    return outputs
+
+
+def backward(inputs: Tensors, grads: Tensors, periodic: bool, relaxation: float) -> Tensors:
+    x, dual, bound, _, beta, bound_beta = map(array, inputs)
+    outputs = blank(inputs[0]), blank(inputs[1]), blank(inputs[0])
+    given, wanted = tuple(map(array, grads)), tuple(map(array, outputs))
+    sums = np.empty((x.size // x.shape[2], 2), x.dtype)
+    alpha = x.dtype.type(relaxation)
+
+    def rows(start: int, stop: int) -> None:
+        lines = np.empty((9, x.shape[2] + 1), x.dtype)
+        known = (x, dual, beta, bound, bound_beta)
+        _backward(*known, *given, *wanted, sums, lines, periodic, alpha, start, stop)
+
+    run_ranges(rows, len(sums), 24 * x.size)
+    return *outputs, grads[2], *torch.from_numpy(sums).view(len(x), -1, 2).sum(1).unbind(1)
+
+
+@kernel
+def _differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: bool) -> None:
+    height, width = x.shape
+    here, below = x[row], x[row + 1 if row + 1 < height else 0 if periodic else row]
+    for i in range(width):
+        down[i] = below[i] - here[i]
+    for i in range(width - 1):
+        right[i] = here[i + 1] - here[i]
+    right[width - 1] = here[0 if periodic else width - 1] - here[width - 1]
+
+
+@kernel
+def _close_edges(down: ndarray, right: ndarray, last_row: bool, periodic: bool) -> None:
+    """Prepare a row for the transposed differences. `right` is stored one place to the right."""
+    width = len(right) - 1
+    if not periodic:
+        right[width] = 0
+        if last_row:
+            for i in range(width):
+                down[i] = 0
+    right[0] = right[width]
+
+
+@kernel
+def _forward(
+    x: ndarray,
+    dual: ndarray,
+    betas: ndarray,
+    new_dual: ndarray,
+    bound: ndarray,
+    bound_betas: ndarray,
+    new_bound: ndarray,
+    force: ndarray,
+    new_force: ndarray,
+    lines: ndarray,
+    periodic: bool,
+    alpha: float,
+    start: int,
+    stop: int,
+) -> None:
+    real = x.dtype.type
+    height, width = x.shape[1], x.shape[2]
+    dy, dx, above, down, right = lines[0], lines[1], lines[2], lines[3], lines[4]
+    for index in range(start, stop):
+        sample, target = index // height, index % height
+        beta, bound_beta = betas[sample], bound_betas[sample]
+        # A range's first row needs the push of the row above it, which is not this range's to keep.
+        for step in range(target - (index == start or target == 0), target + 1):
+            row = step % height
+            above, down = down, above
+            _differences(x[sample], row, dy, dx, periodic)
+            old_y, old_x = dual[sample, 0, row], dual[sample, 1, row]
+            kept_y = new_dual[sample, 0, row] if step == target else lines[5]
+            kept_x = new_dual[sample, 1, row] if step == target else lines[6]
+            for i in range(width):
+                qy, qx = old_y[i] + beta * dy[i], old_x[i] + beta * dx[i]
+                shrink = real(1) / np.sqrt(max(qy * qy + qx * qx, real(1)))
+                down[i], right[i + 1] = qy * shrink - old_y[i], qx * shrink - old_x[i]
+            for i in range(width):
+                kept_y[i], down[i] = old_y[i] + alpha * down[i], old_y[i] + real(2) * down[i]
+            for i in range(width):
+                change = right[i + 1]
+                kept_x[i], right[i + 1] = old_x[i] + alpha * change, old_x[i] + real(2) * change
+            _close_edges(down, right, row == height - 1, periodic)
+        here, old, kept = x[sample, target], bound[sample, target], new_bound[sample, target]
+        before, after = force[sample, target], new_force[sample, target]
+        for i in range(width):
+            change = min(bound_beta * here[i], -old[i])
+            kept[i], dy[i] = old[i] + alpha * change, before[i] + old[i] + real(2) * change
+        for i in range(width):
+            after[i] = dy[i] + above[i] - down[i] + right[i] - right[i + 1]
+
+
+@kernel
+def _backward(
+    x: ndarray,
+    dual: ndarray,
+    betas: ndarray,
+    bound: ndarray,
+    bound_betas: ndarray,
+    grad_new_dual: ndarray,
+    grad_new_bound: ndarray,
+    grad_force: ndarray,
+    grad_x: ndarray,
+    grad_dual: ndarray,
+    grad_bound: ndarray,
+    sums: ndarray,
+    lines: ndarray,
+    periodic: bool,
+    alpha: float,
+    start: int,
+    stop: int,
+) -> None:
+    real = x.dtype.type
+    one, two = real(1), real(2)
+    height, width = x.shape[1], x.shape[2]
+    dy, dx, above, down, right = lines[0], lines[1], lines[2], lines[3], lines[4]
+    fy, fx = lines[5], lines[6]
+    for index in range(start, stop):
+        sample, target = index // height, index % height
+        beta, bound_beta = betas[sample], bound_betas[sample]
+        for step in range(target - (index == start or target == 0), target + 1):
+            row = step % height
+            above, down = down, above
+            _differences(x[sample], row, dy, dx, periodic)
+            _differences(grad_force[sample], row, fy, fx, periodic)
+            old_y, old_x = dual[sample, 0, row], dual[sample, 1, row]
+            kept_y, kept_x = grad_new_dual[sample, 0, row], grad_new_dual[sample, 1, row]
+            for i in range(width):
+                qy, qx = old_y[i] + beta * dy[i], old_x[i] + beta * dx[i]
+                gy, gx = alpha * kept_y[i] + two * fy[i], alpha * kept_x[i] + two * fx[i]
+                square = qy * qy + qx * qx
+                shrink = one / np.sqrt(max(square, one))
+                radial = (qy * gy + qx * gx) * shrink * shrink * real(square >= one)
+                down[i], right[i + 1] = (gy - radial * qy) * shrink, (gx - radial * qx) * shrink
+            if step == target:
+                out_y, out_x = grad_dual[sample, 0, row], grad_dual[sample, 1, row]
+                for i in range(width):
+                    out_y[i] = down[i] + (one - alpha) * kept_y[i] - fy[i]
+                for i in range(width):
+                    out_x[i] = right[i + 1] + (one - alpha) * kept_x[i] - fx[i]
+            _close_edges(down, right, row == height - 1, periodic)
+        here, old, pushed = x[sample, target], bound[sample, target], grad_force[sample, target]
+        kept, out_bound = grad_new_bound[sample, target], grad_bound[sample, target]
+        grad_beta, grad_bound_beta = real(0), real(0)
+        for i in range(width):
+            grad_beta += down[i] * dy[i] + right[i + 1] * dx[i]
+        for i in range(width):
+            fy[i] = (alpha * kept[i] + two * pushed[i]) * real(old[i] + bound_beta * here[i] <= 0)
+            out_bound[i] = fy[i] + (one - alpha) * kept[i] - pushed[i]
+            grad_bound_beta += fy[i] * here[i]
+        out = grad_x[sample, target]
+        for i in range(width):
+            out[i] = bound_beta * fy[i] + beta * (above[i] - down[i] + right[i] - right[i + 1])
+        sums[index, 0], sums[index, 1] = grad_beta, grad_bound_beta

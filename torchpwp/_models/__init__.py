@@ -1,0 +1,1 @@
+"""Count models: how an image becomes a Poisson rate."""

@@ -1,0 +1,77 @@
+"""Counts of emitted photons: microscopy, astronomy, PET."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._models.base import CountModel, Likelihood
+from torchpwp._operators.base import LinearOperator
+
+
+@dataclass(frozen=True)
+class EmissionLikelihood(Likelihood):
+    penalty_factors = (0.4, 5.8, 2.9)
+
+    def rate(self, t: Tensor) -> Tensor:
+        # An FFT leaves small negative values where the true result is zero.
+        return (self.scale * t + self.background).clamp_min(0)
+
+    def multiplier(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> Tensor:
+        """The paper's quadratic root, rearranged so that nothing cancels or divides by zero."""
+        tau = mu * self.scale**2 / beta
+        rate = self.scale * torch.addcdiv(t, old, beta) + self.background
+        gap = rate - tau
+        off_zero = (torch.finfo(t.dtype).eps * tau) ** 2  # √0 has no derivative.
+        root = (gap * gap + 4 * tau * self.counts + off_zero).sqrt()
+        return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
+
+    def rough_inverse(self) -> Tensor:
+        # Where the exposure is far below its mean, dividing by it would give mostly noise.
+        floor = 1e-4 * self.scale.flatten(1).mean(1).reshape(-1, *[1] * (self.scale.ndim - 1)) ** 2
+        return (self.counts - self.background) * self.scale / (self.scale**2 + floor)
+
+    def curvature(self) -> Tensor:
+        return self.mean(self.scale**2) / self.mean_count()
+
+    def first_pull(self, smooth: Callable[[], Tensor]) -> Tensor:
+        """A lone photon in the dark pulls hard, and from zero that takes 100 steps to build up."""
+        rate = self.rate(smooth())
+        slope = self.scale * (1 - self.counts / (rate + self.counts / 100 + 1e-3))
+        return self.masked(slope * torch.exp(-5 * rate.clamp_max(4)))
+
+    def peakedness(self) -> Tensor:
+        """mean(λ²)/mean(λ)²: 1 for a flat field, and hundreds for stars."""
+        return (self.mean(self.counts * (self.counts - 1)) / self.mean_count() ** 2).clamp(1, 300)
+
+
+class Emission(CountModel):
+    """λ = exposure · Hx + background, with x in counts.
+
+    Args:
+        operator: H.
+        background, exposure: Numbers, or arrays that broadcast against the counts. An
+            `nn.Parameter` trains.
+        mask: True where a pixel is used. The counts elsewhere are ignored, even NaN.
+
+    >>> Emission(Identity(), background=1.0, exposure=2.0)(torch.tensor([[0.0, 3.0]]))
+    tensor([[1., 7.]])
+    """
+
+    exposure: Tensor
+    _scale_name = "exposure"
+    _likelihood_type = EmissionLikelihood
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        *,
+        background: Any = 0.0,
+        exposure: Any = 1.0,
+        mask: Any = None,
+    ) -> None:
+        super().__init__(operator, exposure, background, mask)

@@ -1,0 +1,1 @@
+"""Linear operators H and the spectral bounds that the solver needs of them."""

@@ -1,0 +1,88 @@
+"""Filtered back-projection."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._operators.geometry import FanBeam, Geometry
+
+_SAMPLES_AT_ONCE = 1 << 20
+
+
+def filtered_back_projection(geometry: Geometry, sinogram: Tensor) -> Tensor:
+    intercepts, slopes = geometry._lines()
+    source = geometry.source_distance if isinstance(geometry, FanBeam) else math.inf
+    spacing = geometry.detector_size  # As seen at the rotation axis.
+    if isinstance(geometry, FanBeam):
+        spacing *= source / (source + geometry.detector_distance)
+    weights = _ray_weights(geometry, np.arctan(slopes)) / np.hypot(1, slopes)
+    views = sinogram.reshape(-1, *geometry.sinogram_shape) * torch.as_tensor(weights).to(sinogram)
+    # The filter's tails reach pixels that the detector does not cover.
+    margin = geometry.detectors // 2 + 1
+    filtered = _ramp(torch.nn.functional.pad(views, (margin, margin))) / spacing
+
+    height, width = geometry.image_shape
+    rows, columns = (torch.arange(n).to(sinogram) - (n - 1) / 2 for n in (height, width))
+    x, y = columns * geometry.pixel_size, -rows[:, None] * geometry.pixel_size
+    angles = torch.tensor(geometry.angles, dtype=sinogram.dtype, device=sinogram.device)
+    image = sinogram.new_zeros(len(views), height, width)
+    count = max(1, _SAMPLES_AT_ONCE // image.numel())
+    for angle, part in zip(
+        angles[:, None, None].split(count), filtered.split(count, 1), strict=True
+    ):
+        nearness = 1 / (1 + (y * angle.cos() - x * angle.sin()) / source)
+        position = (x * angle.cos() + y * angle.sin()) * nearness
+        values = _interpolate(part, (position - intercepts[0]) / spacing + margin)
+        image = image + (values * nearness**2).sum(1)
+    return image.reshape(*sinogram.shape[:-2], height, width)
+
+
+def _ramp(views: Tensor) -> Tensor:
+    """The ramp, sampled in space: sampling it in frequency would shift the image's mean."""
+    size = views.shape[-1]
+    length = 1 << (2 * size - 1).bit_length()
+    lags = np.minimum(np.arange(length), length - np.arange(length))
+    taps = np.where(lags == 0, 0.25, -(lags % 2) / (math.pi * np.maximum(lags, 1)) ** 2)
+    response = torch.as_tensor(np.fft.rfft(taps).real.copy()).to(views)
+    return torch.fft.irfft(torch.fft.rfft(views, length) * response, length)[..., :size]
+
+
+def _interpolate(views: Tensor, positions: Tensor) -> Tensor:
+    """Read (samples, views, cells) at (views, rows, columns) fractional cells."""
+    flat = positions.flatten(1).clamp(0, views.shape[-1] - 1)
+    lower = flat.floor().clamp_max(views.shape[-1] - 2)
+    index = lower.long().expand(len(views), -1, -1)
+    values = torch.lerp(views.gather(2, index), views[..., 1:].gather(2, index), flat - lower)
+    return values.unflatten(2, positions.shape[1:])
+
+
+def _ray_weights(geometry: Geometry, fan_angles: np.ndarray) -> np.ndarray:
+    """The arc that each view stands for, shared between rays that measure the same line."""
+    fan = isinstance(geometry, FanBeam)
+    period = 2 * math.pi if fan else math.pi
+    angles = np.asarray(geometry.angles) % period
+    order = np.argsort(angles)
+    gaps = np.diff(angles[order], append=angles[order[0]] + period)
+    widest = int(gaps.argmax())
+    usual = np.delete(gaps, widest).max(initial=0)
+    complete = usual == 0 or gaps[widest] <= 2.5 * usual
+    if not complete:
+        gaps[widest] = usual
+    arcs = np.empty(len(angles))
+    arcs[order] = (gaps + np.roll(gaps, 1)) / 2
+    if not fan or complete:
+        return arcs[:, None] * (0.5 if fan else 1.0)
+
+    start, span = angles[order[(widest + 1) % len(angles)]] - usual / 2, gaps.sum()
+    taper = max(2 * np.abs(fan_angles).max(), 2 * usual)
+
+    def coverage(angle: np.ndarray) -> np.ndarray:
+        along = (angle - start) % period
+        return np.sin(np.clip(np.minimum(along, span - along) / taper, 0, 1) * math.pi / 2) ** 2
+
+    own = coverage(angles[:, None])
+    return arcs[:, None] * own / (own + coverage(angles[:, None] + math.pi - 2 * fan_angles))

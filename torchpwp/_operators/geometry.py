@@ -1,0 +1,120 @@
+"""Scan geometries: plain values that follow ASTRA's 2-D `parallel` and `fanflat`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpwp._core import checks
+from torchpwp._core.modes import to_numpy
+
+
+@dataclass(frozen=True, repr=False)
+class Geometry:
+    image_shape: tuple[int, ...]
+    angles: Any
+    detectors: int
+    _: KW_ONLY
+    pixel_size: float = 1.0
+    detector_size: float = 1.0
+    detector_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set("image_shape", checks.check_shape(self.image_shape, "image_shape"))
+        if len(self.image_shape) != 2:
+            raise ValueError(f"image_shape must be (rows, columns), not {self.image_shape}")
+        self._set("angles", _checked_angles(self.angles))
+        self._set("detectors", checks.check_integer(self.detectors, "detectors"))
+        self._set_number("pixel_size", "positive")
+        self._set_number("detector_size", "positive")
+        self._set_number("detector_offset", "any")
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """(views, detectors)"""
+        return len(self.angles), self.detectors
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values["angles"] = f"<{len(self.angles)} views>"
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in values.items())})"
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _set_number(self, name: str, sign: str) -> None:
+        self._set(name, checks.check_number(getattr(self, name), name, sign=sign))
+
+    def _cells(self) -> np.ndarray:
+        """Where each cell's centre lies along the detector."""
+        indices = np.arange(self.detectors) - (self.detectors - 1) / 2
+        return (indices + self.detector_offset) * self.detector_size
+
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """At angle 0, each ray is x = intercept + slope · y."""
+        return self._cells(), np.zeros(self.detectors)
+
+
+@dataclass(frozen=True, repr=False)
+class ParallelBeam(Geometry):
+    """A parallel-beam scan. At angle 0 the rays run along the image's columns.
+
+    Args:
+        image_shape: (rows, columns), centred on the rotation axis.
+        angles: One angle per view, in radians, in any order.
+        detectors: The number of detector cells.
+        pixel_size, detector_size: In one length unit, the unit of the result's attenuation.
+        detector_offset: The detector's shift, in cells, as `astra.geom_postalignment`.
+
+    >>> ParallelBeam((64, 64), torch.arange(90) * torch.pi / 90, 96).sinogram_shape
+    (90, 96)
+    """
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class FanBeam(Geometry):
+    """A fan-beam scan with a flat detector.
+
+    It takes the arguments of `ParallelBeam`, and `source_distance` and `detector_distance`, both
+    measured from the rotation axis.
+    """
+
+    source_distance: float
+    detector_distance: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_number("source_distance", "positive")
+        self._set_number("detector_distance", "non-negative")
+        corner = math.hypot(*self.image_shape) * self.pixel_size / 2
+        if self.source_distance <= corner:
+            raise ValueError(
+                f"the source passes inside the image: source_distance is {self.source_distance:g}, "
+                f"and the image's corners are {corner:g} from the axis; check the length units"
+            )
+
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        slopes = self._cells() / (self.source_distance + self.detector_distance)
+        return slopes * self.source_distance, slopes
+
+
+def _checked_angles(angles: Any) -> tuple[float, ...]:
+    tensor = checks.as_float(angles, "angles").double()
+    if tensor.ndim != 1 or len(tensor) == 0:
+        raise ValueError(
+            f"angles must list one angle per view, but has shape {tuple(tensor.shape)}"
+        )
+    checks.check_values(tensor, "angles")
+    values = to_numpy(tensor)
+    if np.ptp(values) > 4 * math.pi + 1e-3:
+        warnings.warn(
+            f"angles are in radians, but these run from {values.min():g} to {values.max():g} "
+            "and look like degrees",
+            stacklevel=4,
+        )
+    return tuple(values.tolist())

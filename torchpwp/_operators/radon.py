@@ -1,0 +1,75 @@
+"""The CT projector."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from types import ModuleType
+
+from torch import Tensor
+
+from torchpwp._core import checks
+from torchpwp._core.linear import apply_linear
+from torchpwp._kernels.dispatch import can_compile
+from torchpwp._operators import projector_plain
+from torchpwp._operators.base import LinearOperator
+from torchpwp._operators.fbp import filtered_back_projection
+from torchpwp._operators.geometry import FanBeam, Geometry, ParallelBeam
+
+
+class Radon(LinearOperator):
+    """Line integrals through an image, interpolated linearly between pixels (Joseph's method).
+
+    >>> Radon(ParallelBeam((2, 2), [0.0], 2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+    tensor([[4., 6.]])
+    """
+
+    def __init__(self, geometry: ParallelBeam | FanBeam) -> None:
+        super().__init__()
+        if not isinstance(geometry, Geometry):
+            raise TypeError(f"geometry must be a ParallelBeam or FanBeam, not {geometry!r}")
+        self.geometry = geometry
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = checks.as_float(x, "image")
+        checks.check_trailing(x, self.geometry.image_shape, "image")
+        return apply_linear(x, self._project, self._back_project)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return apply_linear(self._sinogram(y), self._back_project, self._project)
+
+    def fbp(self, line_integrals: Tensor) -> Tensor:
+        """Filtered back-projection with the ramp filter. Short fan-beam scans are reweighted."""
+        sinogram = self._sinogram(line_integrals)
+        checks.check_values(sinogram, "line_integrals")
+        return filtered_back_projection(self.geometry, sinogram)
+
+    def extra_repr(self) -> str:
+        return repr(self.geometry)
+
+    def _sinogram(self, y: Tensor) -> Tensor:
+        y = checks.as_float(y, "sinogram")
+        checks.check_trailing(y, self.geometry.sinogram_shape, "the sinogram (views, detectors)")
+        return y
+
+    def _project(self, x: Tensor) -> Tensor:
+        return _projector(x).project(self.geometry, x)
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        return _projector(y).back_project(self.geometry, y)
+
+    def _image_shape(self, data: Tensor) -> tuple[int, ...]:
+        if self._overrides(Radon):
+            return super()._image_shape(data)
+        self._sinogram(data)
+        return self.geometry.image_shape
+
+    def _identity(self) -> Hashable | None:
+        return None if self._overrides(Radon) else self.geometry
+
+
+def _projector(tensor: Tensor) -> ModuleType:
+    if not can_compile(tensor):
+        return projector_plain
+    from torchpwp._operators import projector_lanes
+
+    return projector_lanes

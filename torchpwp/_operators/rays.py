@@ -1,0 +1,111 @@
+"""Turn a geometry into tables of rays, using the scan's symmetry to keep the tables short.
+
+Views that differ by a quarter turn or a mirroring see the same rays through a turned or mirrored
+image. So one base view serves up to eight, each through its own pose of the image.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpwp._operators.geometry import Geometry
+
+FRACTION_BITS = 40
+# Angles this close count as one view. It is the rounding error of a float32 angle.
+_SAME_ANGLE = 1e-6
+
+
+class Pose(NamedTuple):
+    quarter_turns: int
+    mirrored: bool
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        turned = np.rot90(image, -self.quarter_turns)
+        return turned[:, ::-1] if self.mirrored else turned
+
+    def undone(self, image: np.ndarray) -> np.ndarray:
+        return np.rot90(image[:, ::-1] if self.mirrored else image, self.quarter_turns)
+
+
+class Rays(NamedTuple):
+    """Rays of the base views. See `_kernels.joseph` for the columns of the two tables."""
+
+    steep: np.ndarray  # These advance one row per step,
+    shallow: np.ndarray  # and these one column.
+    step_lengths: np.ndarray
+
+
+class Plan(NamedTuple):
+    angles: np.ndarray  # Of the base views.
+    poses: tuple[Pose, ...]
+    base_of_view: np.ndarray
+    pose_of_view: np.ndarray
+
+
+@functools.lru_cache(maxsize=8)
+def plan(geometry: Geometry, symmetric: bool) -> Plan:
+    angles = np.asarray(geometry.angles)
+    square = geometry.image_shape[0] == geometry.image_shape[1]
+    turn = 1 if square else 2
+    period = turn * math.pi / 2
+    turns = np.floor((angles + _SAME_ANGLE) / period).astype(int)
+    folded = angles - turns * period
+    mirrored = (folded > period / 2 + _SAME_ANGLE) & (geometry.detector_offset == 0)
+    turns, folded = turns + mirrored, np.where(mirrored, period - folded, folded)
+
+    order = np.argsort(folded, kind="stable")
+    starts = np.diff(folded[order], prepend=-np.inf) > _SAME_ANGLE
+    base_of_view = np.empty(len(angles), int)
+    base_of_view[order] = np.cumsum(starts) - 1
+    base_angles = folded[order][starts]
+    if not symmetric:
+        # The same rounded angles, so that both plans are the same matrix.
+        rounded = turns * period + np.where(mirrored, -1, 1) * base_angles[base_of_view]
+        return Plan(rounded, (Pose(0, False),), np.arange(len(angles)), np.zeros_like(turns))
+    codes, pose_of_view = np.unique(turns * turn % 4 * 2 + mirrored, return_inverse=True)
+    poses = tuple(Pose(int(code) // 2, bool(code % 2)) for code in codes)
+    return Plan(base_angles, poses, base_of_view, pose_of_view)
+
+
+@functools.lru_cache(maxsize=4)
+def rays(geometry: Geometry, symmetric: bool) -> Rays:
+    angles = plan(geometry, symmetric).angles[:, None]
+    intercepts, slopes = geometry._lines()
+    cos, sin = np.cos(angles), np.sin(angles)
+    # A point on each ray and its direction, as (row, column) in pixels from the image's centre.
+    point = np.stack([-sin * intercepts, cos * intercepts]).reshape(2, -1) / geometry.pixel_size
+    direction = np.stack([-(sin * slopes + cos), cos * slopes - sin]).reshape(2, -1)
+    steep = np.abs(direction[0]) >= np.abs(direction[1])
+    shape = geometry.image_shape
+    return Rays(
+        _table(point, direction, np.flatnonzero(steep), shape),
+        _table(point[::-1], direction[::-1], np.flatnonzero(~steep), shape[::-1]),
+        geometry.pixel_size * np.hypot(*direction) / np.abs(direction).max(0),
+    )
+
+
+def _table(
+    point: np.ndarray, direction: np.ndarray, slots: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Rays that step along the first axis. Positions count from the border of zeros."""
+    steps, width = shape
+    slope = direction[1, slots] / direction[0, slots]
+    start = point[1, slots] - slope * (point[0, slots] + (steps - 1) / 2) + (width + 1) / 2
+    unit = 1 << FRACTION_BITS
+    start = np.rint(np.clip(start, -steps - 1, width + steps + 2) * unit).astype(np.int64)
+    slope = np.rint(slope * unit).astype(np.int64)
+
+    # In integers, so that no rounding can let a ray read past the border.
+    limit = (width + 1) * unit - 1
+    ahead = np.where(slope < 0, limit - start, start)
+    speed = np.maximum(np.abs(slope), 1)
+    first = np.clip(-(ahead // speed), 0, steps)
+    last = np.clip((limit - ahead) // speed + 1, 0, steps)
+    inside = (start >= 0) & (start <= limit)
+    first = np.where(slope == 0, 0, first)
+    last = np.where(slope == 0, steps * inside, last)
+    return np.ascontiguousarray(np.stack([start, slope, first, last, slots], 1)[first < last])

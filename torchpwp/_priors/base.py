@@ -1,0 +1,88 @@
+"""The base class of priors, and what the solver asks of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp._operators.basis import Basis
+from torchpwp._operators.majorant import measured_majorant
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a prior may know of the images to come. None of it depends on μ."""
+
+    basis: Basis
+    start: Tensor  # A rough, noisy reconstruction of each sample.
+    level: Tensor  # Each image's mean,
+    noise: Tensor  # and the noise in one of its pixels, both in the image's units.
+
+
+@dataclass(frozen=True)
+class Regularizer:
+    """A prior R(x) = f(Kx), made ready for one flat batch."""
+
+    def transform(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, t: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
+        """β · (q − prox(q)) at q = t + old/β, where prox is that of f/β."""
+        raise NotImplementedError
+
+    def majorant(self, basis: Basis, like: Tensor) -> Tensor:
+        """A diagonal in `basis` that is at least KᵀK."""
+        raise NotImplementedError
+
+
+class Prior(nn.Module):
+    """A regularizer R(x) = f(Kx). A subclass writes `prox`, and K if it is not the identity.
+
+    Every method sees a flat batch: images are (samples, H, W), or (samples, D, H, W).
+
+    >>> class Sparsity(Prior):  # R(x) = Σ |x|
+    ...     def prox(self, t, step):
+    ...         return t.sign() * (t.abs() - step).clamp_min(0)
+    """
+
+    def prox(self, t: Tensor, step: Tensor) -> Tensor:
+        """argmin over u of f(u) + ‖u − t‖² / (2 · step). `step` broadcasts against `t`."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(t, step)")
+
+    def transform(self, x: Tensor) -> Tensor:
+        """Kx. The first dimension stays the samples."""
+        return x
+
+    def adjoint(self, t: Tensor) -> Tensor:
+        """Kᵀt."""
+        if type(self).transform is not Prior.transform:
+            raise NotImplementedError(f"{type(self).__name__} defines transform, but not adjoint")
+        return t
+
+    def _prepare(self, scene: Scene) -> Regularizer:
+        return _ByProx(self)
+
+
+@dataclass(frozen=True)
+class _ByProx(Regularizer):
+    prior: Prior
+
+    def transform(self, x: Tensor) -> Tensor:
+        return self.prior.transform(x)
+
+    def adjoint(self, t: Tensor) -> Tensor:
+        return self.prior.adjoint(t)
+
+    def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
+        q = torch.addcdiv(t, old, beta)
+        return beta * (q - self.prior.prox(q, 1 / beta))
+
+    def majorant(self, basis: Basis, like: Tensor) -> Tensor:
+        if type(self.prior).transform is Prior.transform:
+            return like.new_ones((1,) * len(basis.shape))
+        return measured_majorant(self.prior, self.transform, self.adjoint, basis, like)

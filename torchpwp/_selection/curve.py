@@ -1,0 +1,51 @@
+"""What a search knows about one sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One solve at one μ, as passed to the `callback` of `select_mu`."""
+
+    sample: int  # The index in the flattened batch.
+    mu: float
+    score: float
+    slope: float | None  # d score / d log μ, under method="gradient".
+    converged: bool
+    iterations: int
+    dispersion: float  # The residual's variance over Poisson's.
+    correlation: float  # Between neighbours, in standard deviations of white noise.
+
+    @property
+    def _underfits(self) -> bool:
+        return self.correlation > 3 or self.dispersion > 2
+
+
+@dataclass
+class Curve:
+    """Trials by position, which is log₂(μ / origin)."""
+
+    origin: float
+    exact: dict[float, float] = field(default_factory=dict)  # A user's own μ values.
+    trials: dict[float, Trial] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def mu(self, position: float) -> float:
+        return self.exact.get(position, self.origin * 2**position)
+
+    def position(self, mu: float) -> float:
+        return math.log2(mu / self.origin)
+
+    def positions(self) -> list[float]:
+        return sorted(self.trials)
+
+    def score(self, position: float) -> float:
+        return self.trials[position].score
+
+
+# A search yields the positions that it wants tried, reads the curve, and returns its choice.
+Search = Generator[list[float], None, float]

@@ -1,0 +1,84 @@
+"""The figure of one selection. It needs no display, and leaves pyplot's state alone."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchpwp._criteria.whiteness import autocorrelation
+
+_LAGS_SHOWN = 20
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain `Figure` only once pyplot has been set up."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def draw(
+    counts: Tensor,
+    image: Tensor,
+    residual: Tensor,
+    mus: Tensor,
+    scores: Tensor,
+    *,
+    mu: float,
+    criterion: str,
+    title: str,
+) -> Figure:
+    figure = _Figure(figsize=(12, 7.5), layout="constrained")
+    axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=(5, 3))
+    if title:
+        figure.suptitle(title, parse_math=False)
+    _show(axes["A"], counts, "Counts", cmap="gray")
+    _show(axes["B"], image, f"Result, μ = {mu:.3g}", cmap="gray")
+
+    curve = axes["C"]
+    curve.semilogx(mus.numpy(), scores.numpy(), "o-", markersize=4)
+    curve.axvline(mu, color="tab:red", linestyle="--")
+    if scores.min() > 0 and scores.max() > 5 * scores.min():
+        curve.set_yscale("log")
+    curve.tick_params(axis="x", which="minor", labelbottom=False)
+    curve.set(xlabel="μ")
+    curve.set_title("Whiteness W(μ)" if criterion == "whiteness" else criterion, parse_math=False)
+
+    _show(axes["D"], residual, "Standardized residual", cmap="RdBu_r", vmin=-3, vmax=3)
+    lags = _plane(autocorrelation(residual, residual.ndim))
+    rows, columns = (min(size // 2, _LAGS_SHOWN) for size in lags.shape)
+    near = lags[lags.shape[0] // 2 - rows :, lags.shape[1] // 2 - columns :]
+    limit = max(5 / residual.numel() ** 0.5, 0.02)
+    _show(
+        axes["E"],
+        near[: 2 * rows + 1, : 2 * columns + 1],
+        "Residual autocorrelation",
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        extent=(-columns - 0.5, columns + 0.5, rows + 0.5, -rows - 0.5),
+    )
+    return figure
+
+
+def _plane(values: Tensor) -> Tensor:
+    while values.ndim > 2:
+        values = values[len(values) // 2]
+    return values.reshape(-1, values.shape[-1])
+
+
+def _show(axes: Axes, values: Tensor, title: str, **style: Any) -> None:
+    plane = _plane(values).numpy()
+    # A few hot pixels must not leave the rest black.
+    brightest = np.quantile(plane, 0.999)
+    style.setdefault("vmax", brightest if brightest > plane.min() else None)
+    style["aspect"] = "equal" if max(plane.shape) <= 2 * min(plane.shape) else "auto"
+    picture = axes.imshow(plane, **style)
+    axes.set_title(title)
+    axes.figure.colorbar(picture, ax=axes, shrink=0.8)

@@ -1,0 +1,155 @@
+"""Serve the searches of many samples with batched, warm-started solves in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpwp._core.batches import concatenate, map_tensors, take
+from torchpwp._criteria import fit
+from torchpwp._selection.curve import Curve, Search, Trial
+from torchpwp._solver.convergence import Outcome, converge
+from torchpwp._solver.layer import ADMM
+from torchpwp._solver.problem import Problem
+from torchpwp._solver.steps import State, initial_state
+
+# (the batch's problem, its rates, its samples' indices) -> one score each
+Scorer = Callable[[Problem, Tensor, list[int]], Tensor]
+Observer = Callable[[Trial, Outcome], None]
+
+_PIXELS_AT_ONCE = {"cpu": 1 << 19}
+_PIXELS_AT_ONCE_ELSEWHERE = 1 << 24
+_PIXELS_KEPT_PER_SAMPLE = 1 << 22
+
+
+@dataclass
+class Track:
+    """One sample's search, and the solutions that it keeps for warm starts."""
+
+    sample: int
+    curve: Curve
+    kept: dict[float, Outcome] = field(default_factory=dict)
+
+
+class _Request(NamedTuple):
+    track: Track
+    position: float
+    known: dict[float, Outcome]  # As it was when asked, so that batching cannot change a start.
+
+
+@dataclass(frozen=True)
+class Runner:
+    layer: ADMM
+    problem: Problem
+    scorer: Scorer
+    tol: float
+    max_iterations: int
+    observers: Sequence[Observer] = ()
+
+    @property
+    def pixels(self) -> int:
+        tensors = (self.problem.scene.start, self.problem.likelihood.counts)
+        return max(tensor.shape[1:].numel() for tensor in tensors)
+
+    @property
+    def batch_size(self) -> int:
+        device = self.problem.scene.start.device.type
+        return max(1, _PIXELS_AT_ONCE.get(device, _PIXELS_AT_ONCE_ELSEWHERE) // self.pixels)
+
+    def groups(self) -> Iterator[range]:
+        """As many samples as are searched together."""
+        count = len(self.problem.scene.start)
+        for start in range(0, count, self.batch_size):
+            yield range(start, min(start + self.batch_size, count))
+
+    def run(self, tracks: Sequence[Track], searches: Sequence[Search]) -> list[float]:
+        """Advance every search in step, until each has chosen a position."""
+        chosen: dict[int, float] = {}
+        while len(chosen) < len(tracks):
+            wanted = []
+            for index, (track, search) in enumerate(zip(tracks, searches, strict=True)):
+                if index not in chosen:
+                    try:
+                        wanted += [(track, position) for position in next(search)]
+                    except StopIteration as stop:
+                        chosen[index] = stop.value
+            self.serve(wanted)
+        return [chosen[index] for index in range(len(tracks))]
+
+    def outcomes(self, tracks: Sequence[Track], positions: Sequence[float]) -> list[Outcome]:
+        """The solutions at these positions, solved again if they were not kept."""
+        pairs = list(zip(tracks, positions, strict=True))
+        missing = [_Request(t, p, t.kept) for t, p in pairs if p not in t.kept]
+        if missing:
+            _, outcome = self._solve(missing)
+            for index, request in enumerate(missing):
+                request.track.kept[request.position] = take(outcome, [index])
+        return [track.kept[position] for track, position in pairs]
+
+    def serve(self, wanted: Sequence[tuple[Track, float]]) -> None:
+        known = {id(track): dict(track.kept) for track, _ in wanted}
+        requests = [_Request(track, position, known[id(track)]) for track, position in wanted]
+        for start in range(0, len(requests), self.batch_size):
+            batch = requests[start : start + self.batch_size]
+            self._record(batch, *self._solve(batch))
+
+    def slopes(
+        self, problem: Problem, mu: Tensor, state: State, samples: list[int]
+    ) -> Tensor | None:
+        return None
+
+    def _mu(self, batch: Sequence[_Request]) -> Tensor:
+        return self.problem.curvature.new_tensor([r.track.curve.mu(r.position) for r in batch])
+
+    def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
+        problem = take(self.problem, [request.track.sample for request in batch])
+        start = concatenate([self._warm_start(request) for request in batch])
+        splitting = self.layer._split(problem, self._mu(batch))
+        return problem, converge(splitting, start, self.tol, self.max_iterations)
+
+    def _warm_start(self, request: _Request) -> State:
+        known, position = request.known, request.position
+        if not known:
+            return initial_state(take(self.problem, [request.track.sample]), self._mu([request]))
+        below = max((p for p in known if p <= position), default=min(known))
+        above = min((p for p in known if p >= position), default=max(known))
+        if below == above:
+            return known[below].state
+        share = (position - below) / (above - below)
+        return map_tensors(lambda a, b: a.lerp(b, share), known[below].state, known[above].state)
+
+    def _record(self, batch: Sequence[_Request], problem: Problem, outcome: Outcome) -> None:
+        samples = [request.track.sample for request in batch]
+        rate = problem.rate(outcome.image)
+        scores = self.scorer(problem, rate, samples).tolist()
+        slopes = self.slopes(problem, self._mu(batch), outcome.state, samples)
+        dispersions = fit.dispersion(problem.likelihood, rate).tolist()
+        correlations = fit.neighbour_correlation(fit.residual(problem.likelihood, rate)).tolist()
+        for index, (track, position, _) in enumerate(batch):
+            mu, own = track.curve.mu(position), take(outcome, [index])
+            if not math.isfinite(scores[index]):
+                raise ValueError(f"the criterion returned {scores[index]} at mu = {mu:.3g}")
+            trial = track.curve.trials[position] = Trial(
+                sample=track.sample,
+                mu=mu,
+                score=scores[index],
+                slope=None if slopes is None else float(slopes[index]),
+                converged=bool(own.converged),
+                iterations=int(own.iterations),
+                dispersion=dispersions[index],
+                correlation=correlations[index],
+            )
+            self._keep(track, position, own)
+            for observer in self.observers:
+                observer(trial, own)
+
+    def _keep(self, track: Track, position: float, outcome: Outcome) -> None:
+        track.kept[position] = outcome
+        if len(track.kept) > min(max(3, _PIXELS_KEPT_PER_SAMPLE // self.pixels), 16):
+            best = min(track.kept, key=track.curve.score)
+            others = (p for p in track.kept if p not in (best, position))
+            del track.kept[max(others, key=lambda p: abs(p - best))]

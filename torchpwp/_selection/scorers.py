@@ -1,0 +1,52 @@
+"""Turn a criterion into a function that scores a flat batch of rates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpwp._core.batches import restore_leading
+from torchpwp._criteria import fit
+from torchpwp._criteria.whiteness import precise_whiteness
+from torchpwp._selection.runner import Scorer
+from torchpwp._solver.problem import Problem
+
+
+def whiteness_scorer(center: bool) -> Scorer:
+    def score(problem: Problem, rate: Tensor, samples: list[int]) -> Tensor:
+        return precise_whiteness(
+            fit.residual(problem.likelihood, rate, center=center), rate.ndim - 1
+        )
+
+    return score
+
+
+def custom_scorer(
+    criterion: Callable[[Tensor, Tensor], Tensor], whole: Problem, leading: tuple[int, ...]
+) -> Scorer:
+    """The criterion always sees the user's own batch shape, so it may close over a reference.
+
+    Samples that are not being scored, and masked pixels, have the rate equal to the counts.
+    """
+    counts, mask = whole.likelihood.counts, whole.likelihood.mask
+
+    def score_distinct(rate: Tensor, samples: list[int]) -> Tensor:
+        index = torch.tensor(samples, device=rate.device)
+        rates = counts.index_copy(0, index, rate)
+        pair = [rates, counts] if mask is None else [t.where(mask > 0, 1) for t in (rates, counts)]
+        scores = torch.as_tensor(criterion(*(restore_leading(tensor, leading) for tensor in pair)))
+        if scores.numel() != len(counts):
+            raise ValueError(
+                f"the criterion must return one score per sample, shape {leading}, but returned "
+                f"shape {tuple(scores.shape)}"
+            )
+        return scores.reshape(-1)[samples]
+
+    def score(problem: Problem, rate: Tensor, samples: list[int]) -> Tensor:
+        if len(set(samples)) == len(samples):
+            return score_distinct(rate, samples)
+        return torch.cat([score_distinct(rate[i : i + 1], [s]) for i, s in enumerate(samples)])
+
+    return score

@@ -1,0 +1,81 @@
+"""Three ways to run a fixed number of iterations, which differ in what autograd keeps."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.utils.checkpoint import checkpoint
+
+from torchpwp._core.batches import map_tensors
+from torchpwp._core.modes import full_precision, transformed
+from torchpwp._solver.iteration import iterate
+from torchpwp._solver.splitting import Splitting
+from torchpwp._solver.steps import State
+
+
+def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
+    for _ in range(iterations):
+        state, _ = iterate(splitting, state)
+    return state
+
+
+def checkpointed(splitting: Splitting, state: State, iterations: int) -> State:
+    """Keep one state every √iterations steps, and recompute the rest during the backward pass."""
+    if transformed() or not torch.is_grad_enabled():
+        return unrolled(splitting, state, iterations)
+
+    def segment(length: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return unrolled(splitting, State(*tensors), length)._tensors()
+
+    length = math.ceil(math.sqrt(iterations / 2))
+    for done in range(0, iterations, length):
+        steps = functools.partial(segment, min(length, iterations - done))
+        state = State(*checkpoint(steps, *state._tensors(), use_reentrant=False))
+    return state
+
+
+def implicit(splitting: Splitting, state: State, iterations: int) -> State:
+    """Treat the last state as a fixed point s = T(s), and differentiate that equation."""
+    if transformed() or not torch.is_grad_enabled():
+        return unrolled(splitting, state, iterations)
+    with torch.no_grad():
+        state = map_tensors(Tensor.detach, unrolled(splitting, state, iterations - 1))
+    last, _ = iterate(splitting, state)
+    return State(*_FixedPoint.apply(splitting, state, iterations, *last._tensors()))
+
+
+class _FixedPoint(torch.autograd.Function):
+    """The identity, whose backward pass solves v = g + (∂T/∂s)ᵀ v by iterating it."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, splitting: Splitting, state: State, iterations: int, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.splitting, ctx.state, ctx.iterations = splitting, state, iterations
+        return tuple(tensor.view_as(tensor) for tensor in tensors)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.enable_grad(), full_precision(grads[0].device):
+            before = [tensor.detach().requires_grad_() for tensor in ctx.state._tensors()]
+            constant = map_tensors(Tensor.detach, ctx.splitting)
+            after = iterate(constant, State(*before))[0]._tensors()
+        adjoint = grads
+        for _ in range(ctx.iterations):
+            pulled = torch.autograd.grad(after, before, adjoint, retain_graph=True)
+            adjoint = tuple(g + p for g, p in zip(grads, pulled, strict=True))
+        return None, None, None, *adjoint
+
+
+BACKWARD_MODES: dict[str, Callable[[Splitting, State, int], State]] = {
+    "unrolled": unrolled,
+    "checkpoint": checkpointed,
+    "implicit": implicit,
+}
