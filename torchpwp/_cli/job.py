@@ -25,8 +25,20 @@ def run(options: dict[str, Any]) -> None:
     inputs = [value for value in options.values() if isinstance(value, Path)]
     check_outputs(outputs, inputs, force=options.pop("force"))
     counts = checks.as_float(read_array(options["counts"]), "counts").float()
+    writer = None
+    if options["logdir"] is not None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        writer = SummaryWriter(options["logdir"])
     with progress_bar("Choosing mu") as bar:
-        selection = pwp.reconstruct(counts, _model(options), mu=options["mu"], callback=bar.show)
+        selection = pwp.reconstruct(
+            counts,
+            _model(options),
+            mu=options["mu"],
+            method=options["method"],
+            callback=bar.show,
+            writer=writer,
+        )
     report = {
         "version": pwp.__version__,
         "mu": selection.mu.tolist(),

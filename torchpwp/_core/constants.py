@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from torchpwp._core.checks import as_float
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def register(module: nn.Module, name: str, value: Any) -> Tensor:
@@ -25,3 +28,16 @@ def describe(tensor: Tensor) -> str:
     if tensor.numel() == 1 and not tensor.is_meta:
         return f"{float(tensor.detach()):g}"
     return f"<{'x'.join(str(size) for size in tensor.shape)}>"
+
+
+def as_it_is_now(module: Module) -> Module:
+    """A module that the backward pass can call again, to recompute a step.
+
+    `torch.func.functional_call` lends it other parameters and takes them back before then.
+    """
+    if all(isinstance(parameter, nn.Parameter) for parameter in module.parameters()):
+        return module
+    twin = copy.copy(module)
+    twin._parameters, twin._buffers = dict(module._parameters), dict(module._buffers)
+    twin._modules = {name: as_it_is_now(child) for name, child in module.named_children()}
+    return twin

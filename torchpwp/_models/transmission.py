@@ -30,6 +30,11 @@ def _refine(u: Tensor, z: Tensor) -> Tensor:
     return u + step - 0.5 * exp / (1 + exp) * step * step
 
 
+def _softly_positive(counts: Tensor) -> Tensor:
+    """About half a photon where there is none, with no kink."""
+    return 0.5 * (counts + (counts * counts + 1).sqrt()).clamp_min(0.1)
+
+
 @dataclass(frozen=True)
 class TransmissionLikelihood(Likelihood):
     penalty_factors = (0.25, 1.2, 1.5)
@@ -54,8 +59,9 @@ class TransmissionLikelihood(Likelihood):
         return self.counts * (beam / (beam + self.background.clamp_min(0)))
 
     def rough_inverse(self) -> Tensor:
-        beam = (self.counts - self.background).clamp_min(0)
-        return ((self.scale + 0.5) / (beam + 0.5)).log()
+        return (
+            _softly_positive(self.scale) / _softly_positive(self.counts - self.background)
+        ).log()
 
     def curvature(self) -> Tensor:
         beam = self.counts**2 / (self.counts + self.background.clamp_min(0) + 1e-6)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torchpwp._core.checks import as_float, check_integer, check_ndim
+from torchpwp._core.constants import as_it_is_now
 from torchpwp._core.linear import TensorMap
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
@@ -56,7 +57,8 @@ class LinearOperator(nn.Module):
         return tuple(self.adjoint(sample).shape[-self.image_ndim :])
 
     def _prepare(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
-        return LinearMap(self, self.adjoint)
+        operator = as_it_is_now(self)
+        return LinearMap(operator, operator.adjoint)
 
     def _majorant(self, basis: Basis, like: Tensor) -> Tensor:
         """A diagonal in `basis` that is at least HᵀH."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchpwp._core.constants import as_it_is_now
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
 
@@ -65,7 +66,7 @@ class Prior(nn.Module):
         return t
 
     def _prepare(self, scene: Scene) -> Regularizer:
-        return _ByProx(self)
+        return _ByProx(as_it_is_now(self))
 
 
 @dataclass(frozen=True)

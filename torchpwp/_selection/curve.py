@@ -3,8 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchpwp._solver.problem import Problem
+
+# (a batch's problem, its rates, its samples' indices) -> one score each
+Scorer = Callable[[Problem, Tensor, list[int]], Tensor]
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,16 @@ def _settles(curve: Curve, end: list[float]) -> bool:
 
 
 def _ends(curve: Curve) -> tuple[list[float], list[float]]:
-    """The three outermost whole octaves on each side, from the outside in."""
-    positions = curve.positions()
-    octaves = [p for p in positions if (p - positions[0]) % 1 == 0]
-    return octaves[:3], octaves[::-1][:3]
+    """On each side, the three outermost positions that are an octave apart, from the outside in."""
+
+    def spaced(positions: list[float]) -> list[float]:
+        chosen = positions[:1]
+        for position in positions:
+            if len(chosen) < 3 and abs(position - chosen[-1]) >= 1:
+                chosen.append(position)
+        return chosen
+
+    return spaced(curve.positions()), spaced(curve.positions()[::-1])
 
 
 class AnyShape:
@@ -187,7 +193,7 @@ def bracket(curve: Curve, shape: Shape) -> Search:
             break
         positions = curve.positions()
         before, after = positions[positions.index(best) - 1], positions[positions.index(best) + 1]
-        wanted = round(_vertex(curve, before, best, after) / resolution) * resolution
+        wanted = round(parabola_vertex(curve, before, best, after) / resolution) * resolution
         if wanted in curve.trials:
             # The parabola is trusted only once it rests on a near neighbour.
             if min(best - before, after - best) <= 0.5:
@@ -197,7 +203,7 @@ def bracket(curve: Curve, shape: Shape) -> Search:
     return conclude(curve, shape)
 
 
-def _vertex(curve: Curve, before: float, best: float, after: float) -> float:
+def parabola_vertex(curve: Curve, before: float, best: float, after: float) -> float:
     falling = (curve.score(before) - curve.score(best)) / (best - before)
     rising = (curve.score(after) - curve.score(best)) / (after - best)
     share = falling / (falling + rising) if falling + rising > 0 else 0.5

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._criteria import fit
-from torchpwp._selection.curve import Curve, Search, Trial
+from torchpwp._selection import descent
+from torchpwp._selection.curve import Curve, Scorer, Search, Trial
 from torchpwp._solver.convergence import Outcome, converge
 from torchpwp._solver.layer import ADMM
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.steps import State, initial_state
 
-# (the batch's problem, its rates, its samples' indices) -> one score each
-Scorer = Callable[[Problem, Tensor, list[int]], Tensor]
 Observer = Callable[[Trial, Outcome], None]
 
 _PIXELS_AT_ONCE = {"cpu": 1 << 19}
@@ -49,6 +48,7 @@ class Runner:
     tol: float
     max_iterations: int
     observers: Sequence[Observer] = ()
+    differentiate: bool = False
 
     @property
     def pixels(self) -> int:
@@ -97,11 +97,6 @@ class Runner:
             batch = requests[start : start + self.batch_size]
             self._record(batch, *self._solve(batch))
 
-    def slopes(
-        self, problem: Problem, mu: Tensor, state: State, samples: list[int]
-    ) -> Tensor | None:
-        return None
-
     def _mu(self, batch: Sequence[_Request]) -> Tensor:
         return self.problem.curvature.new_tensor([r.track.curve.mu(r.position) for r in batch])
 
@@ -126,7 +121,10 @@ class Runner:
         samples = [request.track.sample for request in batch]
         rate = problem.rate(outcome.image)
         scores = self.scorer(problem, rate, samples).tolist()
-        slopes = self.slopes(problem, self._mu(batch), outcome.state, samples)
+        slopes = None
+        if self.differentiate:
+            mus = self._mu(batch)
+            slopes = descent.slopes(self.layer, self.scorer, problem, mus, outcome.state, samples)
         dispersions = fit.dispersion(problem.likelihood, rate).tolist()
         correlations = fit.neighbour_correlation(fit.residual(problem.likelihood, rate)).tolist()
         for index, (track, position, _) in enumerate(batch):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpwp._core.batches import restore_leading
 from torchpwp._criteria import fit
 from torchpwp._criteria.whiteness import precise_whiteness
-from torchpwp._selection.runner import Scorer
+from torchpwp._selection.curve import Scorer
 from torchpwp._solver.problem import Problem
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,17 +17,21 @@ from torchpwp._criteria.whiteness import WhitenessLoss
 from torchpwp._models.base import CountModel
 from torchpwp._models.transmission import Transmission
 from torchpwp._priors.base import Prior
-from torchpwp._selection import minimum, scorers
-from torchpwp._selection.curve import Curve, Search, Trial
+from torchpwp._selection import descent, minimum, scorers
+from torchpwp._selection.board import Board
+from torchpwp._selection.curve import Curve, Scorer, Search, Trial
 from torchpwp._selection.result import Selection
-from torchpwp._selection.runner import Observer, Runner, Scorer, Track
+from torchpwp._selection.runner import Observer, Runner, Track
 from torchpwp._solver.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp._solver.layer import ADMM
 from torchpwp._solver.problem import Problem
 
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
 Criterion = str | Callable[[Tensor, Tensor], Tensor]
 CRITERIA = ("whiteness",)
-METHODS = ("auto", "grid")
+METHODS = ("auto", "grid", "gradient")
 
 
 def select_mu(
@@ -40,6 +44,7 @@ def select_mu(
     tol: float = DEFAULT_TOLERANCE,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     callback: Callable[[Trial], None] | None = None,
+    writer: SummaryWriter | None = None,
 ) -> Selection:
     """Choose μ separately for each sample of the counts `y`. The layer is left as it is.
 
@@ -47,10 +52,11 @@ def select_mu(
         criterion: "whiteness", a `WhitenessLoss`, or a function `(rate, counts)` that returns one
             score per sample, lowest best.
         method: "auto" brackets the minimum with warm-started solves. "grid" sweeps in batches.
-            Both find their own range of μ.
+            Both find their own range of μ. "gradient" descends on log μ from the layer's own.
         grid: The values of μ to try, and no others.
         tol, max_iterations: For each solve, as in `ADMM.solve`.
         callback: Called with each `Trial`, for example to show progress.
+        writer: A TensorBoard `SummaryWriter` to log each trial to.
     """
     if not isinstance(layer, ADMM):
         raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
@@ -58,14 +64,23 @@ def select_mu(
     tol = checks.check_number(tol, "tol", sign="non-negative")
     max_iterations = checks.check_integer(max_iterations, "max_iterations")
     given = None if grid is None else _checked_grid(grid)
+    if given and method == "gradient":
+        raise ValueError("grid does not go with method='gradient', which starts from layer.log_mu")
     counts, leading = layer._counts(y)
     observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
 
-    with torch.no_grad(), full_precision(counts.device):
-        problem = layer._pose(counts.detach())
+    with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
+        problem = layer._pose(counts.detach().clone())
         name, scorer, shape = _resolve(criterion, problem, leading)
-        runner = Runner(layer, problem, scorer, tol, max_iterations, observers)
-        curves = [Curve(1.0, given) if given else Curve(mu) for mu in _first_guess(layer, problem)]
+        if writer is not None:
+            observers.append(Board(writer, name, batched=len(problem.curvature) > 1))
+        runner = Runner(
+            layer, problem, scorer, tol, max_iterations, observers, method == "gradient"
+        )
+        starts = _first_guess(layer, problem)
+        if method == "gradient" and not isinstance(layer, _Unstarted):
+            starts = layer._mu(None, leading, counts).tolist()
+        curves = [Curve(1.0, given) if given else Curve(mu) for mu in starts]
         search = minimum.sweep_given if given else _SEARCHES[method]
         positions: list[float] = []
         images: list[Tensor] = []
@@ -75,7 +90,13 @@ def select_mu(
             images += [
                 outcome.image for outcome in runner.outcomes(tracks, positions[group.start :])
             ]
+        if writer is not None:
+            writer.flush()
         return _summarize(problem, torch.cat(images), curves, positions, name, leading)
+
+
+class _Unstarted(ADMM):
+    """A layer whose `log_mu` nobody chose, so that descent had better start from a guess."""
 
 
 def reconstruct(
@@ -92,6 +113,7 @@ def reconstruct(
     tol: float = DEFAULT_TOLERANCE,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     callback: Callable[[Trial], None] | None = None,
+    writer: SummaryWriter | None = None,
 ) -> Selection:
     """From counts to an image: build the `ADMM` layer, and call `select_mu` on it.
 
@@ -109,7 +131,7 @@ def reconstruct(
             raise ValueError("give mu or grid, not both")
         grid, method = [checks.check_number(mu, "mu")], "auto"
     return select_mu(
-        ADMM(model, prior, update=update, beta=beta),
+        _Unstarted(model, prior, update=update, beta=beta),
         y,
         criterion=criterion,
         method=method,
@@ -117,12 +139,14 @@ def reconstruct(
         tol=tol,
         max_iterations=max_iterations,
         callback=callback,
+        writer=writer,
     )
 
 
 _SEARCHES: dict[str, Callable[[Curve, minimum.Shape], Search]] = {
     "auto": minimum.bracket,
     "grid": minimum.sweep,
+    "gradient": descent.descend,
 }
 
 

@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 from torchpwp._core.batches import map_tensors
+from torchpwp._core.heap import return_free_pages
 from torchpwp._core.modes import full_precision, transformed
 from torchpwp._solver.iteration import iterate
 from torchpwp._solver.splitting import Splitting
@@ -31,6 +32,8 @@ def checkpointed(splitting: Splitting, state: State, iterations: int) -> State:
         return unrolled(splitting, state, iterations)
 
     def segment(length: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        if tensors[0].is_cpu and tensors[0].numel() >= 1 << 16:
+            return_free_pages()
         return unrolled(splitting, State(*tensors), length)._tensors()
 
     length = math.ceil(math.sqrt(iterations / 2))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample, sample_mean
+from torchpwp._core.heap import keep_temporaries
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import LinearMap
 from torchpwp._operators.basis import Basis
@@ -34,6 +35,7 @@ class Problem:
 
 
 def pose(model: CountModel, prior: Prior, counts: Tensor) -> Problem:
+    keep_temporaries()
     shape = model.operator._image_shape(counts)
     basis = Basis(shape, model.operator.periodic)
     operator = model.operator._prepare(shape, counts)

@@ -1,0 +1,115 @@
+"""Descend on log μ, with slopes from the unrolled iterations.
+
+On dark backgrounds a slope can have the wrong sign, and far from the minimum it can lead to a
+false one. So slopes propose each step, and the scores decide what is kept.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchpwp._selection.curve import Curve, Scorer, Search
+from torchpwp._selection.minimum import Shape, conclude, parabola_vertex
+from torchpwp._solver.backward import checkpointed
+from torchpwp._solver.layer import ADMM
+from torchpwp._solver.problem import Problem
+from torchpwp._solver.steps import State, feasible_image
+
+_MOST_STEPS = 15
+_STRIDES = (1.0, 2.5)  # The shortest and the longest step outside a bracket, in octaves.
+_RESOLUTION = 1 / 16
+_FEWEST_UNROLLED = 50
+
+
+def slopes(
+    layer: ADMM, scorer: Scorer, problem: Problem, mu: Tensor, state: State, samples: list[int]
+) -> Tensor:
+    """d score / d log μ for each sample, through further iterations from a converged state."""
+    with torch.enable_grad():
+        log_mu = mu.log().requires_grad_()
+        splitting = layer._split(problem, log_mu.exp())
+        state = checkpointed(splitting, state, max(layer.iterations, _FEWEST_UNROLLED))
+        scores = scorer(problem, problem.rate(feasible_image(splitting, state)), samples)
+        if not scores.requires_grad:
+            raise ValueError(
+                "method='gradient' needs a criterion that is differentiable in the rate"
+            )
+        return torch.autograd.grad(scores.sum(), log_mu)[0].nan_to_num(0, 0, 0)
+
+
+def descend(curve: Curve, shape: Shape) -> Search:
+    position: float | None = 0.0
+    while position is not None and len(curve.trials) < _MOST_STEPS:
+        yield [position]
+        position = _next_position(curve, shape)
+    return conclude(curve, shape)
+
+
+def _slope(curve: Curve, position: float) -> float:
+    """Per octave."""
+    return (curve.trials[position].slope or 0.0) * math.log(2)
+
+
+def _next_position(curve: Curve, shape: Shape) -> float | None:
+    positions, best = curve.positions(), shape.minimum(curve)
+    lacks_smaller, lacks_larger = shape.lacks(curve)
+    if best is None and (hidden := _overstepped(curve)) is not None:
+        return hidden
+    if lacks_smaller and lacks_larger:
+        lowest = curve.trials[positions[0]]
+        lacks_smaller = not (lowest._underfits and _slope(curve, positions[0]) <= 0)
+    if lacks_smaller:
+        return positions[0] - _stride(curve, positions[0], -1)
+    if lacks_larger:
+        return positions[-1] + _stride(curve, positions[-1], +1)
+    return None if best is None else _refined(curve, best)
+
+
+def _stride(curve: Curve, position: float, direction: int) -> float:
+    """Long while the slope leads on, and short when only checking what lies beyond a minimum."""
+    trial = curve.trials[position]
+    far = len(curve.trials) > 1 and direction * trial.correlation > 3
+    return (
+        _STRIDES[1]
+        if far or direction * _slope(curve, position) < 0 < len(curve.trials) - 1
+        else _STRIDES[0]
+    )
+
+
+def _overstepped(curve: Curve) -> float | None:
+    """The middle of a long step that may have jumped a whole basin."""
+    for low, high in itertools.pairwise(curve.positions()):
+        turns = _slope(curve, low) < 0 < _slope(curve, high)
+        crosses = curve.trials[low].correlation > 0 > curve.trials[high].correlation
+        if (turns and high - low > 0.5) or (crosses and high - low > _STRIDES[0]):
+            return (low + high) / 2 if not turns else _cubic_minimum(curve, low, high)
+    return None
+
+
+def _refined(curve: Curve, best: float) -> float | None:
+    positions = curve.positions()
+    before, after = positions[positions.index(best) - 1], positions[positions.index(best) + 1]
+    low, high = (best, after) if _slope(curve, best) < 0 else (before, best)
+    by_values = parabola_vertex(curve, before, best, after)
+    proposals = [by_values]
+    if _slope(curve, low) < 0 < _slope(curve, high):
+        proposals.insert(0, _cubic_minimum(curve, low, high))
+    for proposal in proposals:
+        if min(abs(proposal - position) for position in positions) > 1.5 * _RESOLUTION:
+            return round(proposal / _RESOLUTION) * _RESOLUTION
+    # Both agree on this point. Accept it only once the scores near it do too.
+    gaps = {best - 0.5: best - before, best + 0.5: after - best}
+    return max(gaps, key=gaps.__getitem__) if max(gaps.values()) > 1 else None
+
+
+def _cubic_minimum(curve: Curve, low: float, high: float) -> float:
+    """Of the cubic through two scores and their slopes, which fall at `low` and rise at `high`."""
+    left, right = _slope(curve, low), _slope(curve, high)
+    mixed = left + right - 3 * (curve.score(high) - curve.score(low)) / (high - low)
+    root = math.sqrt(mixed**2 - left * right)
+    share = 1 - (right + root - mixed) / (right - left + 2 * root)
+    return round((low + min(max(share, 0.1), 0.9) * (high - low)) / _RESOLUTION) * _RESOLUTION
