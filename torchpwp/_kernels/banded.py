@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
 from numpy import ndarray
 
 from torchpwp._kernels.jit import kernel
+
+# Taps are taken this many at a time, so that partial sums stay in registers.
+GROUP = 5
 
 
 @kernel
@@ -12,31 +16,39 @@ def convolve(
     images: ndarray,
     out: ndarray,
     vertical: ndarray,
+    sources: ndarray,
     horizontal: ndarray,
+    left: int,
     line: ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Bands are (rank, taps, length) and wrap round. The range counts rows across all images."""
+    """Bands are (rank, taps, length), padded to whole groups. The range counts rows of all images.
+
+    `sources[tap, row]` is the row that a vertical tap reads. The first horizontal tap reads `left`
+    columns to the left, wrapping round. `line` is scratch space, and starts as zeros.
+    """
     height, width = images.shape[1], images.shape[2]
-    up, left = vertical.shape[1] // 2, horizontal.shape[1] // 2
-    middle = line[left : left + width]
-    for index in range(start, stop):
-        sample, row = index // height, index % height
-        target = out[sample, row]
-        for column in range(width):
-            target[column] = 0
+    margin = (len(line) - width) // 2
+    middle = line[margin:]
+    sample, row = start // height, start % height
+    for _ in range(start, stop):
+        image, target = images[sample], out[sample, row]
         for term in range(len(vertical)):
-            for column in range(width):
-                middle[column] = 0
-            for tap in range(vertical.shape[1]):
-                source, weight = images[sample, (row + tap - up) % height], vertical[term, tap, row]
-                for column in range(width):
-                    middle[column] += weight * source[column]
-            for column in range(left):
-                line[column] = middle[width - left + column]
-                line[left + width + column] = middle[column]
-            for tap in range(horizontal.shape[1]):
-                shifted, weights = line[tap : tap + width], horizontal[term, tap]
-                for column in range(width):
-                    target[column] += weights[column] * shifted[column]
+            for tap in range(0, vertical.shape[1], GROUP):
+                v, s = vertical[term, tap:, row], sources[tap:, row]
+                a, b, c, d, e = image[s[0]], image[s[1]], image[s[2]], image[s[3]], image[s[4]]
+                va, vb, vc, vd, ve = v[0], v[1], v[2], v[3], v[4]
+                for i in range(width):
+                    total = va * a[i] + vb * b[i] + vc * c[i] + vd * d[i] + ve * e[i]
+                    middle[i] = middle[i] + total if tap else total
+            for i in range(left):
+                line[margin - left + i], middle[width + i] = middle[width - left + i], middle[i]
+            for tap in range(0, horizontal.shape[1], GROUP):
+                x, h = line[margin - left + tap :], horizontal[term, tap:]
+                for i in range(width):
+                    j = np.uintp(i)
+                    total = h[0, j] * x[i] + h[1, j] * x[i + 1] + h[2, j] * x[i + 2]
+                    total += h[3, j] * x[i + 3] + h[4, j] * x[i + 4]
+                    target[i] = target[i] + total if term or tap else total
+        sample, row = (sample + 1, 0) if row + 1 == height else (sample, row + 1)

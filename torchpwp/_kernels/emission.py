@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -17,7 +19,7 @@ def forward(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: f
     outputs = blank(inputs[0]), blank(inputs[0])
     arrays = _rows(*inputs[:3], *outputs)
     numbers = _numbers(inputs, exposure, background, relaxation)
-    run_ranges(lambda *span: _forward(*arrays, numbers, *span), len(arrays[0]), 8 * arrays[0].size)
+    run_ranges(lambda *span: _forward(*arrays, numbers, *span), len(arrays[0]), 12 * arrays[0].size)
     return outputs
 
 
@@ -29,16 +31,18 @@ def backward(
     numbers = _numbers(inputs, exposure, background, relaxation)
     sums = np.empty((len(arrays[0]), 2), numbers.dtype)
     run_ranges(
-        lambda *span: _backward(*arrays, sums, numbers, *span), len(sums), 16 * arrays[0].size
+        lambda *span: _backward(*arrays, sums, numbers, *span), len(sums), 24 * arrays[0].size
     )
     return *outputs, *torch.from_numpy(sums).view(len(numbers), -1, 2).sum(1).unbind(1)
 
 
 def _rows(*tensors: Tensor) -> list[ndarray]:
-    shape = tensors[0].shape
-    return [
-        array(t if t.shape == shape else t.expand(shape)).reshape(-1, shape[-1]) for t in tensors
-    ]
+    """Long rows make long vector loops. There are several per sample, to share among threads."""
+    arrays = [array(tensor) for tensor in tensors]
+    shape = arrays[0].shape
+    length = arrays[0][0].size // math.gcd(arrays[0][0].size, 8)
+    full = (a if a.shape == shape else np.broadcast_to(a, shape).copy() for a in arrays)
+    return [a.reshape(-1, length) for a in full]
 
 
 def _numbers(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> ndarray:

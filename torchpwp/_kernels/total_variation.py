@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchpwp._kernels.dispatch import array, blank, run_ranges
+from torchpwp._kernels.dispatch import array, blank, run_ranges, scratch
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
@@ -20,12 +20,12 @@ def forward(inputs: Tensors, periodic: bool, relaxation: float) -> Tensors:
     alpha = x.dtype.type(relaxation)
 
     def rows(start: int, stop: int) -> None:
-        lines = np.empty((7, x.shape[2] + 1), x.dtype)
+        lines = _lines(x)
         tv = (x, dual, beta, new_dual)
         positivity = (bound, bound_beta, new_bound)
         _forward(*tv, *positivity, force, new_force, lines, periodic, alpha, start, stop)
 
-    run_ranges(rows, x.size // x.shape[2], 12 * x.size)
+    run_ranges(rows, x.size // x.shape[2], 20 * x.size)
     return outputs
 
 
@@ -37,12 +37,16 @@ def backward(inputs: Tensors, grads: Tensors, periodic: bool, relaxation: float)
     alpha = x.dtype.type(relaxation)
 
     def rows(start: int, stop: int) -> None:
-        lines = np.empty((9, x.shape[2] + 1), x.dtype)
+        lines = _lines(x)
         known = (x, dual, beta, bound, bound_beta)
         _backward(*known, *given, *wanted, sums, lines, periodic, alpha, start, stop)
 
-    run_ranges(rows, len(sums), 24 * x.size)
+    run_ranges(rows, len(sums), 40 * x.size)
     return *outputs, grads[2], *torch.from_numpy(sums).view(len(x), -1, 2).sum(1).unbind(1)
+
+
+def _lines(x: ndarray) -> ndarray:
+    return scratch((7, x.shape[2] // 16 * 16 + 16), x.dtype)
 
 
 @kernel
@@ -57,9 +61,8 @@ def _differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: 
 
 
 @kernel
-def _close_edges(down: ndarray, right: ndarray, last_row: bool, periodic: bool) -> None:
+def _close_edges(down: ndarray, right: ndarray, width: int, last_row: bool, periodic: bool) -> None:
     """Prepare a row for the transposed differences. `right` is stored one place to the right."""
-    width = len(right) - 1
     if not periodic:
         right[width] = 0
         if last_row:
@@ -93,7 +96,7 @@ def _forward(
         beta, bound_beta = betas[sample], bound_betas[sample]
         # A range's first row needs the push of the row above it, which is not this range's to keep.
         for step in range(target - (index == start or target == 0), target + 1):
-            row = step % height
+            row = step if step >= 0 else height - 1
             above, down = down, above
             _differences(x[sample], row, dy, dx, periodic)
             old_y, old_x = dual[sample, 0, row], dual[sample, 1, row]
@@ -102,20 +105,17 @@ def _forward(
             for i in range(width):
                 qy, qx = old_y[i] + beta * dy[i], old_x[i] + beta * dx[i]
                 shrink = real(1) / np.sqrt(max(qy * qy + qx * qx, real(1)))
-                down[i], right[i + 1] = qy * shrink - old_y[i], qx * shrink - old_x[i]
-            for i in range(width):
-                kept_y[i], down[i] = old_y[i] + alpha * down[i], old_y[i] + real(2) * down[i]
-            for i in range(width):
-                change = right[i + 1]
-                kept_x[i], right[i + 1] = old_x[i] + alpha * change, old_x[i] + real(2) * change
-            _close_edges(down, right, row == height - 1, periodic)
+                change_y, change_x = qy * shrink - old_y[i], qx * shrink - old_x[i]
+                ry, rx = old_y[i], old_x[i]
+                kept_y[i], kept_x[i] = ry + alpha * change_y, rx + alpha * change_x
+                down[i], right[i + 1] = ry + real(2) * change_y, rx + real(2) * change_x
+            _close_edges(down, right, width, row == height - 1, periodic)
         here, old, kept = x[sample, target], bound[sample, target], new_bound[sample, target]
         before, after = force[sample, target], new_force[sample, target]
         for i in range(width):
-            change = min(bound_beta * here[i], -old[i])
-            kept[i], dy[i] = old[i] + alpha * change, before[i] + old[i] + real(2) * change
-        for i in range(width):
-            after[i] = dy[i] + above[i] - down[i] + right[i] - right[i + 1]
+            change = min(bound_beta * here[i], real(-1e-25) - old[i])
+            pushes = old[i] + real(2) * change + above[i] - down[i] + right[i] - right[i + 1]
+            kept[i], after[i] = old[i] + alpha * change, before[i] + pushes
 
 
 @kernel
@@ -147,7 +147,7 @@ def _backward(
         sample, target = index // height, index % height
         beta, bound_beta = betas[sample], bound_betas[sample]
         for step in range(target - (index == start or target == 0), target + 1):
-            row = step % height
+            row = step if step >= 0 else height - 1
             above, down = down, above
             _differences(x[sample], row, dy, dx, periodic)
             _differences(grad_force[sample], row, fy, fx, periodic)
@@ -166,14 +166,16 @@ def _backward(
                     out_y[i] = down[i] + (one - alpha) * kept_y[i] - fy[i]
                 for i in range(width):
                     out_x[i] = right[i + 1] + (one - alpha) * kept_x[i] - fx[i]
-            _close_edges(down, right, row == height - 1, periodic)
+            _close_edges(down, right, width, row == height - 1, periodic)
         here, old, pushed = x[sample, target], bound[sample, target], grad_force[sample, target]
         kept, out_bound = grad_new_bound[sample, target], grad_bound[sample, target]
         grad_beta, grad_bound_beta = real(0), real(0)
         for i in range(width):
             grad_beta += down[i] * dy[i] + right[i + 1] * dx[i]
         for i in range(width):
-            fy[i] = (alpha * kept[i] + two * pushed[i]) * real(old[i] + bound_beta * here[i] <= 0)
+            fy[i] = (alpha * kept[i] + two * pushed[i]) * real(
+                old[i] + bound_beta * here[i] <= -1e-25
+            )
             out_bound[i] = fy[i] + (one - alpha) * kept[i] - pushed[i]
             grad_bound_beta += fy[i] * here[i]
         out = grad_x[sample, target]

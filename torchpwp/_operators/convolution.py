@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchpwp._core.linear import apply_linear
 from torchpwp._core.modes import needs_grad
-from torchpwp._kernels.dispatch import array, can_compile, can_fuse, run_ranges
+from torchpwp._kernels.dispatch import array, blank, can_compile, can_fuse, run_ranges, scratch
 from torchpwp._operators.base import LinearMap
 
 # Past this many multiplications per pixel, the FFT is faster.
@@ -86,19 +87,34 @@ class _Banded:
     def __call__(self, x: Tensor) -> Tensor:
         if not can_compile(x):
             return self._apply_with_tensors(x)
-        from torchpwp._kernels.banded import convolve
-
-        images = array(x).reshape(-1, *x.shape[-2:])
-        out = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-        target = out.numpy().reshape(images.shape)
+        convolve, bands = self._compiled
         rank, taps, width = self.horizontal.shape
+        out = blank(x)
+        images = array(x).reshape(-1, self.vertical.shape[2], width)
+        target = out.numpy().reshape(images.shape)
 
         def rows(start: int, stop: int) -> None:
-            line = np.empty(width + taps, images.dtype)
-            convolve(images, target, self.vertical, self.horizontal, line, start, stop)
+            line = np.zeros(width + 2 * taps + 16, images.dtype)
+            convolve(images, target, *bands, line, start, stop)
 
-        run_ranges(rows, images.size // width, images.size * rank * taps * 2)
+        run_ranges(rows, images.size // width, images.size * rank * taps * 3)
         return out
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Callable[..., None], tuple[object, ...]]:
+        from torchpwp._kernels.banded import GROUP, convolve
+
+        vertical, horizontal = (
+            np.pad(band, [(0, 0), (0, -band.shape[1] % GROUP), (0, 0)])
+            for band in (self.vertical, self.horizontal)
+        )
+        _, taps, height = vertical.shape
+        sources = (
+            np.arange(taps)[:, None] + np.arange(height) - self.vertical.shape[1] // 2
+        ) % height
+        aligned = scratch(horizontal.shape, horizontal.dtype)
+        aligned[:] = horizontal
+        return convolve, (vertical, sources, aligned, self.horizontal.shape[1] // 2)
 
     def _apply_with_tensors(self, x: Tensor) -> Tensor:
         """For wrapped tensors, such as the batched gradients of a vectorized Jacobian."""

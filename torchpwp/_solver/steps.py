@@ -61,7 +61,8 @@ def prior_step(
 
 def positivity_step(x: Tensor, old: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
     """The t₃-update: projection on x ≥ 0."""
-    return relax(old, torch.addcmul(old, per_sample(beta, x), x).clamp_max(0))
+    # Relaxing towards exactly 0 would end in denormal numbers, which are slow on CPUs.
+    return relax(old, torch.addcmul(old, per_sample(beta, x), x).clamp_max(-1e-25))
 
 
 def image_step(splitting: Splitting, x: Tensor, force: Tensor) -> Tensor:

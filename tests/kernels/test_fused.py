@@ -1,0 +1,85 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils.data import DataLoader
+
+import torchpwp as pwp
+from tests import problems
+from torchpwp._kernels import dispatch
+
+
+@pytest.fixture
+def many_threads(monkeypatch):
+    """Split even tiny jobs, so that every seam between ranges is exercised."""
+    before = torch.get_num_threads()
+    monkeypatch.setattr(dispatch, "_WORK_PER_THREAD", 1)
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def image_and_gradients(layer, counts, kernels):
+    counts = counts.clone().requires_grad_()
+    mu = torch.linspace(1, 4, len(counts), dtype=counts.dtype, requires_grad=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHPWP_KERNELS", kernels)
+        image = layer(counts, mu)
+        weights = torch.arange(image.numel()).sin().reshape(image.shape)
+        return image, *torch.autograd.grad((image * weights).sum(), (counts, mu))
+
+
+@given(
+    shape=st.tuples(st.integers(1, 3), st.integers(1, 19), st.integers(1, 19)),
+    boundary=st.sampled_from(["reflect", "periodic"]),
+    level=st.sampled_from([0.5, 30.0]),
+)
+def test_fused_steps_equal_the_plain_ones(shape, boundary, level):
+    torch.manual_seed(0)
+    psf = torch.rand(min(shape[1], 6), min(shape[2], 3), dtype=torch.float64)
+    exposure = 1 + torch.rand(shape[0], 1, 1)
+    model = pwp.Emission(pwp.Blur(psf, boundary), background=0.1, exposure=exposure)
+    counts = torch.poisson(level * torch.rand(shape, dtype=torch.float64)) + 0.1 * torch.rand(shape)
+    layer = pwp.ADMM(model, iterations=7)
+    found, expected = (image_and_gradients(layer, counts, kernels) for kernels in "10")
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("pool", ["openmp", "python"])
+@pytest.mark.parametrize("kind", ["reflect", "periodic", "ct"])
+def test_threads_change_nothing(many_threads, monkeypatch, kind, pool):
+    if pool == "python":
+        monkeypatch.setattr(dispatch, "_openmp_parallel", lambda: None)
+    model, counts, _ = problems.small(kind)
+    layer, batch = pwp.ADMM(model, iterations=7), torch.stack([counts, 3 * counts])
+    found, expected = (image_and_gradients(layer, batch, kernels) for kernels in "10")
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("make", [problems.deblurring, problems.ct])
+def test_float32_results_agree_to_rounding(make):
+    model, counts, _ = make()
+    layer = pwp.ADMM(model, iterations=30)
+    found, expected = (image_and_gradients(layer, counts[None], kernels)[0] for kernels in "10")
+    assert problems.distance(found, expected) < 1e-5
+
+
+def test_an_error_in_a_thread_reaches_the_caller(many_threads):
+    with pytest.raises(ZeroDivisionError):
+        dispatch.run_ranges(lambda start, stop: 1 / start, 9, 9)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_data_loader_workers_run_after_the_threads_have(many_threads):
+    model, counts, _ = problems.ct(size=24, views=16)
+    layer = pwp.ADMM(model, iterations=3).requires_grad_(False)
+    expected = layer(counts)
+    loader = DataLoader(
+        [counts] * 2,
+        None,
+        num_workers=2,
+        collate_fn=layer,
+        timeout=120,
+        multiprocessing_context="fork",
+    )
+    torch.testing.assert_close(list(loader), [expected] * 2)
