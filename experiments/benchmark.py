@@ -114,7 +114,8 @@ def ct_rows(work: Path) -> Iterator[Row]:
     steps = records.remembered(
         work, "linearized", lambda: peers.linearized_iterations(paper_ct(), 0.138)
     )
-    name = f"the paper's sweep of 20 × {steps['iterations']} steps at β = {steps['beta']:g}, extrapolated"
+    name = f"the paper's sweep of 20 × {steps['iterations']} steps at β = {steps['beta']:g}"
+    name += ", extrapolated"
     yield at_least("The same", taken, 20 * steps["iterations"] * astra, name, None)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -114,3 +115,32 @@ def _simulated(model: pwp.Emission | pwp.Transmission, truth: Tensor, seed: int)
 def snr(image: Tensor, truth: Tensor) -> float:
     """The paper's: the truth's variance over the squared error, in dB."""
     return 20 * math.log10((truth - truth.mean()).norm() / (truth - image).detach().norm())
+
+
+def sweep(
+    case: Case, around: float, prior: pwp.Prior | None = None
+) -> Iterator[tuple[float, Tensor]]:
+    """(μ, image) by half octaves, until the SNR has peaked and fallen on both sides of `around`."""
+    layer = pwp.ADMM(case.model, prior)
+    first = layer.solve(case.counts, around)
+    yield around, first.image
+    for factor in 2**0.5, 2**-0.5:
+        solution, mu, quality = first, around, snr(first.image, case.truth)
+        for _ in range(16):
+            mu, before = mu * factor, quality
+            solution = layer.solve(case.counts, mu, state=solution.state)
+            yield mu, solution.image
+            if (quality := snr(solution.image, case.truth)) < before:
+                break
+
+
+def best(case: Case, around: float, prior: pwp.Prior | None = None) -> tuple[float, Tensor]:
+    """The μ of highest SNR, found with the truth in hand, and its image."""
+    tried = sorted(sweep(case, around, prior), key=lambda pair: pair[0])
+    qualities = [snr(image, case.truth) for _, image in tried]
+    top = int(np.argmax(qualities))
+    if 0 < top < len(tried) - 1:
+        below, peak, above = qualities[top - 1 : top + 2]
+        mu = tried[top][0] * 2 ** ((above - below) / (2 * peak - above - below) / 4)
+        tried.append((mu, pwp.ADMM(case.model, prior).solve(case.counts, mu).image))
+    return max(tried, key=lambda pair: snr(pair[1], case.truth))

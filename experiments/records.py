@@ -46,4 +46,4 @@ def publish(name: str, text: str, write: bool) -> None:
     if not pages:
         raise SystemExit(f"no page in docs/ has the marker <!-- {name} -->")
     for page in pages:
-        page.write_text(block.sub(lambda _: text + "\n", page.read_text()))
+        page.write_text(block.sub(lambda _: text + "\n", page.read_text(), count=1))

@@ -35,6 +35,7 @@ def run(options: dict[str, Any]) -> None:
             counts,
             _model(options),
             mu=options["mu"],
+            criterion=options["criterion"],
             method=options["method"],
             callback=bar.show,
             writer=writer,

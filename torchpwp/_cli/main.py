@@ -30,6 +30,11 @@ def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("-o", "--output", required=True, type=click.Path(path_type=Path)),
         click.option("--background", type=_NumberOrFile(), default=0.0),
         click.option("--mu", type=float, help="Use this weight, and do not search."),
+        click.option(
+            "--criterion",
+            type=click.Choice(["whiteness", "risk", "adp", "nedp"]),
+            default="whiteness",
+        ),
         click.option("--method", type=click.Choice(["auto", "grid", "gradient"]), default="auto"),
         click.option("--logdir", type=click.Path(file_okay=False), help="Log to TensorBoard."),
         click.option("--force", is_flag=True, help="Overwrite existing outputs."),

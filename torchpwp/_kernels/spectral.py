@@ -20,23 +20,31 @@ Tensors = tuple[Tensor, ...]
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:
+    """The new x, then the filtered spectrum for the backward pass."""
     x, force, gain = inputs
-    return (_subtract(x, _spectrum(force, periodic), gain, periodic),)
+    spectrum = _spectrum(force, periodic)
+    return _filter(spectrum, gain, x, periodic, add=True), spectrum
 
 
-def backward(inputs: Tensors, grads: Tensors, periodic: bool) -> Tensors:
-    (_, force, gain), (grad,) = inputs, grads
-    height, width = force.shape[1:]
-    ours, theirs = _spectrum(grad, periodic), _spectrum(force, periodic)
+def backward(saved: Tensors, grads: Tensors, periodic: bool) -> Tensors:
+    (_, _, gain, filtered), (grad,) = saved, grads
+    height, width = grad.shape[1:]
+    spectrum = _spectrum(grad, periodic)
+    weights = _multiplicity(width).to(gain.dtype) / (height * width)
     if periodic:
-        products = torch.view_as_real(ours) * torch.view_as_real(theirs)
-        grad_gain = (products[..., 0] + products[..., 1]) * _multiplicity(width).to(gain.dtype)
+        grad_gain = blank(gain)
+        arrays = (
+            _pairs(spectrum),
+            _pairs(filtered),
+            array(gain),
+            array(weights),
+            grad_gain.numpy(),
+        )
+        run_ranges(functools.partial(_correlate, *arrays), len(grad) * height, 8 * grad.numel())
     else:
-        grad_gain = _cosines(ours, width) * _cosines(theirs, width)
-        rows, columns = (_multiplicity(size).repeat(2).to(gain.dtype) for size in (height, width))
-        grad_gain *= rows[:, None] * columns
-    grad_force = _subtract(torch.zeros_like(force), ours, gain, periodic)
-    return grad, grad_force, grad_gain.div_(-height * width)
+        grad_gain = _cosines(spectrum, width).mul_(_cosines(filtered, width)).div_(gain)
+        grad_gain *= _multiplicity(height).repeat(2)[:, None] * weights.repeat(2)
+    return grad, _filter(spectrum, gain, grad, periodic, add=False), grad_gain
 
 
 def _multiplicity(size: int) -> Tensor:
@@ -49,34 +57,36 @@ def _spectrum(x: Tensor, periodic: bool) -> Tensor:
         source, x = array(x), blank(x)
         task = functools.partial(_reorder, source, array(x))
         run_ranges(task, source.size // source.shape[2], 4 * source.size)
-    return torch.fft.rfft2(x)
+    return torch.fft.rfft2(x).contiguous()
 
 
-def _subtract(x: Tensor, spectrum: Tensor, gain: Tensor, periodic: bool) -> Tensor:
-    """x minus the filtered spectrum, which is overwritten."""
-    shape, spectrum = x.shape[1:], spectrum.contiguous()
-    pairs, gains = torch.view_as_real(spectrum).numpy().reshape(len(x), shape[0], -1), array(gain)
+def _pairs(spectrum: Tensor) -> ndarray:
+    values = spectrum.numpy(force=True)
+    return values.view(values.real.dtype)
+
+
+def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: bool) -> Tensor:
+    """Scale `spectrum` by −gain, in place, and return its image, plus x if `add`."""
+    shape, pairs, gains = x.shape[1:], _pairs(spectrum), array(gain)
     if periodic:
-        run_ranges(functools.partial(_scale, pairs, gains), len(x) * shape[0], 2 * pairs.size)
-        filtered = torch.fft.irfft2(spectrum, shape)
-        return torch.sub(x.detach(), filtered, out=filtered)
+        run_ranges(functools.partial(_scale, pairs, gains), len(pairs) * shape[0], 4 * pairs.size)
+        step = torch.fft.irfft2(spectrum, shape)
+        return step.add_(x.detach()) if add else step
 
     def mix(start: int, stop: int) -> None:
         lines = np.empty((4, gains.shape[2] // 2), gains.dtype)
         _mix(pairs, gains, *_turns(*shape, gains.dtype), lines, False, start, stop)
 
-    run_ranges(mix, gains.size // gains.shape[2] // 2, 8 * pairs.size)
-    out = blank(x)
-    task = functools.partial(
-        _undo_order, array(x), array(torch.fft.irfft2(spectrum, shape)), array(out)
-    )
-    run_ranges(task, len(x) * shape[0], 4 * x.numel())
+    run_ranges(mix, gains.size // gains.shape[2] // 2, 12 * pairs.size)
+    out, step = blank(x), array(torch.fft.irfft2(spectrum, shape))
+    task = functools.partial(_undo_order, array(x), step.dtype.type(add), step, out.numpy())
+    run_ranges(task, len(pairs) * shape[0], 8 * step.size)
     return out
 
 
 def _cosines(spectrum: Tensor, width: int) -> Tensor:
     samples, height, columns = spectrum.shape
-    pairs = array(torch.view_as_real(spectrum)).reshape(samples, height, -1)
+    pairs = _pairs(spectrum)
     out = np.empty((samples, height // 2 * 2 + 2, 2 * columns), pairs.dtype)
 
     def read(start: int, stop: int) -> None:
@@ -99,8 +109,30 @@ def _scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
         sample, row = index // pairs.shape[1], index % pairs.shape[1]
         line, gain = pairs[sample, row], gains[sample, row]
         for i in range(len(gain)):
-            line[2 * i] *= gain[i]
-            line[2 * i + 1] *= gain[i]
+            line[2 * i] *= -gain[i]
+            line[2 * i + 1] *= -gain[i]
+
+
+@kernel
+def _correlate(
+    pairs: ndarray,
+    filtered: ndarray,
+    gains: ndarray,
+    weights: ndarray,
+    out: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    for index in range(start, stop):
+        sample, row = index // pairs.shape[1], index % pairs.shape[1]
+        a, b, gain, target = (
+            pairs[sample, row],
+            filtered[sample, row],
+            gains[sample, row],
+            out[sample, row],
+        )
+        for i in range(len(gain)):
+            target[i] = (a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]) * weights[i] / gain[i]
 
 
 @kernel
@@ -117,17 +149,19 @@ def _reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
 
 
 @kernel
-def _undo_order(x: ndarray, step: ndarray, out: ndarray, start: int, stop: int) -> None:
+def _undo_order(
+    x: ndarray, share: float, step: ndarray, out: ndarray, start: int, stop: int
+) -> None:
     height, width = x.shape[1], x.shape[2]
     for index in range(start, stop):
         sample, row = index // height, index % height
         source = step[sample, height - 1 - row // 2 if row % 2 else row // 2]
         before, target = x[sample, row], out[sample, row]
         for i in range(width // 2):
-            target[2 * i] = before[2 * i] - source[i]
-            target[2 * i + 1] = before[2 * i + 1] - source[np.uintp(width - 1 - i)]
+            target[2 * i] = share * before[2 * i] + source[i]
+            target[2 * i + 1] = share * before[2 * i + 1] + source[np.uintp(width - 1 - i)]
         if width % 2:
-            target[width - 1] = before[width - 1] - source[width // 2]
+            target[width - 1] = share * before[width - 1] + source[width // 2]
 
 
 @kernel
@@ -141,7 +175,7 @@ def _mix(
     start: int,
     stop: int,
 ) -> None:
-    """Scale the cosine coefficients by `gains` or, if `read_only`, write them into `gains`."""
+    """Scale the cosine coefficients by −`gains` or, if `read_only`, write them into `gains`."""
     half = pairs.dtype.type(0.5)
     rows, columns = row_turns.shape[1], column_turns.shape[1]
     cc, cs, sc, ss = lines[0], lines[1], lines[2], lines[3]
@@ -164,8 +198,8 @@ def _mix(
                     high[i] = cos[i] * second[i] + sin[i] * first[i]
             else:
                 for i in range(columns):
-                    re = low[i] * (cos[i] * first[i] - sin[i] * second[i])
-                    im = high[i] * (cos[i] * second[i] + sin[i] * first[i])
+                    re = -low[i] * (cos[i] * first[i] - sin[i] * second[i])
+                    im = -high[i] * (cos[i] * second[i] + sin[i] * first[i])
                     first[i], second[i] = cos[i] * re + sin[i] * im, cos[i] * im - sin[i] * re
         if not read_only:
             for i in range(columns):

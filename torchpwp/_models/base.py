@@ -39,6 +39,10 @@ class Likelihood:
         """The t that would explain the counts, noise and all."""
         raise NotImplementedError
 
+    def sensitivity(self, rate: Tensor) -> Tensor:
+        """|dt/dλ| near `rate`, kept finite."""
+        raise NotImplementedError
+
     def curvature(self) -> Tensor:
         """A typical second derivative of KL in t for each sample: 1 / the variance of t."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpwp._core.batches import per_sample, sample_mean
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import LinearOperator
 
@@ -31,9 +32,12 @@ class EmissionLikelihood(Likelihood):
         return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
 
     def rough_inverse(self) -> Tensor:
+        return (self.counts - self.background) * self.sensitivity(self.counts)
+
+    def sensitivity(self, rate: Tensor) -> Tensor:
         # Where the exposure is far below its mean, dividing by it would give mostly noise.
-        floor = 1e-4 * self.scale.flatten(1).mean(1).reshape(-1, *[1] * (self.scale.ndim - 1)) ** 2
-        return (self.counts - self.background) * self.scale / (self.scale**2 + floor)
+        floor = per_sample(1e-4 * sample_mean(self.scale) ** 2, self.scale)
+        return self.scale / (self.scale**2 + floor)
 
     def curvature(self) -> Tensor:
         return self.mean(self.scale**2) / self.mean_count()

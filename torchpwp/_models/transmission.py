@@ -63,6 +63,9 @@ class TransmissionLikelihood(Likelihood):
             _softly_positive(self.scale) / _softly_positive(self.counts - self.background)
         ).log()
 
+    def sensitivity(self, rate: Tensor) -> Tensor:
+        return 1 / _softly_positive(rate - self.background)
+
     def curvature(self) -> Tensor:
         beam = self.counts**2 / (self.counts + self.background.clamp_min(0) + 1e-6)
         return torch.expm1(self.mean(beam.log1p())) + 1e-3 * self.mean_count()

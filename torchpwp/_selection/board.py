@@ -36,7 +36,7 @@ class Board:
         self._steps[trial.sample] += 1
         change, primal, dual = outcome.residuals[0].tolist()
         scalars = {
-            "selection/mu": trial.mu,
+            "selection/risk_mu" if self._criterion == "risk" else "selection/mu": trial.mu,
             f"selection/{self._criterion}": trial.score,
             "selection/slope": trial.slope,
             "solver/iterations": trial.iterations,

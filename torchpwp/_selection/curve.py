@@ -5,13 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchpwp._solver.problem import Problem
+from torchpwp._solver.steps import State
 
-# (a batch's problem, its rates, its samples' indices) -> one score each
-Scorer = Callable[[Problem, Tensor, list[int]], Tensor]
+
+class Fitted(NamedTuple):
+    """A batch of solutions, ready to be scored."""
+
+    problem: Problem
+    rate: Tensor
+    samples: list[int]
+    mu: Tensor
+    state: State
+
+
+Scorer = Callable[[Fitted], Tensor]
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchpwp._selection.curve import Curve, Scorer, Search
+from torchpwp._selection.curve import Curve, Fitted, Scorer, Search
 from torchpwp._selection.minimum import Shape, conclude, parabola_vertex
 from torchpwp._solver.backward import checkpointed
 from torchpwp._solver.layer import ADMM
-from torchpwp._solver.problem import Problem
-from torchpwp._solver.steps import State, feasible_image
+from torchpwp._solver.steps import feasible_image
 
 _MOST_STEPS = 15
 _STRIDES = (1.0, 2.5)  # The shortest and the longest step outside a bracket, in octaves.
@@ -25,15 +24,13 @@ _RESOLUTION = 1 / 16
 _FEWEST_UNROLLED = 50
 
 
-def slopes(
-    layer: ADMM, scorer: Scorer, problem: Problem, mu: Tensor, state: State, samples: list[int]
-) -> Tensor:
+def slopes(layer: ADMM, scorer: Scorer, fitted: Fitted) -> Tensor:
     """d score / d log μ for each sample, through further iterations from a converged state."""
     with torch.enable_grad():
-        log_mu = mu.log().requires_grad_()
-        splitting = layer._split(problem, log_mu.exp())
-        state = checkpointed(splitting, state, max(layer.iterations, _FEWEST_UNROLLED))
-        scores = scorer(problem, problem.rate(feasible_image(splitting, state)), samples)
+        log_mu = fitted.mu.log().requires_grad_()
+        splitting = layer._split(fitted.problem, log_mu.exp())
+        state = checkpointed(splitting, fitted.state, max(layer.iterations, _FEWEST_UNROLLED))
+        scores = scorer(fitted._replace(rate=fitted.problem.rate(feasible_image(splitting, state))))
         if not scores.requires_grad:
             raise ValueError(
                 "method='gradient' needs a criterion that is differentiable in the rate"
@@ -71,13 +68,9 @@ def _next_position(curve: Curve, shape: Shape) -> float | None:
 
 def _stride(curve: Curve, position: float, direction: int) -> float:
     """Long while the slope leads on, and short when only checking what lies beyond a minimum."""
-    trial = curve.trials[position]
-    far = len(curve.trials) > 1 and direction * trial.correlation > 3
-    return (
-        _STRIDES[1]
-        if far or direction * _slope(curve, position) < 0 < len(curve.trials) - 1
-        else _STRIDES[0]
-    )
+    far = direction * curve.trials[position].correlation > 3
+    downhill = direction * _slope(curve, position) < 0
+    return _STRIDES[1] if len(curve.trials) > 1 and (far or downhill) else _STRIDES[0]
 
 
 def _overstepped(curve: Curve) -> float | None:

@@ -44,6 +44,8 @@ def draw(
     curve = axes["C"]
     curve.semilogx(mus.numpy(), scores.numpy(), "o-", markersize=4)
     curve.axvline(mu, color="tab:red", linestyle="--")
+    if criterion in ("adp", "nedp"):
+        curve.axhline(0, color="gray", linewidth=0.8)
     if scores.min() > 0 and scores.max() > 5 * scores.min():
         curve.set_yscale("log")
     curve.tick_params(axis="x", which="minor", labelbottom=False)

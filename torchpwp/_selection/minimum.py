@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Protocol
 
 from torchpwp._selection.curve import Curve, Search
@@ -184,11 +184,13 @@ def conclude(curve: Curve, shape: Shape) -> float:
     return shape.fallback(curve) if best is None else best
 
 
-def bracket(curve: Curve, shape: Shape) -> Search:
+def bracket(
+    curve: Curve, shape: Shape, resolutions: Sequence[float] = (1 / 4, 1 / 8, 1 / 8)
+) -> Search:
     """Walk by octaves, each solve starting from the last, then fit parabolas to the minimum."""
     yield [0.0]
     yield from widen(curve, shape, [1.0])
-    for resolution in (1 / 4, 1 / 8, 1 / 8):
+    for resolution in resolutions:
         if (best := shape.minimum(curve)) is None:
             break
         positions = curve.positions()

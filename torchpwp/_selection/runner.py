@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._criteria import fit
 from torchpwp._selection import descent
-from torchpwp._selection.curve import Curve, Scorer, Search, Trial
+from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, Trial
 from torchpwp._solver.convergence import Outcome, converge
 from torchpwp._solver.layer import ADMM
 from torchpwp._solver.problem import Problem
@@ -120,11 +120,9 @@ class Runner:
     def _record(self, batch: Sequence[_Request], problem: Problem, outcome: Outcome) -> None:
         samples = [request.track.sample for request in batch]
         rate = problem.rate(outcome.image)
-        scores = self.scorer(problem, rate, samples).tolist()
-        slopes = None
-        if self.differentiate:
-            mus = self._mu(batch)
-            slopes = descent.slopes(self.layer, self.scorer, problem, mus, outcome.state, samples)
+        fitted = Fitted(problem, rate, samples, self._mu(batch), outcome.state)
+        scores = self.scorer(fitted).tolist()
+        slopes = descent.slopes(self.layer, self.scorer, fitted) if self.differentiate else None
         dispersions = fit.dispersion(problem.likelihood, rate).tolist()
         correlations = fit.neighbour_correlation(fit.residual(problem.likelihood, rate)).tolist()
         for index, (track, position, _) in enumerate(batch):
@@ -148,6 +146,6 @@ class Runner:
     def _keep(self, track: Track, position: float, outcome: Outcome) -> None:
         track.kept[position] = outcome
         if len(track.kept) > min(max(3, _PIXELS_KEPT_PER_SAMPLE // self.pixels), 16):
-            best = min(track.kept, key=track.curve.score)
+            best = min((p for p in track.kept if p in track.curve.trials), key=track.curve.score)
             others = (p for p in track.kept if p not in (best, position))
             del track.kept[max(others, key=lambda p: abs(p - best))]

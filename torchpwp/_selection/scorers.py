@@ -9,18 +9,23 @@ from torch import Tensor
 
 from torchpwp._core.batches import restore_leading
 from torchpwp._criteria import fit
+from torchpwp._criteria.discrepancy import approximate_discrepancy, nearly_exact_discrepancy
 from torchpwp._criteria.whiteness import precise_whiteness
-from torchpwp._selection.curve import Scorer
+from torchpwp._selection.curve import Fitted, Scorer
 from torchpwp._solver.problem import Problem
 
 
 def whiteness_scorer(center: bool) -> Scorer:
-    def score(problem: Problem, rate: Tensor, samples: list[int]) -> Tensor:
-        return precise_whiteness(
-            fit.residual(problem.likelihood, rate, center=center), rate.ndim - 1
-        )
+    def score(fitted: Fitted) -> Tensor:
+        z = fit.residual(fitted.problem.likelihood, fitted.rate, center=center)
+        return precise_whiteness(z, z.ndim - 1)
 
     return score
+
+
+def discrepancy_scorer(name: str) -> Scorer:
+    principle = approximate_discrepancy if name == "adp" else nearly_exact_discrepancy
+    return lambda fitted: principle(fitted.problem.likelihood, fitted.rate)
 
 
 def custom_scorer(
@@ -44,7 +49,8 @@ def custom_scorer(
             )
         return scores.reshape(-1)[samples]
 
-    def score(problem: Problem, rate: Tensor, samples: list[int]) -> Tensor:
+    def score(fitted: Fitted) -> Tensor:
+        rate, samples = fitted.rate, fitted.samples
         if len(set(samples)) == len(samples):
             return score_distinct(rate, samples)
         return torch.cat([score_distinct(rate[i : i + 1], [s]) for i, s in enumerate(samples)])

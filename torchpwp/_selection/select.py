@@ -2,36 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchpwp._core import checks
-from torchpwp._core.batches import restore_leading, take
 from torchpwp._core.modes import full_precision
-from torchpwp._criteria import fit
-from torchpwp._criteria.whiteness import WhitenessLoss
 from torchpwp._models.base import CountModel
 from torchpwp._models.transmission import Transmission
 from torchpwp._priors.base import Prior
-from torchpwp._selection import descent, minimum, scorers
 from torchpwp._selection.board import Board
-from torchpwp._selection.curve import Curve, Scorer, Search, Trial
+from torchpwp._selection.curve import Curve, Trial
 from torchpwp._selection.result import Selection
 from torchpwp._selection.runner import Observer, Runner, Track
+from torchpwp._selection.strategy import METHODS, Criterion, strategy
+from torchpwp._selection.summary import summarize
 from torchpwp._solver.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp._solver.layer import ADMM
 from torchpwp._solver.problem import Problem
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
-
-Criterion = str | Callable[[Tensor, Tensor], Tensor]
-CRITERIA = ("whiteness",)
-METHODS = ("auto", "grid", "gradient")
 
 
 def select_mu(
@@ -49,8 +42,9 @@ def select_mu(
     """Choose μ separately for each sample of the counts `y`. The layer is left as it is.
 
     Args:
-        criterion: "whiteness", a `WhitenessLoss`, or a function `(rate, counts)` that returns one
-            score per sample, lowest best.
+        criterion: "whiteness"; "risk", an estimate of the error; the discrepancy principles "adp"
+            and "nedp"; a `WhitenessLoss`; or a function `(rate, counts)` that returns one score
+            per sample, lowest best.
         method: "auto" brackets the minimum with warm-started solves. "grid" sweeps in batches.
             Both find their own range of μ. "gradient" descends on log μ from the layer's own.
         grid: The values of μ to try, and no others.
@@ -71,28 +65,26 @@ def select_mu(
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
         problem = layer._pose(counts.detach().clone())
-        name, scorer, shape = _resolve(criterion, problem, leading)
-        if writer is not None:
-            observers.append(Board(writer, name, batched=len(problem.curvature) > 1))
+        plan = strategy(criterion, method, problem, leading, given=bool(given))
+
+        def observed_as(name: str) -> list[Observer]:
+            batched = len(problem.curvature) > 1
+            return observers if writer is None else [*observers, Board(writer, name, batched)]
+
+        first = observed_as("whiteness" if plan.whitens else plan.name)
         runner = Runner(
-            layer, problem, scorer, tol, max_iterations, observers, method == "gradient"
+            layer, problem, plan.scorer, tol, max_iterations, first, plan.differentiates
         )
         starts = _first_guess(layer, problem)
         if method == "gradient" and not isinstance(layer, _Unstarted):
             starts = layer._mu(None, leading, counts).tolist()
-        curves = [Curve(1.0, given) if given else Curve(mu) for mu in starts]
-        search = minimum.sweep_given if given else _SEARCHES[method]
-        positions: list[float] = []
-        images: list[Tensor] = []
+        choices = []
         for group in runner.groups():
-            tracks = [Track(sample, curves[sample]) for sample in group]
-            positions += runner.run(tracks, [search(track.curve, shape) for track in tracks])
-            images += [
-                outcome.image for outcome in runner.outcomes(tracks, positions[group.start :])
-            ]
+            tracks = [Track(i, Curve(1.0, given) if given else Curve(starts[i])) for i in group]
+            choices += plan.choose(runner, tracks, observed_as(plan.name))
         if writer is not None:
             writer.flush()
-        return _summarize(problem, torch.cat(images), curves, positions, name, leading)
+        return summarize(problem, choices, plan.name, leading)
 
 
 class _Unstarted(ADMM):
@@ -143,13 +135,6 @@ def reconstruct(
     )
 
 
-_SEARCHES: dict[str, Callable[[Curve, minimum.Shape], Search]] = {
-    "auto": minimum.bracket,
-    "grid": minimum.sweep,
-    "gradient": descent.descend,
-}
-
-
 def _checked_grid(grid: Any) -> dict[float, float]:
     values = checks.as_float(grid, "grid").detach().cpu().double()
     if values.ndim != 1 or len(values) == 0:
@@ -158,66 +143,6 @@ def _checked_grid(grid: Any) -> dict[float, float]:
     return {float(np.log2(mu)): mu for mu in values.tolist()}
 
 
-def _resolve(
-    criterion: Criterion, problem: Problem, leading: tuple[int, ...]
-) -> tuple[str, Scorer, minimum.Shape]:
-    if isinstance(criterion, WhitenessLoss):
-        return "whiteness", scorers.whiteness_scorer(criterion.center), minimum.WhitenessShape()
-    if callable(criterion):
-        name = getattr(criterion, "__name__", type(criterion).__name__)
-        return name, scorers.custom_scorer(criterion, problem, leading), minimum.AnyShape()
-    checks.check_choice(criterion, "criterion", CRITERIA)
-    return criterion, scorers.whiteness_scorer(True), minimum.WhitenessShape()
-
-
 def _first_guess(layer: ADMM, problem: Problem) -> list[float]:
     """The μ at which the noise pulls on a pixel about as hard as the prior can."""
     return ((3 if isinstance(layer.model, Transmission) else 1) * problem.scene.noise).tolist()
-
-
-def _summarize(
-    problem: Problem,
-    images: Tensor,
-    curves: Sequence[Curve],
-    positions: Sequence[float],
-    criterion: str,
-    leading: tuple[int, ...],
-) -> Selection:
-    chosen = [curve.trials[position] for curve, position in zip(curves, positions, strict=True)]
-    longest = max(len(curve.trials) for curve in curves)
-    tried = [[curve.trials[position] for position in curve.positions()] for curve in curves]
-    tried = [trials + trials[-1:] * (longest - len(trials)) for trials in tried]
-    residuals, warnings = torch.empty_like(problem.likelihood.counts), []
-    for sample, (curve, trial) in enumerate(zip(curves, chosen, strict=True)):
-        own = take(problem, [sample])
-        residuals[sample] = fit.residual(own.likelihood, own.rate(images[sample, None]))[0]
-        index = ", ".join(str(i) for i in np.unravel_index(sample, leading)) if leading else ""
-        label = f"sample {index}: " if len(curves) > 1 else ""
-        warnings += [label + text for text in _warnings(own, curve, trial)]
-
-    def shaped(values: Any) -> Tensor:
-        return restore_leading(images.new_tensor(values), leading)
-
-    return Selection(
-        image=restore_leading(images, leading),
-        mu=shaped([trial.mu for trial in chosen]),
-        mus=shaped([[trial.mu for trial in trials] for trials in tried]),
-        scores=shaped([[trial.score for trial in trials] for trials in tried]),
-        criterion=criterion,
-        converged=shaped([trial.converged for trial in chosen]).bool(),
-        warnings=warnings,
-        counts=restore_leading(problem.likelihood.counts, leading),
-        residual=restore_leading(residuals, leading),
-    )
-
-
-def _warnings(problem: Problem, curve: Curve, chosen: Trial) -> list[str]:
-    if not problem.likelihood.counts.any():
-        return ["the counts are all zero, so there is nothing to reconstruct and no mu to choose"]
-    if chosen.converged:
-        return curve.warnings
-    return [
-        *curve.warnings,
-        f"the solver did not converge in {chosen.iterations} iterations at mu = {chosen.mu:.3g}, "
-        "which can also bias the choice of mu; raise max_iterations",
-    ]

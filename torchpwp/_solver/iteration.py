@@ -71,7 +71,8 @@ def _image_constraints(splitting: Splitting, state: State, force: Tensor) -> Ten
         return plain(*inputs)
     from torchpwp._kernels import total_variation as tv
 
-    return _run(_Fusion(plain, tv.forward, tv.backward, (regularizer.periodic, RELAXATION)), inputs)
+    constants = (regularizer.periodic, RELAXATION)
+    return _run(_Fusion(plain, tv.forward, tv.backward, constants, added=3), inputs)
 
 
 def _image_step(splitting: Splitting, x: Tensor, force: Tensor) -> Tensor:
@@ -85,7 +86,8 @@ def _image_step(splitting: Splitting, x: Tensor, force: Tensor) -> Tensor:
         return steps.image_step(splitting, x, force)
     from torchpwp._kernels import spectral
 
-    return _run(_Fusion(plain, spectral.forward, spectral.backward, (basis.periodic,)), inputs)[0]
+    fusion = _Fusion(plain, spectral.forward, spectral.backward, (basis.periodic,), outputs=1)
+    return _run(fusion, inputs)[0]
 
 
 class _Fusion(NamedTuple):
@@ -93,6 +95,8 @@ class _Fusion(NamedTuple):
     forward: Callable[..., Tensors]
     backward: Callable[..., Tensors]
     constants: tuple[Any, ...]
+    outputs: int | None = None  # What `forward` returns beyond these is for `backward`.
+    added: int | None = None  # An input that is only added to an output, so need not be kept.
 
 
 def _run(fusion: _Fusion, inputs: Tensors) -> Tensors:
@@ -105,16 +109,20 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, fusion: _Fusion, *inputs: Tensor) -> Tensors:
         ctx.fusion = fusion
-        ctx.save_for_backward(*inputs)
-        return fusion.forward(inputs, *fusion.constants)
+        results = fusion.forward(inputs, *fusion.constants)
+        outputs = results[: fusion.outputs]
+        needed = [inputs[0] if index == fusion.added else x for index, x in enumerate(inputs)]
+        ctx.save_for_backward(*needed, *results[len(outputs) :])
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        fusion, inputs = ctx.fusion, ctx.saved_tensors
+        fusion, saved = ctx.fusion, ctx.saved_tensors
         again = torch.is_grad_enabled()
         if not again and can_compile(*grads):
-            return None, *fusion.backward(inputs, grads, *fusion.constants)
+            return None, *fusion.backward(saved, grads, *fusion.constants)
         # A second derivative, or batched gradients: differentiate the plain code.
+        inputs = saved[: len(ctx.needs_input_grad) - 1]
         with torch.enable_grad():
             leaves = [
                 x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs

@@ -1,0 +1,54 @@
+"""Estimate the squared error of a reconstruction from its counts alone.
+
+For any linear G, ‖G(λ − y)‖² + 2 Σ cov((Gλ)ᵢ, (Gy)ᵢ) is the error ‖G(λ − λ_true)‖² plus a
+constant. G here is a damped inverse of the model, so that the error is nearly the image's. The
+covariance is measured by taking some photons away and solving again. Unlike a derivative in y,
+that is unbiased at low counts too.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpwp._core.batches import sample_mean
+from torchpwp._solver.problem import Problem
+
+THINNING = 0.1
+# Relative to the operator's mean gain. Less tracks the image better, but is noisier.
+DAMPING = 1.0
+
+
+def photons_taken(counts: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Each photon is taken with chance `share`. The draw is on the CPU, the same for any device."""
+    whole = counts.detach().round().cpu().double()
+    return torch.binomial(whole, torch.full_like(whole, share), generator).to(counts)
+
+
+def probe(counts: Tensor, seed: int) -> Tensor:
+    """The photons taken less their mean. A sample's probe ignores its place in the batch."""
+    draws = [photons_taken(one, THINNING, torch.Generator().manual_seed(seed)) for one in counts]
+    return torch.stack(draws) - THINNING * counts.round()
+
+
+def thinned(problem: Problem, taken: Tensor) -> Problem:
+    """The photons left, scaled back up to the same mean."""
+    counts = (problem.likelihood.counts - taken / (1 - THINNING)).clamp_min(0)
+    return dataclasses.replace(
+        problem, likelihood=dataclasses.replace(problem.likelihood, counts=counts)
+    )
+
+
+def to_image(problem: Problem, weights: Tensor, difference: Tensor) -> Tensor:
+    """G. `weights` turn a difference of rates into one of Hx."""
+    majorant = problem.operator_majorant
+    back = problem.operator.adjoint(problem.likelihood.masked(weights * difference))
+    return problem.scene.basis.filter(back, 1 / (majorant + DAMPING * majorant.mean()))
+
+
+def covariance(problem: Problem, weights: Tensor, change: Tensor, taken: Tensor) -> Tensor:
+    """Per pixel, from the `change` in the rate that taking photons caused."""
+    images = (to_image(problem, weights, difference) for difference in (change, taken))
+    return -sample_mean(torch.mul(*images)) / THINNING

@@ -1,0 +1,70 @@
+"""Find where a score crosses zero. It is positive while the image is too smooth."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Generator
+
+from torchpwp._selection.curve import Curve, Search
+from torchpwp._selection.minimum import REACH
+
+_RESOLUTION = 1 / 64
+_MOST_REFINEMENTS = 6
+
+
+def find_root(curve: Curve, *, margin: int, dense: bool) -> Search:
+    """Look `margin` octaves past the outermost roots, for a score that can have several."""
+    if curve.exact:
+        yield sorted(curve.exact)
+        return _conclude(curve) if len(curve.exact) > 1 else next(iter(curve.exact))
+    yield [step / 2 for step in range(-6, 7)] if dense else [0.0]
+    for direction in -1, +1:
+        yield from _walk(curve, direction, margin)
+    for _ in range(_MOST_REFINEMENTS):
+        if not (crossings := _crossings(curve)):
+            break
+        wanted = round(_interpolate(curve, *crossings[0]) / _RESOLUTION) * _RESOLUTION
+        if wanted in curve.trials:
+            break
+        yield [wanted]
+    return _conclude(curve)
+
+
+def _walk(curve: Curve, direction: int, margin: int) -> Generator[list[float], None, None]:
+    """Until the score has had the sign of that end for `margin` octaves, or has stopped moving."""
+    while True:
+        positions = curve.positions()[::direction]
+        end, scores = positions[-1], [curve.score(position) for position in positions]
+        outer = [curve.score(p) for p in positions if abs(p - end) <= margin]
+        settled = abs(end - positions[0]) >= margin and all(direction * s < 0 for s in outer)
+        stuck = len(scores) > 2 and abs(scores[-1] - scores[-3]) < 1e-3 * abs(scores[-1])
+        if settled or stuck or abs(end) >= REACH:
+            return
+        yield [end + direction]
+
+
+def _crossings(curve: Curve) -> list[tuple[float, float]]:
+    pairs = itertools.pairwise(curve.positions())
+    return [(a, b) for a, b in pairs if (curve.score(a) > 0) != (curve.score(b) > 0)]
+
+
+def _interpolate(curve: Curve, low: float, high: float) -> float:
+    return low + (high - low) * curve.score(low) / (curve.score(low) - curve.score(high))
+
+
+def _conclude(curve: Curve) -> float:
+    crossings, positions = _crossings(curve), curve.positions()
+    if not crossings:
+        nearest = min(positions, key=lambda position: abs(curve.score(position)))
+        curve.warnings.append(
+            f"the discrepancy equation has no root between mu = {curve.mu(positions[0]):.3g} and "
+            f"{curve.mu(positions[-1]):.3g}; the nearest miss was taken, where KL is "
+            f"{1 + curve.score(nearest):.3g} times its target"
+        )
+        return nearest
+    if len(crossings) > 1:
+        roots = ", ".join(f"{curve.mu(_interpolate(curve, *pair)):.3g}" for pair in crossings)
+        curve.warnings.append(
+            f"the discrepancy equation has several roots, near mu = {roots}; the smallest was taken"
+        )
+    return min(crossings[0], key=lambda position: abs(curve.score(position)))
