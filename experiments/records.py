@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-DOCS = Path(__file__).parent.parent / "docs"
+ROOT = Path(__file__).parent.parent
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -42,7 +42,11 @@ def publish(name: str, text: str, write: bool) -> None:
     if not write:
         return
     block = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    pages = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
+    pages = [
+        page
+        for page in (*ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md"))
+        if block.search(page.read_text())
+    ]
     if not pages:
         raise SystemExit(f"no page in docs/ has the marker <!-- {name} -->")
     for page in pages:

@@ -2,6 +2,9 @@
 
 import math
 import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -134,3 +137,23 @@ def best_snr(layer, counts, truth, around):
     mus = float(around) * 2 ** (torch.arange(-8, 9) / 4)
     images = layer.solve(counts.expand(len(mus), *counts.shape), mus).image
     return max(snr(image, truth) for image in images)
+
+
+def run_two_ranks(arguments, folder):
+    """Run a program under `torchrun`, on a free loopback port."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": interface}
+    done = subprocess.run(
+        [*launcher, *map(str, arguments)],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr

@@ -13,19 +13,26 @@ if TYPE_CHECKING:
     from torchpwp._operators.matrix import Matrix
     from torchpwp._operators.radon import Radon
     from torchpwp._priors.base import Prior
+    from torchpwp._priors.denoiser import Denoiser
+    from torchpwp._priors.filter_bank import FilterBank
     from torchpwp._priors.total_variation import TotalVariation
+    from torchpwp._priors.weight_network import WeightNetwork
     from torchpwp._selection.curve import Trial
     from torchpwp._selection.result import Selection
     from torchpwp._selection.select import reconstruct, select_mu
     from torchpwp._solver.layer import ADMM, Solution
+    from torchpwp._training.checkpoints import load_prior, pretrained, save_prior
+    from torchpwp._training.train import Training, train
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ADMM",
     "Blur",
+    "Denoiser",
     "Emission",
     "FanBeam",
+    "FilterBank",
     "Identity",
     "LinearOperator",
     "Matrix",
@@ -35,12 +42,18 @@ __all__ = [
     "Selection",
     "Solution",
     "TotalVariation",
+    "Training",
     "Transmission",
     "Trial",
+    "WeightNetwork",
     "WhitenessLoss",
     "gaussian_psf",
+    "load_prior",
+    "pretrained",
     "reconstruct",
+    "save_prior",
     "select_mu",
+    "train",
     "whiteness",
 ]
 
@@ -55,11 +68,16 @@ _HOMES = {
     "_operators.matrix": ("Matrix",),
     "_operators.radon": ("Radon",),
     "_priors.base": ("Prior",),
+    "_priors.denoiser": ("Denoiser",),
+    "_priors.filter_bank": ("FilterBank",),
+    "_priors.weight_network": ("WeightNetwork",),
     "_priors.total_variation": ("TotalVariation",),
     "_selection.curve": ("Trial",),
     "_selection.result": ("Selection",),
     "_selection.select": ("reconstruct", "select_mu"),
     "_solver.layer": ("ADMM", "Solution"),
+    "_training.checkpoints": ("load_prior", "pretrained", "save_prior"),
+    "_training.train": ("Training", "train"),
 }
 
 

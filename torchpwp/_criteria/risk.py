@@ -41,11 +41,13 @@ def thinned(problem: Problem, taken: Tensor) -> Problem:
     )
 
 
-def to_image(problem: Problem, weights: Tensor, difference: Tensor) -> Tensor:
+def to_image(
+    problem: Problem, weights: Tensor, difference: Tensor, damping: float = DAMPING
+) -> Tensor:
     """G. `weights` turn a difference of rates into one of Hx."""
     majorant = problem.operator_majorant
     back = problem.operator.adjoint(problem.likelihood.masked(weights * difference))
-    return problem.scene.basis.filter(back, 1 / (majorant + DAMPING * majorant.mean()))
+    return problem.basis.filter(back, 1 / (majorant + damping * majorant.mean()))
 
 
 def covariance(problem: Problem, weights: Tensor, change: Tensor, taken: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Likelihood:
 
     # The constants of the automatic penalties: prior, data, positivity.
     penalty_factors: ClassVar[tuple[float, float, float]]
+    typical_pull: ClassVar[float]  # A good μ, over the noise in a pixel of the image.
 
     def rate(self, t: Tensor) -> Tensor:
         raise NotImplementedError
@@ -54,6 +55,11 @@ class Likelihood:
     def peakedness(self) -> Tensor:
         """How far the pixels that matter most are from the typical curvature, from 1 up."""
         return self.counts.new_ones(1)
+
+    def share(self, counts: Tensor, chance: float) -> Likelihood:
+        """For `counts` that hold each of these photons with the given chance."""
+        scale, background = chance * self.scale, chance * self.background
+        return type(self)(counts, scale, background, self.mask)
 
     def masked(self, values: Tensor) -> Tensor:
         return values if self.mask is None else values * self.mask
@@ -140,6 +146,7 @@ class CountModel(nn.Module):
     def _likelihood(self, counts: Tensor) -> Likelihood:
         """Check the counts against the model, and flatten both into one batch."""
         ndim = self.operator.data_ndim
+        self.operator._check_data(counts)
         scale, background, mask = self._terms(counts, tuple(counts.shape))
         self._check_scale()  # Training may have moved it.
         if mask is not None:

@@ -17,6 +17,7 @@ from torchpwp._operators.base import LinearOperator
 @dataclass(frozen=True)
 class EmissionLikelihood(Likelihood):
     penalty_factors = (0.4, 5.8, 2.9)
+    typical_pull = 1.0
 
     def rate(self, t: Tensor) -> Tensor:
         # An FFT leaves small negative values where the true result is zero.

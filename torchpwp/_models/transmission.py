@@ -38,6 +38,7 @@ def _softly_positive(counts: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class TransmissionLikelihood(Likelihood):
     penalty_factors = (0.25, 1.2, 1.5)
+    typical_pull = 3.0
 
     def rate(self, t: Tensor) -> Tensor:
         return self.scale * torch.exp(-t) + self.background

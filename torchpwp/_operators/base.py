@@ -51,6 +51,9 @@ class LinearOperator(nn.Module):
     def adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
+    def _check_data(self, data: Tensor) -> None:
+        """Raise if the shape is wrong, before a model's arrays are blamed for it."""
+
     def _image_shape(self, data: Tensor) -> tuple[int, ...]:
         """The shape of the image behind `data`. Raises if no image gives such data."""
         sample = data.detach().reshape(-1, *data.shape[-self.data_ndim :])[:1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,6 +72,12 @@ class Blur(LinearOperator):
         if (values := readable(psf)) is not None and not values.sum() > 0:
             fault = "has no positive sum" if values.any() else "is all zero"
             raise ValueError(f"the PSF {fault}, so no light would reach the detector")
+        if values is not None and (shift := _large_shift(values)):
+            warnings.warn(
+                f"the PSF's peak is {shift} pixels off its centre, index size // 2, so the image "
+                "will shift by as much; centre the PSF, for example with fftshift",
+                stacklevel=2,
+            )
         self.image_ndim = self.data_ndim = psf.ndim
 
     @property
@@ -129,6 +136,20 @@ class Blur(LinearOperator):
         )
         asymmetry = max((odd_sized - odd_sized.flip(dim)).abs().max() for dim in range(psf.ndim))
         return bool(asymmetry <= 1e-6 * psf.abs().max())
+
+
+def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
+    """Where the bright part lies, if far from the centre. A ring or a streak may straddle it."""
+    bright = torch.nonzero(psf >= 0.5 * psf.max()).cpu().double()
+    sizes = torch.tensor(psf.shape, device="cpu")
+    offsets, far = bright - sizes // 2, (sizes / 8).clamp_min(1.5)
+    in_corners = (offsets.abs() >= sizes // 2 - 1).all(1).any() and offsets.norm(
+        dim=1
+    ).min() > 2 * far.max()
+    if in_corners or (offsets.mean(0).abs() > far).any():
+        peak = torch.unravel_index(psf.argmax(), psf.shape)
+        return tuple(int(index) - size // 2 for index, size in zip(peak, psf.shape, strict=True))
+    return None
 
 
 def _response(psf: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:

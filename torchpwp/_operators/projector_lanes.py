@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._kernels import joseph
-from torchpwp._kernels.dispatch import array, run_ranges
+from torchpwp._kernels import tracing
+from torchpwp._kernels.dispatch import array, run_ranges, scratch
 from torchpwp._operators.geometry import Geometry
 from torchpwp._operators.rays import Plan, Rays, plan, rays
 
@@ -29,6 +29,14 @@ class _Layout(NamedTuple):
     packing: np.ndarray
     unpacking: np.ndarray
     entries: Tensor  # Where each image's sinogram values lie in the packed sinogram.
+
+
+class _Sweep(NamedTuple):
+    """The rays that step along one axis."""
+
+    table: np.ndarray
+    strides: tuple[int, int]
+    steps: int
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
@@ -55,36 +63,53 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 def _project_group(layout: _Layout, images: Tensor) -> Tensor:
     _, height, width = images.shape
     packed = images.new_zeros(height + 2, width + 2, len(layout.lanes)).numpy()
-    pack = functools.partial(joseph.pack, array(images).ravel(), packed, layout.packing)
+    pack = functools.partial(tracing.pack, array(images).ravel(), packed, layout.packing)
     run_ranges(pack, height, 8 * packed.size)
     sinogram = images.new_zeros(len(layout.rays.step_lengths), len(layout.lanes))
-    for table, strides, steps in _orientations(layout, height, width):
-        trace = functools.partial(_trace, packed, sinogram.numpy(), table, strides, layout, steps)
-        run_ranges(trace, len(table), 16 * len(table) * steps, split=2)
+    for sweep in _sweeps(layout, height, width):
+        trace = functools.partial(_trace, packed, sinogram.numpy(), sweep, layout.lanes)
+        run_ranges(trace, len(sweep.table), 16 * len(sweep.table) * sweep.steps, split=2)
     return sinogram.mul_(_step_lengths(layout, sinogram))
 
 
 def _trace(
     packed: np.ndarray,
     sinogram: np.ndarray,
-    table: np.ndarray,
-    strides: tuple[int, int],
-    layout: _Layout,
-    steps: int,
+    sweep: _Sweep,
+    lanes: tuple[int, ...],
     start: int,
     stop: int,
 ) -> None:
-    joseph.project(packed, sinogram, table[start:stop], strides, layout.lanes, steps)
+    rays = sweep.table[start:stop]
+    tracing.project(packed, sinogram, rays, sweep.strides, lanes, *_scratch(packed), sweep.steps)
+
+
+def _smear(
+    packed: np.ndarray,
+    sinogram: np.ndarray,
+    sweep: _Sweep,
+    lanes: tuple[int, ...],
+    start: int,
+    stop: int,
+) -> None:
+    rays = sweep.table
+    tracing.back_project(
+        packed, sinogram, rays, sweep.strides, lanes, *_scratch(packed), start, stop
+    )
+
+
+def _scratch(like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return scratch((tracing.STRIP,), np.dtype(np.int64)), scratch((tracing.STRIP,), like.dtype)
 
 
 def _back_project_group(layout: _Layout, sinogram: Tensor, images: Tensor) -> None:
     _, height, width = images.shape
     values = sinogram.mul_(_step_lengths(layout, sinogram)).numpy()
     packed = images.new_zeros(height + 2, width + 2, len(layout.lanes)).numpy()
-    for table, strides, steps in _orientations(layout, height, width):
-        smear = functools.partial(joseph.back_project, packed, values, table, strides, layout.lanes)
-        run_ranges(smear, steps, 16 * len(table) * steps, split=2)
-    unpack = functools.partial(joseph.unpack, packed.ravel(), images.numpy(), layout.unpacking)
+    for sweep in _sweeps(layout, height, width):
+        smear = functools.partial(_smear, packed, values, sweep, layout.lanes)
+        run_ranges(smear, sweep.steps, 16 * len(sweep.table) * sweep.steps, split=2)
+    unpack = functools.partial(tracing.unpack, packed.ravel(), images.numpy(), layout.unpacking)
     run_ranges(unpack, height, 8 * packed.size)
 
 
@@ -92,13 +117,9 @@ def _step_lengths(layout: _Layout, like: Tensor) -> Tensor:
     return torch.from_numpy(layout.rays.step_lengths).to(like.dtype)[:, None]
 
 
-def _orientations(
-    layout: _Layout, height: int, width: int
-) -> list[tuple[np.ndarray, tuple[int, int], int]]:
-    return [
-        (layout.rays.steep, (width + 2, 1), height),
-        (layout.rays.shallow, (1, width + 2), width),
-    ]
+def _sweeps(layout: _Layout, height: int, width: int) -> tuple[_Sweep, _Sweep]:
+    steep, shallow, _ = layout.rays
+    return _Sweep(steep, (width + 2, 1), height), _Sweep(shallow, (1, width + 2), width)
 
 
 def _groups(geometry: Geometry, count: int) -> list[tuple[slice, _Layout]]:

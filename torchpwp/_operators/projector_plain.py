@@ -1,4 +1,4 @@
-"""Joseph's projector in plain tensor code: the reference, and the path for other devices."""
+"""The projector in plain tensor code: the reference, and the path for other devices."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpwp._core.modes import building_constants
 from torchpwp._operators.geometry import Geometry
-from torchpwp._operators.rays import FRACTION_BITS, rays
+from torchpwp._operators.rays import FRACTION_BITS, NARROWEST_CROSSING, rays
 
 _SAMPLES_AT_ONCE = 1 << 22
 
@@ -68,7 +68,9 @@ def _samples(geometry: Geometry, padded: Tensor) -> Iterator[_Samples]:
             inside = (steps >= first) & (steps < last)
             position = (start + steps * slope) * inside
             pixel = (steps + 1) * along + (position >> FRACTION_BITS) * across
-            share = (position & (unit - 1)).to(padded.dtype) / unit
+            # Within one step the ray moves `slope` across. This share of that lies past the border.
+            past = ((position & (unit - 1)) - unit // 2).to(padded.dtype)
+            share = (past / slope.abs().clamp_min(NARROWEST_CROSSING) + 0.5).clamp(0, 1)
             length = lengths[slots] * inside
             yield _Samples(
                 slots[:, 0],

@@ -17,7 +17,7 @@ from torchpwp._operators.geometry import FanBeam, Geometry, ParallelBeam
 
 
 class Radon(LinearOperator):
-    """Line integrals through an image, interpolated linearly between pixels (Joseph's method).
+    """Exact line integrals through square pixels, as ASTRA's `line` projectors give.
 
     >>> Radon(ParallelBeam((2, 2), [0.0], 2))(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
     tensor([[4., 6.]])
@@ -57,10 +57,13 @@ class Radon(LinearOperator):
     def _back_project(self, y: Tensor) -> Tensor:
         return _projector(y).back_project(self.geometry, y)
 
+    def _check_data(self, data: Tensor) -> None:
+        if not self._overrides(Radon):
+            self._sinogram(data)
+
     def _image_shape(self, data: Tensor) -> tuple[int, ...]:
         if self._overrides(Radon):
             return super()._image_shape(data)
-        self._sinogram(data)
         return self.geometry.image_shape
 
     def _identity(self) -> Hashable | None:

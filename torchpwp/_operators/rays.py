@@ -15,6 +15,8 @@ import numpy as np
 from torchpwp._operators.geometry import Geometry
 
 FRACTION_BITS = 40
+# A ray along the border of two pixels counts half for each, whichever way its angle was rounded.
+NARROWEST_CROSSING = 1 << (FRACTION_BITS - 10)
 # Angles this close count as one view. It is the rounding error of a float32 angle.
 _SAME_ANGLE = 1e-6
 
@@ -32,7 +34,7 @@ class Pose(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """Rays of the base views. See `_kernels.joseph` for the columns of the two tables."""
+    """Rays of the base views. See `_kernels.tracing` for the columns of the two tables."""
 
     steep: np.ndarray  # These advance one row per step,
     shallow: np.ndarray  # and these one column.

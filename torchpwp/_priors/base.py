@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from torchpwp._core.batches import per_sample
 from torchpwp._core.constants import as_it_is_now
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
@@ -17,20 +19,26 @@ class Scene:
     """What a prior may know of the images to come. None of it depends on μ."""
 
     basis: Basis
-    start: Tensor  # A rough, noisy reconstruction of each sample.
-    level: Tensor  # Each image's mean,
-    noise: Tensor  # and the noise in one of its pixels, both in the image's units.
+    leading: tuple[int, ...]  # The user's leading dimensions, before they were flattened.
+    start: Tensor  # A noisy least-squares reconstruction of each sample.
+    noise: Tensor  # The noise in one pixel, in the image's units.
+    pilot: Callable[[], Tensor]  # A quick TV reconstruction, made only if asked for.
+
+    def guide(self) -> Tensor:
+        """What a weight network sees: (samples, 2, *image), in units of the noise."""
+        both = torch.stack([self.pilot(), self.start], 1)
+        return both / per_sample(self.noise, both)
 
 
 @dataclass(frozen=True)
 class Regularizer:
-    """A prior R(x) = f(Kx), made ready for one flat batch."""
+    """A prior R(x) = f(Kx), made ready for one flat batch. K is the identity unless overridden."""
 
     def transform(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
+        return x
 
     def adjoint(self, t: Tensor) -> Tensor:
-        raise NotImplementedError
+        return t
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
         """β · (q − prox(q)) at q = t + old/β, where prox is that of f/β."""
@@ -38,7 +46,10 @@ class Regularizer:
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         """A diagonal in `basis` that is at least KᵀK."""
-        raise NotImplementedError
+        return like.new_ones((1,) * len(basis.shape))
+
+    def penalty(self, automatic: Tensor) -> Tensor:
+        return automatic
 
 
 class Prior(nn.Module):
@@ -85,5 +96,5 @@ class _ByProx(Regularizer):
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         if type(self.prior).transform is Prior.transform:
-            return like.new_ones((1,) * len(basis.shape))
+            return super().majorant(basis, like)
         return measured_majorant(self.prior, self.transform, self.adjoint, basis, like)

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpwp._core import checks
+from torchpwp._core.batches import flatten_samples
+from torchpwp._core.constants import register
 from torchpwp._operators.basis import Basis
 from torchpwp._priors.base import Prior, Regularizer, Scene
-
-
-def project_on_ball(q: Tensor) -> Tensor:
-    """Shrink each pixel's vector (dimension 1) to length 1: the dual of the paper's shrinkage."""
-    return q * (q * q).sum(1, keepdim=True).clamp_min(1).rsqrt()
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,9 @@ class Gradient(Regularizer):
         return sum(terms[1:], terms[0])
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
-        return project_on_ball(torch.addcmul(old, beta, t))
+        """Limit each pixel's vector to length 1: the dual of the paper's shrinkage."""
+        q = torch.addcmul(old, beta, t)
+        return q * (q * q).sum(1, keepdim=True).clamp_min(1).rsqrt()
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         axes = zip(self.factors, basis.frequencies(), strict=True)
@@ -55,16 +55,35 @@ class Gradient(Regularizer):
         return sum(terms[1:], terms[0])
 
 
+@dataclass(frozen=True)
+class _WeightedGradient(Gradient):
+    weights: Tensor
+
+    def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
+        q = torch.addcmul(old, beta, t)
+        inverse_length = (q * q).sum(1, keepdim=True).clamp_min(1e-20).rsqrt()
+        return q * (self.weights * inverse_length).clamp_max(1)
+
+
 class TotalVariation(Prior):
-    """R(x) = Σ ‖∇x‖, on forward differences. It wraps round the edge only under a periodic blur.
+    """R(x) = Σ w‖∇x‖, on forward differences. It wraps round the edge only under a periodic blur.
 
     Args:
+        weights: w, which is 1 if None. Either an array that broadcasts against the images, or a
+            module such as `WeightNetwork` that maps a guide (samples, 2, H, W) to (samples, 1, H,
+            W). What a module or a trained array makes negative counts as 0.
         spacing: The size of a voxel along each axis. Only the ratios matter: differences are
             taken per unit of the smallest size.
     """
 
-    def __init__(self, *, spacing: Sequence[float] | None = None) -> None:
+    weights: Tensor | nn.Module | None
+
+    def __init__(self, weights: Any = None, *, spacing: Sequence[float] | None = None) -> None:
         super().__init__()
+        if weights is None or isinstance(weights, nn.Module):
+            self.weights = weights
+        else:
+            checks.check_values(register(self, "weights", weights), "weights", sign="non-negative")
         self.spacing = None
         if spacing is not None:
             self.spacing = tuple(checks.check_number(size, "spacing") for size in spacing)
@@ -73,8 +92,20 @@ class TotalVariation(Prior):
         return "" if self.spacing is None else f"spacing={self.spacing}"
 
     def _prepare(self, scene: Scene) -> Regularizer:
-        ndim = len(scene.basis.shape)
-        spacing = self.spacing or (1.0,) * ndim
-        if len(spacing) != ndim:
-            raise ValueError(f"spacing has {len(spacing)} values, but the image has {ndim} axes")
-        return Gradient(tuple(min(spacing) / size for size in spacing), scene.basis.periodic)
+        shape = scene.basis.shape
+        spacing = self.spacing or (1.0,) * len(shape)
+        if len(spacing) != len(shape):
+            raise ValueError(f"spacing has {len(spacing)} values, but the image has shape {shape}")
+        factors = tuple(min(spacing) / size for size in spacing)
+        if self.weights is None:
+            return Gradient(factors, scene.basis.periodic)
+        if isinstance(self.weights, nn.Module):
+            weights = self.weights(scene.guide())
+            checks.check_broadcasts(weights, (len(scene.start), 1, *shape), "the network's output")
+            weights = weights.expand(len(scene.start), 1, *shape)
+        else:
+            checks.check_broadcasts(self.weights, (*scene.leading, *shape), "weights")
+            weights = flatten_samples(self.weights, scene.leading, len(shape))[:, None]
+        return _WeightedGradient(
+            factors, scene.basis.periodic, weights.to(scene.start).clamp_min(0)
+        )

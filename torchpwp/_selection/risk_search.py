@@ -15,8 +15,12 @@ from torchpwp._selection.curve import Curve, Fitted, Search
 from torchpwp._selection.runner import Observer, Runner, Track
 from torchpwp._solver.convergence import converge
 
-_PROBES = 2
-_REACH = (-1.0, 4.0)  # Octaves from the anchor. Whiteness errs on the smooth side.
+_PROBES = 3
+_STEP = 0.5  # Octaves, as are the next two.
+_REACH = (-2.0, 4.0)  # From the anchor.
+_USUAL_OFFSET = 0.25  # Whiteness errs on the smooth side.
+# With this many degrees of freedom in the fit, the estimate and the anchor are trusted equally.
+_EVEN_ODDS = 400
 _PROBE_SLACK = 3  # The estimate's own noise dwarfs this looser tolerance.
 
 
@@ -27,56 +31,71 @@ def refine(
     observers: Sequence[Observer],
 ) -> tuple[list[Track], list[float]]:
     """New tracks, scored by risk, which inherit the solutions of the whiteness search."""
-    weights = {}
+    estimator = _Estimator(runner)
     for track, outcome in zip(anchored, runner.outcomes(anchored, anchors), strict=True):
         own = take(runner.problem, [track.sample])
-        weights[track.sample] = own.likelihood.sensitivity(own.rate(outcome.image))
-
-    def score(fitted: Fitted) -> Tensor:
-        return _estimate(runner, fitted, torch.cat([weights[sample] for sample in fitted.samples]))
-
+        estimator.weights[track.sample] = own.likelihood.sensitivity(own.rate(outcome.image))
     tracks = [Track(t.sample, Curve(t.curve.origin, t.curve.exact), t.kept) for t in anchored]
-    searches = [_search(track.curve, anchor) for track, anchor in zip(tracks, anchors, strict=True)]
-    scoring = dataclasses.replace(runner, scorer=score, observers=observers, differentiate=False)
+    searches = [_search(t, anchor, estimator) for t, anchor in zip(tracks, anchors, strict=True)]
+    scoring = dataclasses.replace(
+        runner, scorer=estimator, observers=observers, differentiate=False
+    )
     return tracks, scoring.run(tracks, searches)
 
 
-def _estimate(runner: Runner, fitted: Fitted, weights: Tensor) -> Tensor:
+@dataclasses.dataclass
+class _Estimator:
     """Every μ sees the same probes, so the noise in the estimate is smooth in μ."""
-    problem, counts = fitted.problem, fitted.problem.likelihood.counts
-    total = sample_mean(risk.to_image(problem, weights, fitted.rate - counts) ** 2)
-    for seed in range(_PROBES):
-        taken = risk.probe(counts, seed)
-        splitting = runner.layer._split(risk.thinned(problem, taken), fitted.mu)
-        image = converge(
-            splitting, fitted.state, _PROBE_SLACK * runner.tol, runner.max_iterations
-        ).image
-        change = problem.rate(image) - fitted.rate
-        total = total + 2 * risk.covariance(problem, weights, change, taken) / _PROBES
-    return total
+
+    runner: Runner
+    weights: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    freedom: dict[int, float] = dataclasses.field(default_factory=dict)  # At the first μ tried.
+
+    def __call__(self, fitted: Fitted) -> Tensor:
+        runner, problem, counts = self.runner, fitted.problem, fitted.problem.likelihood.counts
+        weights = torch.cat([self.weights[sample] for sample in fitted.samples])
+        # Fewer photons are noisier, and would pass the prior more easily at the same μ.
+        mu = fitted.mu * (1 - risk.THINNING) ** 0.5
+        covariance = torch.zeros_like(mu)
+        for seed in range(_PROBES):
+            taken = risk.probe(counts, seed)
+            splitting = runner.layer._split(risk.thinned(problem, taken), mu)
+            outcome = converge(
+                splitting, fitted.state, _PROBE_SLACK * runner.tol, runner.max_iterations
+            )
+            change = problem.rate(outcome.image) - fitted.rate
+            covariance += risk.covariance(problem, weights, change, taken) / _PROBES
+        if fitted.samples[0] not in self.freedom:
+            most = risk.covariance(problem, weights, -taken / (1 - risk.THINNING), taken)
+            shares = (covariance / most).nan_to_num(0).clamp(0, 1) * counts[0].numel()
+            self.freedom.update(zip(fitted.samples, shares.tolist(), strict=True))
+        misfit = sample_mean(risk.to_image(problem, weights, fitted.rate - counts) ** 2)
+        return misfit + 2 * covariance
 
 
-def _search(curve: Curve, anchor: float) -> Search:
-    shape = minimum.AnyShape()
+def _search(track: Track, anchor: float, estimator: _Estimator) -> Search:
+    curve, shape = track.curve, minimum.AnyShape()
     if curve.exact:
         return (yield from minimum.sweep_given(curve, shape))
+    yield [anchor + _STEP]
     yield [anchor]
-    yield [anchor + 1]
     while (best := shape.minimum(curve)) is None:
         positions = curve.positions()
-        best = min(positions, key=curve.score)
-        beyond = best + (1 if best == positions[-1] else -1)
-        if not _REACH[0] - 1e-9 <= beyond - anchor <= _REACH[1] + 1e-9:
+        edge = min(positions, key=curve.score)
+        beyond = edge + (_STEP if edge == positions[-1] else -_STEP)
+        if not _REACH[0] <= beyond - anchor <= _REACH[1]:
             curve.warnings.append(
-                f"the estimated risk still falls at mu = {curve.mu(best):.3g}, "
-                f"{2 ** (best - anchor):.2g} times the whitest mu, beyond which it is not trusted"
+                f"the estimated risk still falls at mu = {curve.mu(edge):.3g}, "
+                f"{2 ** (edge - anchor):.2g} times the whitest mu, beyond which it is not trusted"
             )
-            return best
+            break
         yield [beyond]
-    positions = curve.positions()
-    index = positions.index(best)
-    vertex = round(8 * minimum.parabola_vertex(curve, *positions[index - 1 : index + 2])) / 8
-    if abs(vertex - best) < 1 / 16:
-        return best
-    yield [vertex]
-    return vertex
+    lowest, positions = edge, curve.positions()
+    if best is not None:
+        index = positions.index(best)
+        lowest = minimum.parabola_vertex(curve, *positions[index - 1 : index + 2])
+    freedom, usual = estimator.freedom[track.sample], anchor + _USUAL_OFFSET
+    chosen = round(8 * (usual + (lowest - usual) * freedom / (freedom + _EVEN_ODDS))) / 8
+    if chosen not in curve.trials:
+        yield [chosen]
+    return chosen

@@ -52,17 +52,17 @@ class Runner:
 
     @property
     def pixels(self) -> int:
-        tensors = (self.problem.scene.start, self.problem.likelihood.counts)
+        tensors = (self.problem.start, self.problem.likelihood.counts)
         return max(tensor.shape[1:].numel() for tensor in tensors)
 
     @property
     def batch_size(self) -> int:
-        device = self.problem.scene.start.device.type
+        device = self.problem.start.device.type
         return max(1, _PIXELS_AT_ONCE.get(device, _PIXELS_AT_ONCE_ELSEWHERE) // self.pixels)
 
     def groups(self) -> Iterator[range]:
         """As many samples as are searched together."""
-        count = len(self.problem.scene.start)
+        count = len(self.problem.start)
         for start in range(0, count, self.batch_size):
             yield range(start, min(start + self.batch_size, count))
 

@@ -11,7 +11,6 @@ import torch
 from torchpwp._core import checks
 from torchpwp._core.modes import full_precision
 from torchpwp._models.base import CountModel
-from torchpwp._models.transmission import Transmission
 from torchpwp._priors.base import Prior
 from torchpwp._selection.board import Board
 from torchpwp._selection.curve import Curve, Trial
@@ -75,7 +74,7 @@ def select_mu(
         runner = Runner(
             layer, problem, plan.scorer, tol, max_iterations, first, plan.differentiates
         )
-        starts = _first_guess(layer, problem)
+        starts = _first_guess(problem)
         if method == "gradient" and not isinstance(layer, _Unstarted):
             starts = layer._mu(None, leading, counts).tolist()
         choices = []
@@ -143,6 +142,5 @@ def _checked_grid(grid: Any) -> dict[float, float]:
     return {float(np.log2(mu)): mu for mu in values.tolist()}
 
 
-def _first_guess(layer: ADMM, problem: Problem) -> list[float]:
-    """The μ at which the noise pulls on a pixel about as hard as the prior can."""
-    return ((3 if isinstance(layer.model, Transmission) else 1) * problem.scene.noise).tolist()
+def _first_guess(problem: Problem) -> list[float]:
+    return problem.mu_guess.tolist()

@@ -72,7 +72,7 @@ def _residuals(
     Lengths are relative to the image's contrast, so that a bright pedestal cannot hide an error.
     """
     problem, penalties, x = splitting.problem, splitting.penalties, state.x
-    noise = problem.scene.noise
+    noise = problem.noise
     contrast = sample_rms(x - per_sample(sample_mean(x), x)) + 0.1 * noise
     top = problem.operator_majorant.amax().sqrt()
     violation = (

@@ -76,7 +76,7 @@ def _image_constraints(splitting: Splitting, state: State, force: Tensor) -> Ten
 
 
 def _image_step(splitting: Splitting, x: Tensor, force: Tensor) -> Tensor:
-    basis = splitting.problem.scene.basis
+    basis = splitting.problem.basis
 
     def plain(x: Tensor, force: Tensor, gain: Tensor) -> Tensors:
         return (steps.image_step(dataclasses.replace(splitting, image_gain=gain), x, force),)

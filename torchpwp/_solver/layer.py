@@ -18,7 +18,8 @@ from torchpwp._priors.base import Prior
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver import convergence
 from torchpwp._solver.backward import BACKWARD_MODES
-from torchpwp._solver.problem import Problem, pose
+from torchpwp._solver.posing import pose
+from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Splitting, split
 from torchpwp._solver.steps import State, feasible_image, initial_state
 
@@ -173,7 +174,9 @@ class ADMM(nn.Module):
 
     def _pose(self, counts: Tensor) -> Problem:
         self._check_update()  # A trained PSF may have lost its symmetry.
-        return pose(self.model, self.prior, counts)
+        operator = self.model.operator
+        leading = tuple(counts.shape[: -operator.data_ndim])
+        return pose(operator, self.model._likelihood(counts), self.prior, leading)
 
     def _split(self, problem: Problem, mu: Tensor) -> Splitting:
         return split(problem, mu, self.beta, linearized=self.update == "linearized")

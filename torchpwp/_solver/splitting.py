@@ -52,13 +52,13 @@ def _balanced(problem: Problem, mu: Tensor) -> Penalties:
     So neither the count level nor the length unit matters. The exponents were fitted to the
     error after 60 steps on denoising, deblurring and CT, from star fields to flat photographs.
     """
-    scene = problem.scene
-    pull = (mu / scene.noise).clamp(3e-3, 300)  # The noise's force on a pixel; the prior's is ~1.
-    brightness = (scene.level / scene.noise + 0.01).clamp_max(30)
+    pull = (mu / problem.noise).clamp(3e-3, 300)  # The noise's force on a pixel; the prior's is ~1.
+    brightness = (problem.level / problem.noise + 0.01).clamp_max(30)
     edges, peaks = problem.edges, problem.peakedness
-    prior, data, positivity = problem.likelihood.penalty_factors
+    for_prior, data, positivity = problem.likelihood.penalty_factors
+    prior = for_prior * pull**-0.5 * edges**-0.75 * brightness**-0.12 * peaks**-0.6
     return Penalties(
-        prior * pull**-0.5 * edges**-0.75 * brightness**-0.12 * peaks**-0.6 / scene.noise,
+        problem.regularizer.penalty(prior / problem.noise),
         data
         * pull**-0.23
         * edges**0.47
@@ -71,5 +71,5 @@ def _balanced(problem: Problem, mu: Tensor) -> Penalties:
         * edges**0.18
         * brightness**-0.65
         * (1 + peaks / 10) ** -1.8
-        / scene.noise,
+        / problem.noise,
     )

@@ -32,7 +32,7 @@ class State:
 
 
 def initial_state(problem: Problem, mu: Tensor) -> State:
-    x = problem.scene.start
+    x = problem.start
     prior = torch.zeros_like(problem.regularizer.transform(x.detach()))
     data = per_sample(mu, problem.first_pull) * problem.first_pull
     return State(x, prior, data, (-problem.operator.adjoint(data)).clamp_max(0))
@@ -70,7 +70,7 @@ def image_step(splitting: Splitting, x: Tensor, force: Tensor) -> Tensor:
     gain = splitting.image_gain
     if gain.shape[1:].numel() == 1:
         return x - gain * force
-    return x - splitting.problem.scene.basis.filter(force, gain)
+    return x - splitting.problem.basis.filter(force, gain)
 
 
 def feasible_image(splitting: Splitting, state: State) -> Tensor:

@@ -1,0 +1,63 @@
+"""A denoising network in place of the proximal step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp._core.checks import check_number
+from torchpwp._core.constants import as_it_is_now
+from torchpwp._priors.base import Prior, Regularizer, Scene
+
+
+class Denoiser(Prior):
+    """Plug-and-play, or trained through the unrolled iterations.
+
+    The denoiser's strength stays fixed, and μ weighs the data against it. Convergence is assured
+    only for a denoiser that is a proximal map, so check `converged`.
+
+    Args:
+        module: Maps images (samples, 1, H, W) to images of that shape.
+        takes_sigma: Call it as `module(images, sigma)`, with one noise level per sample.
+        scale: The image value that the module should see as 1.
+    """
+
+    def __init__(self, module: nn.Module, *, takes_sigma: bool = False, scale: float = 1.0) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"module must be an nn.Module, not {type(module).__name__}")
+        self.module, self.takes_sigma, self.scale = (
+            module,
+            takes_sigma,
+            check_number(scale, "scale"),
+        )
+
+    def _prepare(self, scene: Scene) -> Regularizer:
+        return _Plugged(as_it_is_now(self), 0.5 * scene.noise)
+
+
+@dataclass(frozen=True)
+class _Plugged(Regularizer):
+    prior: Denoiser
+    sigma: Tensor
+
+    def penalty(self, automatic: Tensor) -> Tensor:
+        """A denoiser's fixed point depends on β, so β must not move with μ."""
+        return (1 / self.sigma).expand_as(automatic)
+
+    def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
+        module, scale = self.prior.module, self.prior.scale
+        q = torch.addcdiv(t, old, beta)
+        dtype = next((p.dtype for p in module.parameters()), q.dtype)
+        images, sigma = (
+            (q[:, None] / scale).to(dtype),
+            (self.sigma.expand(len(q)) / scale).to(dtype),
+        )
+        clean = module(images, sigma) if self.prior.takes_sigma else module(images)
+        if clean.shape != images.shape:
+            raise ValueError(
+                f"the denoiser turned shape {tuple(images.shape)} into {tuple(clean.shape)}"
+            )
+        return beta * (q - scale * clean[:, 0].to(q.dtype))

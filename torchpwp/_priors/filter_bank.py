@@ -1,0 +1,140 @@
+"""Learned filters under a convex penalty."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpwp._core.batches import per_sample
+from torchpwp._core.checks import check_integer
+from torchpwp._operators.basis import Basis
+from torchpwp._priors.base import Prior, Regularizer, Scene
+from torchpwp._priors.correlation import correlate, spread
+from torchpwp._priors.weight_network import WeightNetwork
+
+_ORIENTATIONS = 4
+# Adam moves every parameter at about the same pace, and these logarithms have far to go.
+_LOG_PACE = 8.0
+
+
+class FilterBank(Prior):
+    """R(x) = Σ over pixels and pairs of w · huber(‖(k₁ ∗ x, k₂ ∗ x)‖), for 2-D images.
+
+    The first pair is TV's. Each of the `pairs` learned ones, an odd and an even filter, is used in
+    four orientations. They start with almost no weight, so the untrained prior is TV.
+
+    Args:
+        size: The filters' side, an odd number.
+        width, depth: Of the `WeightNetwork` that sets w for each pixel and pair, from a quick
+            first reconstruction. With `width=0`, w is the same at every pixel. Either way the
+            problem that the solver sees is convex.
+    """
+
+    def __init__(self, pairs: int = 1, size: int = 5, *, width: int = 32, depth: int = 3) -> None:
+        super().__init__()
+        self.pairs, self.size = (
+            check_integer(pairs, "pairs"),
+            check_integer(size, "size", minimum=3),
+        )
+        if size % 2 == 0:
+            raise ValueError(f"size must be odd, not {size}")
+        self.width, self.depth = check_integer(width, "width", minimum=0), depth
+        self.filters = nn.Parameter(_derivatives_of_gaussians(pairs, size))
+        self.log_weights = nn.Parameter(torch.tensor([0.0] + [-4.5] * pairs) / _LOG_PACE)
+        self.log_rounding = nn.Parameter(torch.tensor([-7.0] + [-3.0] * pairs) / _LOG_PACE)
+        groups = 1 + _ORIENTATIONS * pairs
+        self.network = WeightNetwork(groups, width=width, depth=depth) if width else None
+
+    def extra_repr(self) -> str:
+        return f"pairs={self.pairs}, size={self.size}"
+
+    def _kernels(self) -> Tensor:
+        """(2, groups, size, size). Mirroring maps the set to itself, so cosines diagonalize KᵀK."""
+        odd = self.filters[0] - self.filters[0].flip(-2, -1)
+        even = self.filters[1] + self.filters[1].flip(-2, -1)
+        learned = torch.stack([odd, even - even.mean((-2, -1), keepdim=True)])
+        learned = 0.5 * learned / learned.norm(dim=(-2, -1), keepdim=True)
+        turned = torch.stack([learned, learned.flip(-1), learned.mT, learned.mT.flip(-1)], 2)
+        middle = self.size // 2
+        tv = learned.new_zeros(2, 1, self.size, self.size)
+        tv[..., middle, middle], tv[0, :, middle + 1, middle], tv[1, :, middle, middle + 1] = (
+            -1,
+            1,
+            1,
+        )
+        return torch.cat([tv, turned.flatten(1, 2)], 1)
+
+    def _prepare(self, scene: Scene) -> Regularizer:
+        like, shape = scene.start, scene.basis.shape
+        if len(shape) != 2:
+            raise ValueError(f"FilterBank needs 2-D images, not shape {shape}")
+
+        def per_group(logs: Tensor) -> Tensor:
+            logs = torch.cat([logs[:1], logs[1:].repeat_interleave(_ORIENTATIONS)])
+            return (_LOG_PACE * logs.to(like)).exp()[None, None, :, None, None]
+
+        weights, rounding = per_group(self.log_weights), per_group(self.log_rounding)
+        if self.network is not None:
+            weights = weights * self.network(scene.guide())[:, None]
+        rows, columns = (_extended(n, self.size // 2, scene.basis.periodic, like) for n in shape)
+        kernels = self._kernels().to(like).flatten(0, 1)[None, :, None]
+        rounding = rounding * per_sample(scene.noise, rounding)
+        return _Filtered(kernels, weights, rounding, rows, columns)
+
+
+def _derivatives_of_gaussians(pairs: int, size: int) -> Tensor:
+    offsets = torch.arange(size) - size // 2
+    along = offsets[:, None] * math.sin(math.pi / 8) + offsets * math.cos(math.pi / 8)
+    sigmas = 0.7 * 1.6 ** torch.arange(pairs)[:, None, None]
+    bell = torch.exp(-(offsets[:, None] ** 2 + offsets**2) / (2 * sigmas**2))
+    filters = torch.stack([along * bell, ((along / sigmas) ** 2 - 1) * bell])
+    return 0.3 * filters / filters.norm(dim=(-2, -1), keepdim=True)
+
+
+def _extended(size: int, margin: int, periodic: bool, like: Tensor) -> Tensor:
+    """The source of each pixel along a padded axis."""
+    indices = np.pad(np.arange(size), margin, "wrap" if periodic else "symmetric")
+    return torch.as_tensor(indices[None], device=like.device)
+
+
+@dataclass(frozen=True)
+class _Filtered(Regularizer):
+    """Kx is (samples, 2, groups, H, W). Tensors with a first dimension of 1 are shared."""
+
+    kernels: Tensor
+    weights: Tensor
+    rounding: Tensor
+    rows: Tensor
+    columns: Tensor
+
+    def transform(self, x: Tensor) -> Tensor:
+        padded = x.index_select(1, self.rows[0]).index_select(2, self.columns[0])
+        return correlate(padded[:, None], self.kernels[0]).unflatten(1, (2, -1))
+
+    def adjoint(self, t: Tensor) -> Tensor:
+        padded = spread(self.kernels[0], t.flatten(1, 2))[:, 0]
+        height, width = t.shape[-2:]
+        folded = t.new_zeros(len(t), height, padded.shape[2]).index_add(1, self.rows[0], padded)
+        return t.new_zeros(len(t), height, width).index_add(2, self.columns[0], folded)
+
+    def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
+        q = torch.addcmul(old, beta, t)
+        first, second = q.split(1, 1)
+        square = torch.addcmul(first * first, second, second)
+        inside = 1 / (1 + beta * self.rounding)
+        return q * (self.weights * square.clamp_min(1e-12).rsqrt()).clamp(max=inside)
+
+    def majorant(self, basis: Basis, like: Tensor) -> Tensor:
+        offsets = np.arange(self.kernels.shape[-1])
+        rows, columns = (
+            torch.as_tensor(np.exp(1j * np.outer(w, offsets))).to(
+                like.device, like.dtype.to_complex()
+            )
+            for w in basis.frequencies()
+        )
+        responses = rows @ self.kernels[0, :, 0].to(rows.dtype) @ columns.T
+        return (responses.real**2 + responses.imag**2).sum(0)

@@ -1,0 +1,91 @@
+"""Measure the data, and put a problem together."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpwp._core.batches import per_sample, sample_mean
+from torchpwp._core.heap import keep_temporaries
+from torchpwp._models.base import Likelihood
+from torchpwp._operators.base import LinearMap, LinearOperator
+from torchpwp._operators.basis import Basis
+from torchpwp._priors.base import Prior, Scene
+from torchpwp._priors.total_variation import Gradient
+from torchpwp._solver.backward import unrolled
+from torchpwp._solver.problem import Problem
+from torchpwp._solver.splitting import split
+from torchpwp._solver.steps import feasible_image, initial_state
+
+# Trained priors depend on these two.
+_PILOT_ITERATIONS = 20
+_PILOT_MU = 0.6
+
+
+def pose(
+    source: LinearOperator, likelihood: Likelihood, prior: Prior, leading: tuple[int, ...]
+) -> Problem:
+    keep_temporaries()
+    counts = likelihood.counts
+    basis = Basis(source._image_shape(counts), source.periodic)
+    operator = source._prepare(basis.shape, counts)
+    majorant = source._majorant(basis, counts)[None]
+    curvature = likelihood.curvature()
+    noise = (curvature * majorant.mean()).rsqrt()
+    level, start = _survey(operator, likelihood, basis, majorant)
+    low_pass = (1 + sum(frequency**2 for frequency in basis.frequencies())) ** -3.0
+    smooth = basis.filter(start, torch.as_tensor(low_pass).to(counts))
+    tv = Gradient((1.0,) * len(basis.shape), basis.periodic)
+    problem = Problem(
+        operator=operator,
+        likelihood=likelihood,
+        regularizer=tv,
+        basis=basis,
+        start=start,
+        level=level,
+        noise=noise,
+        curvature=curvature,
+        edges=_edges(smooth, noise),
+        first_pull=likelihood.first_pull(lambda: operator.forward(smooth)),
+        peakedness=likelihood.peakedness(),
+        operator_majorant=majorant,
+        prior_majorant=tv.majorant(basis, counts)[None],
+    )
+    regularizer = prior._prepare(Scene(basis, leading, start, noise, lambda: _pilot(problem)))
+    majorant = regularizer.majorant(basis, counts)[None]
+    return dataclasses.replace(problem, regularizer=regularizer, prior_majorant=majorant)
+
+
+def _pilot(problem: Problem) -> Tensor:
+    mu = _PILOT_MU * problem.mu_guess
+    splitting = split(problem, mu, None, linearized=False)
+    return feasible_image(
+        splitting, unrolled(splitting, initial_state(problem, mu), _PILOT_ITERATIONS)
+    )
+
+
+def _edges(smooth: Tensor, noise: Tensor) -> Tensor:
+    dims = [dim for dim in range(1, smooth.ndim) if smooth.shape[dim] > 1]
+    energy = sum(sample_mean(smooth.diff(dim=dim) ** 2) for dim in dims)
+    return (energy / noise**2 + 1e-4).sqrt()
+
+
+def _survey(
+    operator: LinearMap, likelihood: Likelihood, basis: Basis, majorant: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The flat image that fits the data, and that image after one damped least-squares step."""
+    counts = likelihood.counts
+    flat = operator.forward(counts.new_ones(1, *basis.shape))
+    if flat.shape[1:] != counts.shape[1:]:
+        raise ValueError(
+            f"the counts have shape {tuple(counts.shape[1:])}, but the operator gives "
+            f"{tuple(flat.shape[1:])}; check its adjoint, image_ndim and data_ndim"
+        )
+    target = likelihood.rough_inverse()
+    tiny = torch.finfo(counts.dtype).tiny
+    level = (likelihood.mean(target * flat) / (likelihood.mean(flat**2) + tiny)).clamp_min(0)
+    misfit = operator.adjoint(likelihood.masked(target - per_sample(level, flat) * flat))
+    start = per_sample(level, misfit) + basis.filter(misfit, 1 / (majorant + majorant.mean()))
+    return level, start.clamp_min(0)

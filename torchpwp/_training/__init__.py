@@ -1,0 +1,1 @@
+"""Learn a prior from counts."""

@@ -1,0 +1,83 @@
+"""Save and load priors. Loading never unpickles."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._core import checks
+from torchpwp._io.tensors import read_tensors, write_tensors
+from torchpwp._models.base import CountModel
+from torchpwp._priors.base import Prior
+from torchpwp._priors.filter_bank import FilterBank
+from torchpwp._priors.total_variation import TotalVariation
+from torchpwp._priors.weight_network import WeightNetwork
+from torchpwp._solver.layer import ADMM
+
+SHIPPED = ("restore", "ct")
+_KIND = "torchpwp prior"
+
+
+def save_prior(prior: Prior, path: str | os.PathLike[str]) -> None:
+    """Write the weights and the configuration to a safetensors file, atomically."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, not {type(prior).__name__}")
+    write_tensors(Path(path), _KIND, prior.state_dict(), _configuration(prior))
+
+
+def load_prior(path: str | os.PathLike[str], *, into: Prior | None = None) -> Prior:
+    """Read a saved prior. One with classes of your own needs an instance to load `into`."""
+    tensors, configuration = read_tensors(Path(path), _KIND)
+    try:
+        if into is None:
+            with torch.device("meta"):  # Drawing first weights would move the global seed.
+                prior = _build(configuration, tensors)
+        else:
+            prior = into
+        prior.load_state_dict(tensors, assign=into is None)
+    except (RuntimeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"cannot load the prior in {path}: {error}") from None
+    return prior
+
+
+def pretrained(name: str, model: CountModel, *, mu: Any = 1.0, iterations: int = 50) -> ADMM:
+    """An `ADMM` layer with the shipped prior "restore" or "ct". Choose its μ with `select_mu`."""
+    return ADMM(model, load_prior(shipped_file(name)), mu=mu, iterations=iterations)
+
+
+def shipped_file(name: str) -> Path:
+    """A wheel holds the files inside the package, and a clone beside it."""
+    checks.check_choice(name, "pretrained prior", SHIPPED)
+    package = Path(__file__).parent.parent
+    inside = package / "checkpoints" / f"{name}.safetensors"
+    return inside if inside.exists() else package.parent / "checkpoints" / inside.name
+
+
+def _configuration(prior: Prior) -> dict[str, Any]:
+    if type(prior) is FilterBank:
+        arguments = {key: getattr(prior, key) for key in ("pairs", "size", "width", "depth")}
+        return {"class": "FilterBank", "arguments": arguments}
+    if type(prior) is TotalVariation:
+        configuration = {"class": "TotalVariation", "arguments": {"spacing": prior.spacing}}
+        if type(prior.weights) is WeightNetwork:
+            return configuration | {
+                "network": {"width": prior.weights.width, "depth": prior.weights.depth}
+            }
+        if not isinstance(prior.weights, torch.nn.Module):
+            return configuration
+    return {"class": None, "name": type(prior).__name__}
+
+
+def _build(configuration: dict[str, Any], tensors: dict[str, Tensor]) -> Prior:
+    if configuration["class"] == "FilterBank":
+        return FilterBank(**configuration["arguments"])
+    if configuration["class"] == "TotalVariation":
+        network = configuration.get("network")
+        weights = WeightNetwork(**network) if network else tensors.get("weights")
+        with torch.device("cpu"):
+            return TotalVariation(weights, **configuration["arguments"])
+    raise ValueError(f"its {configuration['name']} holds code of your own, so pass one as into=")

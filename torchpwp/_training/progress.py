@@ -1,0 +1,70 @@
+"""What a run has reached, in a form that survives a kill."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._io.tensors import read_tensors, write_tensors
+from torchpwp._priors.base import Prior
+
+_KIND = "torchpwp training state"
+
+
+@dataclass
+class Progress:
+    prior: Prior
+    optimizer: torch.optim.Optimizer
+    settings: dict[str, Any]
+    step: int = 0
+    losses: list[float] = field(default_factory=list)
+    validation: dict[int, float] = field(default_factory=dict)
+    best: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def best_step(self) -> int:
+        return min(self.validation, key=self.validation.__getitem__)
+
+    def record_validation(self, loss: float) -> None:
+        self.validation[self.step] = loss if math.isfinite(loss) else math.inf
+        if self.best_step == self.step:
+            self.best = {name: value.clone() for name, value in self.prior.state_dict().items()}
+
+    def validations_since_best(self) -> int:
+        return sum(step > self.best_step for step in self.validation)
+
+    def save(self, path: Path) -> None:
+        groups = {"prior": self.prior.state_dict(), "best": self.best}
+        groups |= {f"adam{i}": state for i, state in self.optimizer.state_dict()["state"].items()}
+        tensors = {
+            f"{group}/{name}": t for group, named in groups.items() for name, t in named.items()
+        }
+        history = {"losses": self.losses, "validation": list(self.validation.items())}
+        write_tensors(
+            path, _KIND, tensors, {"settings": self.settings, "step": self.step, **history}
+        )
+
+    def load(self, path: Path) -> None:
+        tensors, stored = read_tensors(path, _KIND)
+        if changed := [
+            k for k, value in self.settings.items() if stored["settings"].get(k) != value
+        ]:
+            raise ValueError(
+                f"{path} belongs to a run with other {' and '.join(changed)}; use the same "
+                "settings to resume it, or another folder"
+            )
+        groups: dict[str, dict[str, Tensor]] = {}
+        for key, tensor in tensors.items():
+            group, _, name = key.partition("/")
+            groups.setdefault(group, {})[name] = tensor
+        self.prior.load_state_dict(groups.pop("prior"))
+        self.best = groups.pop("best")
+        state = {int(group.removeprefix("adam")): named for group, named in groups.items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
+        self.step, self.losses = stored["step"], stored["losses"]
+        self.validation = dict(stored["validation"])

@@ -1,0 +1,206 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+
+from torchpwp._core import checks
+from torchpwp._core.ranks import Ranks, joined
+from torchpwp._models.base import CountModel
+from torchpwp._priors.base import Prior
+from torchpwp._priors.filter_bank import FilterBank
+from torchpwp._selection.board import as_picture
+from torchpwp._training.frames import Frames
+from torchpwp._training.objective import OBJECTIVES, Objective
+from torchpwp._training.progress import Progress
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+_THINNING = 0.5
+_VALIDATION_BATCHES = 8
+_WARM_UP_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Training:
+    """`prior` holds the weights of `best_step`, where the validation loss was lowest."""
+
+    prior: Prior
+    best_step: int
+    losses: list[float] = field(repr=False)  # The objective at each step.
+    validation: dict[int, float] = field(repr=False)  # By step.
+
+
+def train(
+    counts: Any,
+    model: CountModel,
+    prior: Prior | None = None,
+    *,
+    objective: str = "whiteness",
+    truth: Any = None,
+    steps: int = 1000,
+    batch_size: int = 8,
+    crop: int | None = 64,
+    iterations: int = 24,
+    learning_rate: float = 8e-3,
+    validate_every: int = 100,
+    patience: int | None = 5,
+    seed: int = 0,
+    directory: str | os.PathLike[str] | None = None,
+    writer: SummaryWriter | None = None,
+    callback: Callable[[int, float], None] | None = None,
+) -> Training:
+    """Train `prior` in place, through the solver. None means a new `FilterBank`.
+
+    Under `torchrun`, the ranks share each batch through `DistributedDataParallel`.
+
+    Args:
+        counts: Frames along the leading dimensions, or a list of such arrays.
+        objective: "whiteness", "thinning", "whiteness+thinning", or "supervised" with `truth`.
+        batch_size: Over all ranks.
+        crop: The side of the random crops, under `Blur` and `Identity`. Others use whole frames.
+        validate_every: Validation scores a fifth of the photons, which training never sees.
+        patience: Stop after this many validations with no improvement. None never stops early.
+        directory: Save the run here at each validation, and resume from it.
+        callback: Called with the step's number and its loss.
+    """
+    weights = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
+    if (objective == "supervised") != (truth is not None):
+        raise ValueError("truth goes with objective='supervised', and with no other")
+    if not isinstance(model, CountModel):
+        raise TypeError(f"model must be an Emission or a Transmission, not {type(model).__name__}")
+    sizes = {"steps": steps, "batch_size": batch_size, "crop": crop, "iterations": iterations}
+    sizes |= {"validate_every": validate_every, "patience": patience}
+    settings: dict[str, Any] = {
+        k: v if v is None else checks.check_integer(v, k) for k, v in sizes.items()
+    }
+    settings["learning_rate"] = checks.check_number(learning_rate, "learning_rate")
+    settings["seed"] = seed = checks.check_integer(seed, "seed", minimum=0)
+    frames = Frames(counts, model, truth, crop, seed)
+    if prior is None:
+        with _seeded(seed):
+            prior = FilterBank().to(frames.device)
+    trainable = [parameter for parameter in prior.parameters() if parameter.requires_grad]
+    if not trainable:
+        raise ValueError(f"{type(prior).__name__} has no parameter to train")
+    settings |= {"objective": objective, "data": frames.fingerprint(), "prior": repr(prior)}
+    settings["operator"] = [
+        repr(model.operator),
+        *(float(t.norm()) for t in model.operator.buffers()),
+    ]
+    progress = Progress(prior, torch.optim.Adam(trainable, betas=(0.9, 0.99)), settings)
+    file = None if directory is None else Path(directory) / "training.safetensors"
+
+    with joined("nccl" if frames.device.type == "cuda" else "gloo") as ranks, torch.enable_grad():
+        if batch_size % ranks.size:
+            raise ValueError(f"batch_size {batch_size} cannot be shared among {ranks.size} ranks")
+        if file is not None:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            if file.exists():
+                progress.load(file)
+            ranks.wait()
+        scorer = Objective(prior, model.operator, iterations, frames.margins)
+        logger = writer if ranks.rank == 0 else None
+        _Run(progress, frames, scorer, weights, ranks, logger).finish(file, callback)
+    prior.load_state_dict(progress.best)
+    return Training(prior.eval(), progress.best_step, progress.losses, progress.validation)
+
+
+@contextlib.contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """For first weights and dropout. The caller's random state comes back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+class _Run:
+    def __init__(
+        self,
+        progress: Progress,
+        frames: Frames,
+        objective: Objective,
+        weights: dict[str, float],
+        ranks: Ranks,
+        writer: SummaryWriter | None,
+    ) -> None:
+        self.progress, self.frames, self.objective = progress, frames, objective
+        self.weights, self.ranks, self.writer = weights, ranks, writer
+        self.slots = range(ranks.rank, progress.settings["batch_size"], ranks.size)
+        self.shared: nn.Module = objective
+        if ranks.size > 1:
+            self.shared = nn.parallel.DistributedDataParallel(
+                objective, find_unused_parameters=True
+            )
+
+    def finish(self, file: Path | None, callback: Callable[[int, float], None] | None) -> None:
+        progress, settings = self.progress, self.progress.settings
+        while True:
+            last = progress.step == settings["steps"]
+            due = last or progress.step % settings["validate_every"] == 0
+            if due and progress.step not in progress.validation:
+                self.validate()
+                if file is not None and self.ranks.rank == 0:
+                    progress.save(file)
+            if last or progress.validations_since_best() == settings["patience"]:
+                return
+            loss = self.step()
+            if callback is not None:
+                callback(progress.step, loss)
+
+    def step(self) -> float:
+        progress, settings = self.progress, self.progress.settings
+        decay = (1 + math.cos(math.pi * progress.step / settings["steps"])) / 2
+        warmth = min(1, (progress.step + 1) / _WARM_UP_STEPS)
+        progress.optimizer.param_groups[0]["lr"] = settings["learning_rate"] * decay * warmth
+        progress.optimizer.zero_grad()
+        batch = self.frames.training(
+            progress.step, self.slots, _THINNING * ("thinning" in self.weights)
+        )
+        with _seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
+            losses, _ = self.shared.train()(batch, list(self.weights))
+            total = sum(self.weights[name] * loss for name, loss in losses.items())
+            total.backward()
+        norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), 1.0)
+        if not norm.isfinite():
+            raise FloatingPointError(
+                f"the gradient is not finite at step {progress.step}; lower learning_rate"
+            )
+        progress.optimizer.step()
+        progress.step += 1
+        progress.losses.append(self._mean(total))
+        if self.writer is not None:
+            for name, loss in losses.items():
+                self.writer.add_scalar(f"train/{name}", loss.item(), progress.step)
+        return progress.losses[-1]
+
+    @torch.no_grad()
+    def validate(self) -> None:
+        size, losses = self.progress.settings["batch_size"], []
+        for index in range(_VALIDATION_BATCHES):
+            batch = self.frames.validation(index * size + slot for slot in self.slots)
+            named, images = self.objective.eval()(batch, ["thinning"])
+            losses.append(named["thinning"].double())
+        loss = self._mean(torch.stack(losses).mean())
+        self.progress.record_validation(loss)
+        if self.writer is not None:
+            self.writer.add_scalar("validation/thinning", loss, self.progress.step)
+            self.writer.add_image("validation/image", as_picture(images[0]), self.progress.step)
+            self.writer.flush()
+
+    def _mean(self, value: torch.Tensor) -> float:
+        """Over the ranks, so that they all take the same decisions."""
+        value = value.detach().clone()
+        if self.ranks.size > 1:
+            torch.distributed.all_reduce(value)
+        return value.item() / self.ranks.size
