@@ -22,8 +22,8 @@ def command(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         assert bool(status) == fails, err
         if fails:
-            assert err.startswith("error: ")
-            assert err.count("\n") == 1
+            assert err.strip().startswith("error: ")
+            assert err.strip().count("\n") == 0
         return SimpleNamespace(out=out, err=err)
 
     return run

@@ -1,9 +1,12 @@
-"""Run `restore` or `ct`: read, reconstruct, and write the image, the report and the figure."""
+"""Run `restore` or `ct`, one slice at a time."""
 
 from __future__ import annotations
 
-import json
-import math
+import contextlib
+import statistics
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,70 +14,153 @@ import click
 import numpy as np
 
 import torchpwp as pwp
-from torchpwp._cli.progress import progress_bar
-from torchpwp._core import checks
-from torchpwp._io.arrays import read_array, write_array
-from torchpwp._io.atomic import check_outputs, replacing
-from torchpwp._io.geometry import read_geometry
+from torchpwp._cli import instrument, report
+from torchpwp._cli.measurement import Measurement
+from torchpwp._cli.parts import Parts
+from torchpwp._cli.progress import Bar, progress_bar
+from torchpwp._cli.settings import Settings
+from torchpwp._core.checks import check_number
+from torchpwp._core.ranks import joined
+from torchpwp._io.arrays import check_writable_type, open_array
+from torchpwp._io.atomic import check_outputs
+from torchpwp._selection.center import find_detector_offset
+
+_SLICES_FOR_A_SHARED_MU = 5
 
 
-def run(options: dict[str, Any]) -> None:
-    output = options.pop("output")
-    checks.check_choice(output.suffix.lower(), "output type", (".tif", ".tiff", ".npy"))
-    outputs = [output, output.with_suffix(".json"), output.with_suffix(".png")]
-    inputs = [value for value in options.values() if isinstance(value, Path)]
-    check_outputs(outputs, inputs, force=options.pop("force"))
-    counts = checks.as_float(read_array(options["counts"]), "counts").float()
-    writer = None
-    if options["logdir"] is not None:
-        from torch.utils.tensorboard import SummaryWriter
-
-        writer = SummaryWriter(options["logdir"])
-    with progress_bar("Choosing mu") as bar:
-        selection = pwp.reconstruct(
-            counts,
-            _model(options),
-            mu=options["mu"],
-            criterion=options["criterion"],
-            method=options["method"],
-            callback=bar.show,
-            writer=writer,
-        )
-    report = {
-        "version": pwp.__version__,
-        "mu": selection.mu.tolist(),
-        "criterion": selection.criterion,
-        "converged": bool(selection.converged.all()),
-        "warnings": selection.warnings,
-        "curve": {"mus": selection.mus.tolist(), "scores": selection.scores.tolist()},
-        "settings": options,
-    }
-    with replacing(*outputs) as (image, text, figure):
-        write_array(image, output.suffix, selection.image.numpy())
-        text.write_text(json.dumps(report, indent=2, default=str))
-        selection.plot(title=options["counts"].name).savefig(figure, format="png")
-    for warning in selection.warnings:
-        click.echo(f"warning: {warning}", err=True)
-    click.echo(f"mu = {float(selection.mu.median()):.4g}; wrote {output}")
+@dataclass
+class Job:
+    settings: Settings
+    measurement: Measurement
+    operator: pwp.LinearOperator
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
 
 
-def _values(given: float | Path) -> Any:
-    return read_array(given) if isinstance(given, Path) else given
+def open_job(
+    settings: Settings, files: contextlib.ExitStack, limit: float | None, *, whole: bool = False
+) -> Job:
+    """Read headers and calibration, but no counts unless the gain is to come from them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        source = open_array(settings.counts.path, settings.counts.name, files)
+        notes = list(source.notes)
+        operator: pwp.LinearOperator
+        if settings.tomography:
+            stack, operator = instrument.scanned(settings, source, notes)
+        else:
+            stack, operator = instrument.blurred(settings, source, files, notes)
+        learned = settings.prior not in (None, "tv")
+        instrument.check_memory(stack, operator, limit, learned=learned, held=whole * len(stack))
+        measurement = Measurement(settings, stack, files, notes)
+    return Job(
+        settings, measurement, operator, notes, list(dict.fromkeys(str(w.message) for w in caught))
+    )
 
 
-def _model(options: dict[str, Any]) -> pwp.Emission | pwp.Transmission:
-    background = _values(options["background"])
-    if "geometry" in options:
-        radon = pwp.Radon(read_geometry(options["geometry"]))
-        return pwp.Transmission(radon, _values(options["flux"]), background=background)
-    operator: pwp.LinearOperator = pwp.Identity()
-    if options["psf"] is not None:
-        psf = pwp.Blur(read_array(options["psf"]).astype(np.float32)).psf
-        click.echo(
-            f"note: the PSF summed to {float(psf.sum()):g} and was scaled to sum 1", err=True
-        )
-        operator = pwp.Blur(psf / psf.sum())
-    elif options["sigma"] is not None:
-        sigma = checks.check_number(options["sigma"], "--sigma")
-        operator = pwp.Blur(pwp.gaussian_psf(2 * math.ceil(4 * sigma) + 1, sigma))
-    return pwp.Emission(operator, background=background)
+def find_center(job: Job) -> float:
+    assert isinstance(job.operator, pwp.Radon)
+    sample, geometry = (
+        job.measurement.sample(len(job.measurement.stack) // 2),
+        job.operator.geometry,
+    )
+    model = sample.model(job.operator)
+    assert isinstance(model, pwp.Transmission)
+    return round(
+        (geometry.detectors - 1) / 2 - find_detector_offset(sample.counts, model, geometry), 2
+    )
+
+
+@contextlib.contextmanager
+def summary_writer(logdir: Path | None) -> Iterator[Any]:
+    if logdir is None:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(str(logdir)) as writer:
+        yield writer
+
+
+def run(
+    settings: Settings, *, output: Path, force: bool, logdir: Path | None, max_memory: float | None
+) -> None:
+    check_writable_type(output)
+    check_outputs(report.paths(output), settings.inputs(), force=force)
+    if settings.mu is not None:
+        check_number(settings.mu, "--mu")
+    with contextlib.ExitStack() as files:
+        job = open_job(settings, files, max_memory)
+        count, parts = len(job.measurement.stack), Parts(output, settings)
+        prior = instrument.prior(settings, job.measurement.stack, job.notes)
+        ranks = files.enter_context(joined())
+        with progress_bar("Reconstructing", count, hidden=ranks.rank > 0) as bar:
+            if (
+                ranks.rank == 0
+                and (settings.center == "auto" or settings.shared_mu)
+                and not parts.has("common")
+            ):
+                parts.save("common", {}, _common(job, prior, bar))
+            ranks.wait()
+            common = parts.load("common")[1] if parts.has("common") else {}
+            if isinstance(job.operator, pwp.Radon) and "center" in common:
+                job.operator = instrument.centred(job.operator, common["center"])
+                job.notes.append(f"the rotation axis was found at column {common['center']:g}")
+            waiting = [i for i in range(ranks.rank, count, ranks.size) if not parts.has(i)]
+            if ranks.size == 1 and len(waiting) < count:
+                job.notes.append(f"resumed with {count - len(waiting)} of {count} slices finished")
+            bar.advance(count - len(waiting) * ranks.size)
+            for index in waiting:
+                folder = logdir / f"slice{index}" if logdir and count > 1 else logdir
+                with summary_writer(folder) as writer:
+                    selection, cautions = _select(
+                        job, prior, index, common.get("mu", settings.mu), bar, writer
+                    )
+                parts.save(index, *report.part(selection, cautions, drawn=index == count // 2))
+                bar.advance(ranks.size)
+        ranks.wait()
+        if ranks.rank == 0:
+            check_outputs(report.paths(output), settings.inputs(), force=force)
+            facts = report.write(
+                output, job.settings, job.measurement, job.operator, parts, job.notes, job.warnings
+            )
+            parts.discard()
+            for line in report.summary(facts):
+                click.echo(line, err=True)
+            click.echo(
+                f"mu = {np.median(facts['mu']):.4g}{' (median)' * (count > 1)}; wrote {output}"
+            )
+
+
+def _select(
+    job: Job, prior: pwp.Prior, index: int, mu: float | None, bar: Bar, writer: Any = None
+) -> tuple[pwp.Selection, list[str]]:
+    sample, settings = job.measurement.sample(index), job.settings
+    selection = pwp.reconstruct(
+        sample.counts,
+        sample.model(job.operator),
+        prior,
+        mu=mu,
+        criterion=settings.criterion,
+        method=settings.method,
+        max_iterations=settings.max_iterations,
+        callback=bar.show,
+        writer=writer,
+    )
+    return selection, sample.warnings + selection.warnings
+
+
+def _common(job: Job, prior: pwp.Prior, bar: Bar) -> dict[str, float]:
+    """What all slices share."""
+    common = {}
+    if job.settings.center == "auto" and isinstance(job.operator, pwp.Radon):
+        bar.say("finding the rotation axis")
+        common["center"] = find_center(job)
+        job.operator = instrument.centred(job.operator, common["center"])
+    if job.settings.shared_mu and job.settings.mu is None:
+        count = len(job.measurement.stack)
+        spread = (np.arange(_SLICES_FOR_A_SHARED_MU) + 0.5) * count / _SLICES_FOR_A_SHARED_MU
+        found = [_select(job, prior, int(i), None, bar)[0] for i in np.unique(spread.astype(int))]
+        trusted = [selection for selection in found if not selection.warnings] or found
+        common["mu"] = float(np.exp(statistics.median(float(s.mu.log()) for s in trusted)))
+    return common

@@ -3,45 +3,17 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 
 from torchpwp import __version__
+from torchpwp._cli import options
+from torchpwp._cli.settings import Settings
 
-_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
-
-
-class _NumberOrFile(click.ParamType):
-    name = "X|FILE"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        try:
-            return float(value)
-        except (TypeError, ValueError):
-            return _INPUT.convert(value, param, ctx)
-
-
-def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.argument("counts", type=_INPUT),
-        click.option("-o", "--output", required=True, type=click.Path(path_type=Path)),
-        click.option("--background", type=_NumberOrFile(), default=0.0),
-        click.option("--mu", type=float, help="Use this weight, and do not search."),
-        click.option(
-            "--criterion",
-            type=click.Choice(["whiteness", "risk", "adp", "nedp"]),
-            default="whiteness",
-        ),
-        click.option("--method", type=click.Choice(["auto", "grid", "gradient"]), default="auto"),
-        click.option("--logdir", type=click.Path(file_okay=False), help="Log to TensorBoard."),
-        click.option("--force", is_flag=True, help="Overwrite existing outputs."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+_DESTINATION = ("output", "force", "logdir", "max_memory")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -68,25 +40,63 @@ def demo(output: Path, force: bool) -> None:
 
 
 @cli.command()
-@_shared_options
-@click.option("--psf", type=_INPUT)
-@click.option("--sigma", type=float)
-def restore(**options: Any) -> None:
+@click.argument("counts", type=options.FILE)
+@options.output
+@options.blur
+@click.option("--spacing", type=options.NUMBERS, help="The voxel size Z,Y,X, if not in the file.")
+@options.camera
+@options.selection
+def restore(**given: Any) -> None:
     """Deblur COUNTS, or denoise them if no PSF is given."""
-    from torchpwp._cli.job import run
-
-    run(options)
+    _reconstruct(given)
 
 
 @cli.command()
-@_shared_options
-@click.option("--geometry", type=_INPUT, required=True)
-@click.option("--flux", type=_NumberOrFile(), required=True)
-def ct(**options: Any) -> None:
+@click.argument("counts", type=options.FILE)
+@options.output
+@options.scan
+@options.camera
+@options.selection
+def ct(**given: Any) -> None:
     """Reconstruct attenuation from the transmission COUNTS."""
+    _reconstruct(given | {"tomography": True})
+
+
+def _reconstruct(given: dict[str, Any]) -> None:
     from torchpwp._cli.job import run
 
-    run(options)
+    destination = _take(given, _DESTINATION)
+    run(Settings(**given), **destination)
+
+
+@cli.command()
+@click.argument("counts", nargs=-1, required=True)
+@options.output
+@options.blur
+@options.scan
+@options.camera
+@click.option(
+    "--objective",
+    type=click.Choice(["whiteness", "thinning", "whiteness+thinning", "supervised"]),
+    default="whiteness",
+)
+@click.option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective.")
+@click.option("--steps", type=click.IntRange(min=1), default=1000, show_default=True)
+@click.option("--batch-size", type=click.IntRange(min=1), default=8, show_default=True)
+@click.option("--crop", type=click.IntRange(min=1), default=64, show_default=True)
+@click.option("--learning-rate", type=options.NUMBER, default=8e-3, show_default=True)
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+def train(counts: tuple[str, ...], truth: str | None, **given: Any) -> None:
+    """Learn a prior from the files or folders COUNTS, for use with --prior."""
+    from torchpwp._cli.train import run
+
+    destination = _take(given, _DESTINATION)
+    training = _take(given, ("objective", "steps", "batch_size", "crop", "learning_rate", "seed"))
+    run(counts, truth, given, training, **destination)
+
+
+def _take(given: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {name: given.pop(name) for name in names}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,35 +1,83 @@
-"""Read and write arrays."""
+"""Open and write arrays, by the file's suffix."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import importlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchpwp._io.source import Index, Result, Source
 
-def read_array(path: Path) -> np.ndarray:
-    suffix = path.suffix.lower()
-    if suffix not in (".npy", ".tif", ".tiff", ".png"):
-        raise ValueError(f"{path}: unknown file type; use .npy, .tif or .png")
+_FITS = (".fits", ".fit", ".fts")
+_WRITTEN = {
+    "tiff": (".tif", ".tiff"),
+    "npy": (".npy",),
+    "fits": _FITS,
+    "hdf5": (".h5", ".hdf5", ".hdf"),
+}
+_READ = {
+    "tiff": (*_WRITTEN["tiff"], ".btf"),
+    "png": (".png",),
+    "npy": (".npy", ".npz"),
+    "fits": (*_FITS, *(f"{suffix}.gz" for suffix in _FITS), ".fz"),
+    "hdf5": (*_WRITTEN["hdf5"], ".nxs"),
+    "matlab": (".mat",),
+}
+
+
+def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
+    for name, suffixes in formats.items():
+        if path.name.lower().endswith(suffixes):
+            return importlib.import_module(f"torchpwp._io.formats.{name}")
+    known = ", ".join(suffixes[0] for suffixes in formats.values())
+    raise ValueError(f"cannot {verb} {path}: its suffix is not one of {known}")
+
+
+def is_array_file(path: Path) -> bool:
+    return path.is_file() and any(map(path.name.lower().endswith, _READ.values()))
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Each library has its own errors for a damaged file."""
     try:
-        if suffix == ".npy":
-            return np.load(path, allow_pickle=False)
-        if suffix == ".png":
-            import imagecodecs
-
-            return imagecodecs.png_decode(path.read_bytes())
-        import tifffile
-
-        return tifffile.imread(path)
+        yield
+    except MemoryError:
+        raise
     except Exception as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+        raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from None
 
 
-def write_array(path: Path, suffix: str, array: np.ndarray) -> None:
-    with path.open("wb") as file:
-        if suffix.lower() == ".npy":
-            np.save(file, array)
-        else:
-            import tifffile
+def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Read the header only. The source can be read until `files` closes."""
+    reader = _format(path, _READ, "read")
+    with _blaming(path):
+        if name is not None and path.suffix.lower() in (".npy", ".png"):
+            raise ValueError(f"it holds a single array, and none named {name!r}")
+        source = reader.read(path, name, files)
+        if source.dtype.hasobject:
+            raise ValueError("it holds pickled Python objects, which are never loaded")
+        if source.dtype.kind not in "biuf":
+            raise ValueError(f"it holds {source.dtype} values, not real numbers")
+        if 0 in source.shape:
+            raise ValueError(f"its array is empty, with shape {source.shape}")
 
-            tifffile.imwrite(file, array, photometric="minisblack")
+    def read(index: Index) -> np.ndarray:
+        with _blaming(path):
+            return source.read(index)
+
+    return dataclasses.replace(source, read=read)
+
+
+def check_writable_type(path: Path) -> None:
+    _format(path, _WRITTEN, "write")
+
+
+def write_array(path: Path, temporary: Path, result: Result) -> None:
+    """Write to `temporary`, in the format of `path`."""
+    _format(path, _WRITTEN, "write").write(temporary, result)

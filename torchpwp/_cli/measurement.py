@@ -1,0 +1,164 @@
+"""Turn each sample of a file into photon counts and their model."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchpwp as pwp
+from torchpwp._cli.settings import ArrayFile, Settings
+from torchpwp._core import checks
+from torchpwp._io import camera
+from torchpwp._io.arrays import open_array
+from torchpwp._io.source import Source, in_memory
+from torchpwp._io.stack import Reader, Stack
+
+
+class Sample(NamedTuple):
+    counts: Tensor
+    scale: Tensor  # The flux or the exposure.
+    background: Tensor
+    mask: Tensor | None
+    warnings: list[str]
+
+    def model(self, operator: pwp.LinearOperator) -> pwp.Emission | pwp.Transmission:
+        if isinstance(operator, pwp.Radon):
+            return pwp.Transmission(
+                operator, self.scale, background=self.background, mask=self.mask
+            )
+        return pwp.Emission(
+            operator, exposure=self.scale, background=self.background, mask=self.mask
+        )
+
+
+class Measurement:
+    def __init__(
+        self, settings: Settings, stack: Stack, files: contextlib.ExitStack, notes: list[str]
+    ) -> None:
+        self.settings, self.stack, self._files = settings, stack, files
+        for first, second in ("offset", "darks"), ("flux", "flats"):
+            if getattr(settings, first) is not None and getattr(settings, second) is not None:
+                raise ValueError(f"give --{first} or --{second}, not both")
+        own = stack.source.companions if settings.tomography else {}
+        flats = (
+            self._open(settings.flats)
+            if settings.flats
+            else own.get("flats")
+            if settings.flux is None
+            else None
+        )
+        darks = (
+            self._open(settings.darks)
+            if settings.darks
+            else own.get("darks")
+            if settings.offset is None
+            else None
+        )
+        if settings.tomography and flats is None and settings.flux is None:
+            raise ValueError("the flux is unknown: give --flux or --flats")
+        dark = None if darks is None else self._mean(darks)
+        self._has_offset = dark is not None or settings.offset is not None
+        self._offset = self._reader(
+            dark or settings.offset or 0.0, "offset" if dark is None else "darks"
+        )
+        self._flat = None if flats is None else self._reader(self._mean(flats), "flats")
+        self._flux = self._reader(1.0 if settings.flux is None else settings.flux, "flux")
+        self._background = self._reader(settings.background, "background")
+        self._mask = self._reader(settings.mask or 1.0, "mask")
+
+        axis = None if flats is None else self._frame_axis(flats)
+        if isinstance(settings.gain, float):
+            self.gain = checks.check_number(settings.gain, "--gain")
+        elif (
+            flats is not None
+            and axis is not None
+            and flats.shape[axis] > 1
+            and settings.gain == "auto"
+        ):
+            level = np.nanmean(self._offset(len(stack) // 2))
+            self.gain = camera.gain_from_flats(flats, axis, float(level))
+            notes.append(f"the gain was estimated from the flats as {self.gain:.4g}")
+        elif settings.gain == "auto":
+            samples = np.unique(np.linspace(0, len(stack) - 1, 5).round().astype(int))
+            gains = [
+                camera.gain_from_data(stack.read(int(i)) - self._offset(int(i))) for i in samples
+            ]
+            self.gain = float(np.median(gains))
+            notes.append(f"the gain was estimated from the data as {self.gain:.4g}")
+        else:
+            self.gain = 1.0
+
+    def _open(self, file: ArrayFile) -> Source:
+        return open_array(file.path, file.name, self._files)
+
+    def _reader(self, given: float | ArrayFile | Source, name: str) -> Reader:
+        if isinstance(given, float):
+            return lambda _: np.array(given)
+        read = self.stack.beside(given if isinstance(given, Source) else self._open(given), name)
+        return lambda sample: read(sample).astype(float)
+
+    def _frame_axis(self, frames: Source) -> int | None:
+        """Where flats or darks repeat. None for a single frame."""
+        axes = self.stack.axes
+        if "V" in axes:
+            return axes.index("V") if len(frames.shape) == len(axes) else None
+        return 0 if len(frames.shape) > len(self.stack.inner) + axes.endswith("S") else None
+
+    def _mean(self, frames: Source) -> Source:
+        if (axis := self._frame_axis(frames)) is None:
+            return frames
+        mean = camera.mean_frame(frames, axis)
+        return in_memory(mean if self.settings.tomography else mean[0])
+
+    def sample(self, index: int) -> Sample:
+        raw, offset, background = (
+            self.stack.read(index),
+            self._offset(index),
+            self._background(index),
+        )
+        counts, warnings = (raw.astype(float) - offset) / self.gain, []
+        used = np.broadcast_to(np.nan_to_num(self._mask(index)) != 0, raw.shape)
+
+        def leave_out(pixels: np.ndarray, reason: str) -> None:
+            nonlocal used
+            if count := int((pixels & used).sum()):
+                warnings.append(f"{count} pixels were masked because {reason}")
+                used = used & ~pixels
+
+        scale = (
+            self._flux(index) if self._flat is None else (self._flat(index) - offset) / self.gain
+        )
+        unknown = [np.isnan(values) for values in (counts, scale, background) if values.ndim]
+        leave_out(np.logical_or.reduce(np.broadcast_arrays(*unknown)), "they are NaN")
+        if self._flat is not None:
+            leave_out(scale <= 0, "their flat is no brighter than their dark")
+        if self.settings.saturation is not None:
+            leave_out(raw >= self.settings.saturation, "they are saturated")
+        if not used.any():
+            raise ValueError(
+                f"every pixel is masked or NaN in slice {index}, so nothing can be fitted"
+            )
+        if self._flat is not None and not self.settings.tomography:
+            scale = scale / np.broadcast_to(scale, raw.shape)[used].mean()
+        if np.isinf(counts[used]).any():
+            raise ValueError("the counts must be finite, but hold infinite values")
+        if below := int((counts[used] < 0).sum()):
+            if not self._has_offset:
+                raise ValueError(
+                    f"the counts must not be negative, but {below} are; they may be log-transformed "
+                    "or have a bias subtracted, and --offset 0 clips them"
+                )
+            warnings.append(
+                f"{below} pixels were below the offset, and were clipped to zero counts"
+            )
+        counts = np.where(used, counts, 0).clip(0)
+        flux = np.broadcast_to(scale, raw.shape)[used] if self.settings.tomography else None
+        warnings += camera.suspicions(raw[used], counts[used], flux)
+        tensors = (
+            torch.tensor(np.array(a, np.float32, order="C")) for a in (counts, scale, background)
+        )
+        return Sample(*tensors, None if used.all() else torch.tensor(used.copy()), warnings)  # type: ignore[call-arg]

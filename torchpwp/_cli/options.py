@@ -1,0 +1,119 @@
+"""The options that commands share."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+from torchpwp._cli.settings import ArrayFile
+
+Decorator = Callable[[Any], Any]
+TEXT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class _Parsed(click.ParamType):
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def array_file(text: str) -> ArrayFile:
+    for cut in [len(text), *(colon.start() for colon in re.finditer(":", text))]:
+        if Path(text[:cut]).is_file():
+            return ArrayFile(Path(text[:cut]), text[cut + 1 :] or None)
+    raise ValueError(
+        f"{text} is a folder" if Path(text).is_dir() else f"the file {text} does not exist"
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{text} is not finite")
+    return number
+
+
+def _number_or_file(text: str) -> float | ArrayFile:
+    try:
+        return float(text)
+    except ValueError:
+        return array_file(text)
+
+
+def _bytes(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*) ?([KMGT])I?B?", text.upper())):
+        raise ValueError(f"{text!r} is not a size such as 500M or 8G")
+    return float(match[1]) * 1024 ** (1 + "KMGT".index(match[2]))
+
+
+FILE = _Parsed("FILE[:NAME]", array_file)
+NUMBER = _Parsed("X", _number)
+NUMBERS = _Parsed("X[,X,X]", lambda text: tuple(map(_number, text.split(","))))
+NUMBER_OR_FILE = _Parsed("X|FILE", _number_or_file)
+NUMBER_OR_AUTO = _Parsed("X|auto", lambda text: "auto" if text.lower() == "auto" else _number(text))
+
+
+def _group(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for add in reversed(options):
+            command = add(command)
+        return command
+
+    return decorate
+
+
+blur = _group(
+    option("--psf", type=FILE, help="A 2-D or 3-D PSF. It is scaled to sum 1."),
+    option("--sigma", type=NUMBERS, help="A Gaussian PSF's width in pixels; Z,Y,X for 3-D."),
+    option("--boundary", type=click.Choice(["reflect", "periodic"]), default="reflect"),
+)
+scan = _group(
+    option("--geometry", type=TEXT_FILE, help="A TOML file. Without it, a parallel beam."),
+    option("--angles", type=TEXT_FILE, help="A list of angles, in degrees."),
+    option("--flux", type=NUMBER_OR_FILE, help="Photons per cell with no object in the beam."),
+    option("--center", type=NUMBER_OR_AUTO, help="The rotation axis' column, counted from 0."),
+)
+camera = _group(
+    option("--axes", help="A letter per axis, if the file is unclear: ZYX, YXC, or VX for views."),
+    option("--gain", type=NUMBER_OR_AUTO, help="Camera units per photon."),
+    option("--offset", type=NUMBER_OR_FILE, help="Camera units at no light."),
+    option("--flats", type=FILE, help="Frames of the bare beam or field, in camera units."),
+    option("--darks", type=FILE, help="Frames with no light, in camera units."),
+    option("--background", type=NUMBER_OR_FILE, default=0.0, help="Stray photons per pixel."),
+    option("--mask", type=FILE, help="Zero where a pixel is to be left out."),
+    option("--saturation", type=NUMBER, help="Leave out pixels at or above this raw value."),
+)
+output = _group(
+    option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The result."),
+    option("--force", is_flag=True, help="Overwrite existing outputs."),
+    option("--logdir", type=click.Path(file_okay=False, path_type=Path), help="For TensorBoard."),
+    option(
+        "--max-memory",
+        type=_Parsed("SIZE", _bytes),
+        help="Refuse a job that needs more, such as 8G.  [default: the machine's memory]",
+    ),
+)
+selection = _group(
+    option("--mu", type=NUMBER, help="Use this weight, and do not search."),
+    option("--shared-mu", is_flag=True, help="One weight for all slices."),
+    option(
+        "--criterion", type=click.Choice(["whiteness", "risk", "adp", "nedp"]), default="whiteness"
+    ),
+    option("--method", type=click.Choice(["auto", "grid", "gradient"]), default="auto"),
+    option("--prior", metavar="NAME|FILE", help="tv (the default), restore, ct, or a trained one."),
+    option("--max-iterations", type=click.IntRange(min=1), default=2000, help="For each solve."),
+)

@@ -1,0 +1,113 @@
+"""Put finished slices together into the image, the JSON report and the figure."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchpwp as pwp
+from torchpwp._cli.measurement import Measurement
+from torchpwp._cli.parts import Parts
+from torchpwp._cli.settings import Settings
+from torchpwp._io.arrays import write_array
+from torchpwp._io.atomic import replacing
+from torchpwp._io.source import Metadata, Result
+from torchpwp._io.stack import Stack
+from torchpwp._selection.figure import draw
+
+FORMAT_VERSION = 1
+_WARNINGS_PRINTED = 8
+
+
+def paths(output: Path) -> list[Path]:
+    """The image comes last: once it is there, so are the others."""
+    return [output.with_suffix(".json"), output.with_suffix(".png"), output]
+
+
+def part(
+    selection: pwp.Selection, warnings: list[str], *, drawn: bool
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    names = ("image", "counts", "residual") if drawn else ("image",)
+    facts = {
+        name: getattr(selection, name).tolist() for name in ("mu", "mus", "scores", "converged")
+    }
+    return {name: getattr(selection, name) for name in names}, facts | {"warnings": warnings}
+
+
+def write(
+    output: Path,
+    settings: Settings,
+    measurement: Measurement,
+    operator: pwp.LinearOperator,
+    parts: Parts,
+    notes: list[str],
+    warnings: list[str],
+) -> dict[str, Any]:
+    stack = measurement.stack
+    slices = [parts.load(index)[1] for index in range(len(stack))]
+    result = _result(stack, operator, parts)
+    for index, own in enumerate(slices):
+        warnings = warnings + [
+            f"slice {index}: " * (len(slices) > 1) + text for text in own["warnings"]
+        ]
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "version": pwp.__version__,
+        "mu": np.reshape([own["mu"] for own in slices], stack.leading).tolist(),
+        "criterion": settings.criterion,
+        "converged": all(own["converged"] for own in slices),
+        "warnings": warnings,
+        "notes": notes,
+        "curve": {
+            k: [own[k] for own in slices] if stack.leading else slices[0][k]
+            for k in ("mus", "scores")
+        },
+        "gain": measurement.gain,
+        "pixel_size": {**result.metadata.spacing, "unit": result.metadata.unit},
+        "settings": settings.as_json(),
+    }
+    if isinstance(operator, pwp.Radon):
+        facts["center"] = (operator.geometry.detectors - 1) / 2 - operator.geometry.detector_offset
+
+    shown, own = parts.load(len(stack) // 2)
+    title = settings.counts.path.name.encode(errors="replace").decode()
+    figure = draw(
+        *(shown[name] for name in ("counts", "image", "residual")),
+        torch.tensor(own["mus"]),
+        torch.tensor(own["scores"]),
+        mu=own["mu"],
+        criterion=settings.criterion,
+        title=title + f", slice {len(stack) // 2}" * (len(stack) > 1),
+    )
+    with replacing(*paths(output)) as (text, picture, image):
+        text.write_text(json.dumps(facts, indent=2) + "\n")
+        figure.savefig(picture, format="png")
+        write_array(output, image, result)
+    return facts
+
+
+def _result(stack: Stack, operator: pwp.LinearOperator, parts: Parts) -> Result:
+    def image(index: int) -> np.ndarray:
+        return parts.load(index)[0]["image"].numpy()
+
+    if not isinstance(operator, pwp.Radon):
+        return Result(stack.source.shape, stack.axes, stack.blocks(image), stack.source.metadata)
+    geometry = operator.geometry
+    axes = "ZYX" if len(stack.leading) == 1 else "Q" * len(stack.leading) + "YX"
+    metadata = Metadata(dict.fromkeys("YX", geometry.pixel_size))
+    return Result(
+        (*stack.leading, *geometry.image_shape), axes, map(image, range(len(stack))), metadata
+    )
+
+
+def summary(facts: dict[str, Any]) -> Iterator[str]:
+    yield from (f"note: {note}" for note in facts["notes"])
+    yield from (f"warning: {warning}" for warning in facts["warnings"][:_WARNINGS_PRINTED])
+    if (more := len(facts["warnings"]) - _WARNINGS_PRINTED) > 0:
+        yield f"warning: the report has {more} more"

@@ -1,0 +1,65 @@
+"""An array in a file, known from its header and read piece by piece."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpwp._core.checks import nearest
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    spacing: dict[str, float] = field(default_factory=dict)  # A pixel's size, by axis letter.
+    unit: str = ""
+    fits_header: str = ""  # It holds the sky coordinates.
+    ome: bool = False
+
+
+@dataclass(frozen=True)
+class Source:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Index], np.ndarray]
+    axes: str = ""  # One letter per axis, if the file names them.
+    metadata: Metadata = field(default_factory=Metadata)
+    streams: bool = True  # False if any read loads the whole array.
+    column_major: bool = False  # MATLAB users keep a sinogram as (detectors, views).
+    companions: dict[str, Source] = field(default_factory=dict)  # Flats, darks and angles.
+    notes: tuple[str, ...] = ()
+
+    def whole(self) -> np.ndarray:
+        return self.read((slice(None),) * len(self.shape))
+
+
+def in_memory(array: np.ndarray) -> Source:
+    return Source(array.shape, array.dtype, array.__getitem__)
+
+
+class Result(NamedTuple):
+    """A float32 array to write. `blocks` follow each other in row-major order."""
+
+    shape: tuple[int, ...]
+    axes: str
+    blocks: Iterator[np.ndarray]
+    metadata: Metadata
+
+
+def pick(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
+    """The named array, or the only one that can be meant."""
+    listing = ", ".join(f"{key} {shape}" for key, shape in shapes.items()) or "none"
+    if name is not None:
+        if name in shapes:
+            return name
+        raise ValueError(f"it has no array {name!r}{nearest(name, shapes)}; its arrays: {listing}")
+    images: Collection[str] = [k for k, shape in shapes.items() if sum(n > 1 for n in shape) > 1]
+    if len(candidates := images or shapes) == 1:
+        return next(iter(candidates))
+    if not shapes:
+        raise ValueError("it holds no numeric array")
+    raise ValueError(f"it holds several arrays, so name one as FILE:NAME: {listing}")
