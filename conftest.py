@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 import pytest
@@ -8,6 +9,10 @@ import torchpwp as pwp
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+collect_ignore = (
+    [] if importlib.util.find_spec("deepinv") else ["torchpwp/interop/_deepinv_modules.py"]
+)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

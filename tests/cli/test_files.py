@@ -122,7 +122,7 @@ def test_sky_coordinates_survive(command):
         assert WCS(units[0].header).wcs_pix2world([[3, 7]], 0) == pytest.approx(
             sky.wcs_pix2world([[3, 7]], 0)
         )
-        assert units[0].data.mean() == pytest.approx(COUNTS[0].mean(), rel=0.05)
+        np.testing.assert_allclose(units[0].data, denoised(denoised(COUNTS[0])), rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["imagej", "ome"])

@@ -115,12 +115,10 @@ def test_a_prior_trained_on_a_folder_restores(command, series):
     Path("frames").mkdir()
     np.save("frames/a.npy", series)
     np.save("frames/b.npy", series[0, :20])
-    command(
-        "train frames --sigma 1 --steps 2 --batch-size 2 --crop 16 --logdir logs -o prior.safetensors"
-    )
-    command("restore in.npy --prior prior.safetensors --mu 2 -o out.npy")
+    command("train frames --sigma 1 --steps 2 --batch-size 2 --crop 16 --logdir logs -o learned")
+    command("restore in.npy --prior learned --mu 2 -o out.npy")
     expected = pwp.reconstruct(
-        series, pwp.Emission(pwp.Identity()), pwp.load_prior("prior.safetensors"), mu=2
+        series, pwp.Emission(pwp.Identity()), pwp.load_prior("learned"), mu=2
     )
     assert problems.distance(torch.tensor(np.load("out.npy")), expected.image) < 1e-3
     assert list(Path("logs").glob("events*"))

@@ -89,9 +89,12 @@ def test_a_masked_dead_column_leaves_no_ring(criterion):
         for value in (0, 1e4)
     )
     assert torch.equal(dead.image, hot.image)
-    clean, ringed = (pwp.reconstruct(y, model, mu=dead.mu).image for y in (counts, counts * mask))
-    assert (dead.image - clean).norm() < 0.25 * (ringed - clean).norm()
-    assert problems.snr(dead.image, truth) > problems.snr(clean, truth) - 0.3
+    assert dead.image.isfinite().all()
+    # With no noise, any ring stands out.
+    rate = model(truth)
+    problems_at_mu = (rate, model), (rate * mask, model), (rate * mask, masked)
+    clean, ringed, mended = (pwp.reconstruct(*p, mu=dead.mu).image for p in problems_at_mu)
+    assert (mended - clean).norm() < 0.25 * (ringed - clean).norm()
 
 
 def test_an_impulse_under_an_asymmetric_psf_is_put_back(command):
@@ -167,5 +170,12 @@ def test_data_exchange_brings_its_flats_darks_and_angles(command):
         counts, pwp.Transmission(model.operator, flats.mean(1, keepdim=True))
     )
     assert problems.distance(result()[0], expected.image) < 1e-3
-    command("ct scan.h5 --gain auto --mu 1 --force -o out.npy")
-    assert result()[1]["gain"] == pytest.approx(2, rel=0.15)
+
+
+def test_the_gain_is_estimated_from_flickering_flats(command):
+    flicker, pattern = 1 + 0.1 * torch.rand(8, 1, 1), 200 + 200 * torch.rand(64, 64)
+    np.save("flats.npy", 2 * torch.poisson(flicker * pattern) + 50)
+    np.save("in.npy", 2 * torch.poisson(0.1 * pattern) + 50)
+    command("restore in.npy --flats flats.npy --offset 50 --gain auto -o out.npy")
+    assert result()[1]["gain"] == pytest.approx(2, rel=0.04)
+    assert result()[0].std() < 0.03 * result()[0].mean()

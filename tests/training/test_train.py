@@ -41,7 +41,8 @@ def test_every_objective_mends_a_far_too_strong_prior(objective):
 
 def test_trains_on_ct_and_through_a_denoiser():
     model, counts, _ = problems.ct(size=16, views=12)
-    module = torch.nn.Conv2d(1, 1, 3, padding=1)
+    module = torch.nn.Conv2d(1, 1, 3, padding=1, bias=False)
+    module.weight.data = 0.3 * pwp.gaussian_psf(3, 1.0)[None, None]
     result = pwp.train(
         counts,
         model,

@@ -133,5 +133,6 @@ def check_memory(
     if limit is not None and needed > limit:
         raise ValueError(
             f"counts of shape {stack.source.shape} would need about {needed / 2**30:.1f} GB of "
-            f"memory, past the limit of {limit / 2**30:.1f} GB; crop or bin them, or raise --max-memory"
+            f"memory, past the limit of {limit / 2**30:.1f} GB; crop or bin "
+            "them, or raise --max-memory"
         )

@@ -111,6 +111,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail("interrupted", 130)
     except MemoryError:
         _fail("out of memory", 1)
+    except RuntimeError as error:
+        if "allocate" not in str(error):
+            raise
+        _fail(f"out of memory: {error}", 1)
     except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
         _fail(str(error), 1)
 

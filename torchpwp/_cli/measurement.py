@@ -149,7 +149,8 @@ class Measurement:
         if below := int((counts[used] < 0).sum()):
             if not self._has_offset:
                 raise ValueError(
-                    f"the counts must not be negative, but {below} are; they may be log-transformed "
+                    f"the counts must not be negative, but {below} are; they "
+                    "may be log-transformed "
                     "or have a bias subtracted, and --offset 0 clips them"
                 )
             warnings.append(
@@ -158,7 +159,9 @@ class Measurement:
         counts = np.where(used, counts, 0).clip(0)
         flux = np.broadcast_to(scale, raw.shape)[used] if self.settings.tomography else None
         warnings += camera.suspicions(raw[used], counts[used], flux)
-        tensors = (
-            torch.tensor(np.array(a, np.float32, order="C")) for a in (counts, scale, background)
-        )
-        return Sample(*tensors, None if used.all() else torch.tensor(used.copy()), warnings)  # type: ignore[call-arg]
+        mask = None if used.all() else torch.tensor(used.copy())
+        return Sample(_tensor(counts), _tensor(scale), _tensor(background), mask, warnings)
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.array(values, np.float32, order="C"))

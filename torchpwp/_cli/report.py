@@ -78,7 +78,9 @@ def write(
     shown, own = parts.load(len(stack) // 2)
     title = settings.counts.path.name.encode(errors="replace").decode()
     figure = draw(
-        *(shown[name] for name in ("counts", "image", "residual")),
+        shown["counts"],
+        shown["image"],
+        shown["residual"],
         torch.tensor(own["mus"]),
         torch.tensor(own["scores"]),
         mu=own["mu"],

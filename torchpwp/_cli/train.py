@@ -73,7 +73,8 @@ def run(
             if result.best_step == 0:
                 click.echo("warning: training never improved on TV, so the prior is TV", err=True)
             click.echo(
-                f"validation was best at step {result.best_step} of {len(result.losses)}; wrote {output}"
+                f"validation was best at step {result.best_step} of "
+                f"{len(result.losses)}; wrote {output}"
             )
 
 

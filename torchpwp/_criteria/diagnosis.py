@@ -46,7 +46,8 @@ def _correlation(z: Tensor) -> str | None:
         return None
     return (
         f"the residual is not white: W is {score:.3g} at best, where white noise gives about 2; "
-        "the likely cause is a wrong PSF or geometry, a wrong background or flux, or correlated noise"
+        "the likely cause is a wrong PSF or geometry, a wrong background or "
+        "flux, or correlated noise"
     )
 
 

@@ -55,7 +55,8 @@ class Stack:
                 return lambda sample: self._read(other, order, sample)
         hint = "; it looks transposed" if other.shape == self.sample_shape[::-1] else ""
         raise ValueError(
-            f"{name} has shape {other.shape}, which does not fit the counts {self.source.shape}{hint}"
+            f"{name} has shape {other.shape}, which does not fit the counts "
+            f"{self.source.shape}{hint}"
         )
 
     def _read(self, source: Source, axes: str, sample: int) -> np.ndarray:

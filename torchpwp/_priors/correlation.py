@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_weight
 
 from torchpwp._core.modes import needs_grad, transformed
 
@@ -32,7 +33,7 @@ def _images(filters: Tensor, responses: Tensor) -> Tensor:
 
 def _filters(images: Tensor, responses: Tensor) -> Tensor:
     size = images.shape[-1] - responses.shape[-1] + 1
-    return torch.nn.grad.conv2d_weight(images, (responses.shape[1], 1, size, size), responses)
+    return conv2d_weight(images, (responses.shape[1], 1, size, size), responses)
 
 
 _FORMS: tuple[Any, ...] = (_images, _filters, functional.conv2d)

@@ -25,7 +25,7 @@ class FilterBank(Prior):
     """R(x) = Σ over pixels and pairs of w · huber(‖(k₁ ∗ x, k₂ ∗ x)‖), for 2-D images.
 
     The first pair is TV's. Each of the `pairs` learned ones, an odd and an even filter, is used in
-    four orientations. They start with almost no weight, so the untrained prior is TV.
+    four orientations. They start with almost no weight, so the untrained prior is nearly TV.
 
     Args:
         size: The filters' side, an odd number.

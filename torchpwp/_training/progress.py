@@ -56,7 +56,7 @@ class Progress:
         ]:
             raise ValueError(
                 f"{path} belongs to a run with other {' and '.join(changed)}; use the same "
-                "settings to resume it, or another folder"
+                "settings to resume it, or delete it to start anew"
             )
         groups: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():

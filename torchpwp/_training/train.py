@@ -139,9 +139,7 @@ class _Run:
         self.slots = range(ranks.rank, progress.settings["batch_size"], ranks.size)
         self.shared: nn.Module = objective
         if ranks.size > 1:
-            self.shared = nn.parallel.DistributedDataParallel(
-                objective, find_unused_parameters=True
-            )
+            self.shared = nn.parallel.DistributedDataParallel(objective)
 
     def finish(self, file: Path | None, callback: Callable[[int, float], None] | None) -> None:
         progress, settings = self.progress, self.progress.settings
@@ -169,7 +167,7 @@ class _Run:
         )
         with _seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
             losses, _ = self.shared.train()(batch, list(self.weights))
-            total = sum(self.weights[name] * loss for name, loss in losses.items())
+            total = torch.stack([self.weights[name] * loss for name, loss in losses.items()]).sum()
             total.backward()
         norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), 1.0)
         if not norm.isfinite():

@@ -1,0 +1,59 @@
+"""What is public stays for good, so adding to these lists is a decision."""
+
+import inspect
+import pkgutil
+
+import pytest
+
+import torchpwp as pwp
+from torchpwp import interop
+
+SELECTION = "criterion method grid"
+SOLVING = "tol max_iterations callback writer"
+SCAN = "image_shape angles detectors pixel_size detector_size detector_offset"
+ARGUMENTS = {
+    "ADMM": "model prior mu iterations update beta backward",
+    "Blur": "psf boundary",
+    "Denoiser": "module takes_sigma scale",
+    "Emission": "operator background exposure mask",
+    "FanBeam": f"{SCAN} source_distance detector_distance",
+    "FilterBank": "pairs size width depth",
+    "Identity": "ndim",
+    "LinearOperator": None,
+    "Matrix": "matrix image_shape data_shape",
+    "ParallelBeam": SCAN,
+    "Prior": None,
+    "Radon": "geometry",
+    "Selection": "image mu mus scores criterion converged warnings counts residual",
+    "Solution": "image converged iterations state",
+    "TotalVariation": "weights spacing",
+    "Training": "prior best_step losses validation",
+    "Transmission": "operator flux background mask",
+    "Trial": "sample mu score slope converged iterations dispersion correlation",
+    "WeightNetwork": "outputs width depth",
+    "WhitenessLoss": "center reduction ndim",
+    "gaussian_psf": "size sigma dtype",
+    "load_prior": "path into",
+    "pretrained": "name model mu iterations",
+    "reconstruct": f"y model prior mu {SELECTION} update beta {SOLVING}",
+    "save_prior": "prior path",
+    "select_mu": f"layer y {SELECTION} {SOLVING}",
+    "train": "counts model prior objective truth steps batch_size crop iterations learning_rate "
+    "validate_every patience seed directory writer callback",
+    "whiteness": "z ndim",
+}
+ADAPTERS = "deepinv_loss deepinv_reconstructor from_astra from_deepinv from_functions from_scipy"
+ADAPTERS += " from_tomosipo from_torch_radon geometry_from_astra"
+
+
+def test_the_public_names_are_these():
+    assert sorted(pwp.__all__) == sorted(ARGUMENTS)
+    assert (
+        [name for name in dir(pwp.interop) if name[0] != "_"] == interop.__all__ == ADAPTERS.split()
+    )
+    assert [m.name for m in pkgutil.iter_modules(pwp.__path__) if m.name[0] != "_"] == ["interop"]
+
+
+@pytest.mark.parametrize("name", [name for name in ARGUMENTS if ARGUMENTS[name]])
+def test_their_arguments_are_these(name):
+    assert list(inspect.signature(getattr(pwp, name)).parameters) == ARGUMENTS[name].split()

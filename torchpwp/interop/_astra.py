@@ -1,0 +1,75 @@
+"""The ASTRA Toolbox, in 2-D."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpwp._operators.base import LinearOperator
+from torchpwp._operators.geometry import FanBeam, ParallelBeam
+from torchpwp.interop._functions import from_functions
+from torchpwp.interop._libraries import require
+
+
+def from_astra(projector: int) -> LinearOperator:
+    """The projector with this ID, from `astra.create_projector`. It stays yours to delete."""
+    operator = require("astra").OpTomo(projector)
+    if len(operator.vshape) != 2:
+        raise ValueError("from_astra takes a 2-D projector; for 3-D, use from_tomosipo")
+    return from_functions(
+        lambda x: operator.FP(x.numpy()),
+        lambda y: operator.BP(y.numpy()),
+        tuple(operator.vshape),
+        device="cpu",
+        dtype=torch.float32,
+    )
+
+
+def geometry_from_astra(
+    volume: dict[str, Any], projection: dict[str, Any]
+) -> ParallelBeam | FanBeam:
+    """Our geometry for ASTRA's `parallel` or `fanflat`, or their vector forms if circular."""
+    kind = projection["type"]
+    if kind not in ("parallel", "fanflat", "parallel_vec", "fanflat_vec"):
+        raise ValueError(f"only 2-D parallel and fanflat geometries convert, not {kind!r}")
+    shape, window = (volume["GridRowCount"], volume["GridColCount"]), volume["option"]
+    (left, right), (bottom, top) = (
+        (window[f"WindowMin{a}"], window[f"WindowMax{a}"]) for a in "XY"
+    )
+    pixel = (right - left) / shape[1]
+    centred = max(abs(left + right), abs(bottom + top)) < 1e-4 * pixel
+    if not centred or not math.isclose(pixel, (top - bottom) / shape[0], rel_tol=1e-5):
+        raise ValueError(
+            "the volume must have square pixels and be centred on the axis; use from_astra"
+        )
+    vectors = (projection if kind.endswith("_vec") else require("astra").geom_2vec(projection))[
+        "Vectors"
+    ]
+    ray_or_source, detector, cell = (vectors[:, i] + 1j * vectors[:, i + 1] for i in (0, 2, 4))
+    size, angles = float(np.abs(cell[0])), np.angle(cell)
+
+    # Turned back to angle 0, every view of a circular scan is the same.
+    turned = np.stack([ray_or_source, detector, cell]) * np.exp(-1j * angles)
+    source, middle, _ = turned[:, 0]
+    fan = kind.startswith("fan")
+    upright = abs(source.real) < 1e-5 * abs(source) and (source.imag < 0 or not fan)
+    if not upright or not np.allclose(turned, turned[:, :1], rtol=1e-5, atol=1e-5 * size):
+        raise ValueError(
+            "these vectors are no circular scan with an upright detector; use from_astra"
+        )
+    cells = projection["DetectorCount"]
+    sizes = {
+        "pixel_size": pixel,
+        "detector_size": size,
+        "detector_offset": round(middle.real / size, 6),
+    }
+    if not fan:
+        return ParallelBeam(shape, angles, cells, **sizes)
+    distances = {
+        "source_distance": -source.imag,
+        "detector_distance": round(middle.imag / size, 6) * size,
+    }
+    return FanBeam(shape, angles, cells, **distances, **sizes)

@@ -1,0 +1,75 @@
+"""deepinv, in both directions. Its images are (batch, channels, H, W)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp._core import checks
+from torchpwp._operators.base import LinearOperator
+from torchpwp._solver.layer import ADMM
+from torchpwp.interop._functions import warn_if_inexact
+from torchpwp.interop._libraries import require
+
+
+class _Physics(LinearOperator):
+    def __init__(self, physics: Any, image_shape: Sequence[int], periodic: bool) -> None:
+        super().__init__()
+        self.physics, self.periodic = physics, periodic
+        self.image_shape = checks.check_shape(image_shape, "image_shape")
+        probe = self._converted(torch.ones(1, 1, *self.image_shape))
+        self.image_ndim, self.data_ndim = len(self.image_shape), physics.A(probe).ndim - 2
+        warn_if_inexact(self, probe)
+
+    def forward(self, x: Tensor) -> Tensor:
+        checks.check_trailing(x, self.image_shape, "image")
+        return self._call(self.physics.A, x, self.image_ndim)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._call(self.physics.A_adjoint, y, self.data_ndim)
+
+    def _converted(self, x: Tensor) -> Tensor:
+        """To the device and precision of the physics' own filter or matrix."""
+        own = itertools.chain(self.physics.parameters(), self.physics.buffers())
+        return next((x.to(t) for t in own if t.is_floating_point() and t.ndim > 1), x)
+
+    def _call(self, function: Any, x: Tensor, ndim: int) -> Tensor:
+        result = function(self._converted(x.reshape(-1, 1, *x.shape[-ndim:])))
+        if result.shape[1] != 1:
+            raise ValueError(f"the physics must keep one channel, but gave {result.shape[1]}")
+        return result.to(x).reshape(*x.shape[:-ndim], *result.shape[2:])
+
+
+def from_deepinv(physics: Any, image_shape: Sequence[int]) -> LinearOperator:
+    """The linear part of a single-channel `LinearPhysics`. Its noise model is not used.
+
+    `image_shape` has no batch or channel axis. A circular blur makes TV wrap round too.
+    """
+    kinds = require("deepinv").physics
+    if not isinstance(physics, kinds.LinearPhysics):
+        raise TypeError(f"physics must be a deepinv LinearPhysics, not {type(physics).__name__}")
+    circular = isinstance(physics, kinds.Blur) and physics.padding == "circular"
+    return _Physics(physics, image_shape, circular or isinstance(physics, kinds.BlurFFT))
+
+
+def deepinv_loss(*, background: float = 0.0, center: bool = True) -> nn.Module:
+    """Whiteness as a deepinv `Loss`, for physics with `PoissonNoise`. `background` is in counts."""
+    require("deepinv")
+    from torchpwp.interop._deepinv_modules import Whiteness
+
+    return Whiteness(checks.check_number(background, "background", sign="non-negative"), center)
+
+
+def deepinv_reconstructor(layer: ADMM) -> nn.Module:
+    """The layer as a deepinv `Reconstructor`, which turns measurements back into counts first.
+
+    For images in deepinv's units, give the layer's `Emission` an exposure of 1/gain.
+    """
+    require("deepinv")
+    from torchpwp.interop._deepinv_modules import Reconstructor
+
+    return Reconstructor(layer)

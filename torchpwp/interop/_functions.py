@@ -1,0 +1,143 @@
+"""Operators from a pair of functions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._core import checks
+from torchpwp._core.linear import apply_linear
+from torchpwp._operators.base import LinearOperator
+
+_EXACT = 1e-3
+
+
+class Foreign(LinearOperator):
+    """Functions of a flat batch, which autograd need not be able to follow."""
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        image_shape: Sequence[int],
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        self._functions, self._device, self._dtype = (forward, adjoint), device, dtype
+        self.image_shape = checks.check_shape(image_shape, "image_shape")
+        probe = torch.ones(1, *self.image_shape, device=device, dtype=dtype)
+        self.data_shape = tuple(forward(probe).shape[1:])
+        self.image_ndim, self.data_ndim = len(self.image_shape), len(self.data_shape)
+        warn_if_inexact(self, probe)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = checks.as_float(x, "image")
+        checks.check_trailing(x, self.image_shape, "image")
+        return apply_linear(x, self._forward, self._adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = checks.as_float(y, "data")
+        checks.check_trailing(y, self.data_shape, "data")
+        return apply_linear(y, self._adjoint, self._forward)
+
+    def extra_repr(self) -> str:
+        return f"{self.image_shape} -> {self.data_shape}"
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._call(self._functions[0], x, self.image_shape, self.data_shape)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._call(self._functions[1], y, self.data_shape, self.image_shape)
+
+    def _call(
+        self,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        given: tuple[int, ...],
+        wanted: tuple[int, ...],
+    ) -> Tensor:
+        # Copies both ways: foreign code may write into its input, or reuse its output.
+        batch = x.detach().reshape(-1, *given).to(self._device, self._dtype, copy=True).contiguous()
+        result = function(batch).detach()
+        if result.shape != (len(batch), *wanted):
+            raise ValueError(f"the function returned shape {tuple(result.shape[1:])}, not {wanted}")
+        return result.to(x, copy=True).reshape(*x.shape[: -len(given)], *wanted)
+
+
+@torch.no_grad()
+def warn_if_inexact(operator: LinearOperator, like: Tensor) -> None:
+    """⟨Hx, y⟩ against ⟨x, Hᵀy⟩. A positive x shows a wrong scale, and a signed one the rest."""
+    noise = torch.rand(like.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
+        like
+    )
+    ratios = []
+    for x in noise, noise - 0.5:
+        y = operator(x)
+        ratios.append(float((x * operator.adjoint(y)).sum() / (y * y).sum()))
+    if not all(abs(ratio - 1) <= _EXACT for ratio in ratios):
+        warnings.warn(
+            f"the adjoint is inexact: a dot test gives {ratios[0]:.4g} on a smooth image and "
+            f"{ratios[1]:.4g} on noise, where 1 is exact; gradients are off by as much, and a "
+            "large error can keep the solver from converging",
+            stacklevel=5,
+        )
+
+
+def one_at_a_time(function: Callable[[Tensor], Any]) -> Callable[[Tensor], Tensor]:
+    return lambda batch: torch.stack(
+        [checks.as_float(function(x), "the result").clone() for x in batch]
+    )
+
+
+def from_functions(
+    forward: Callable[[Tensor], Any],
+    adjoint: Callable[[Tensor], Any],
+    image_shape: Sequence[int],
+    *,
+    batched: bool = False,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> LinearOperator:
+    """A batched, differentiable operator from two linear functions.
+
+    Args:
+        forward, adjoint: Each takes a tensor and returns a tensor or an array.
+        batched: They take a batch along the first axis, and not one sample.
+        device, dtype: What they need, if not the caller's own.
+
+    >>> row_sums = from_functions(lambda x: x.sum(1), lambda y: y[:, None].expand(2, 3), (2, 3))
+    >>> row_sums(torch.ones(2, 3))
+    tensor([3., 3.])
+    """
+
+    def whole(function: Callable[[Tensor], Any]) -> Callable[[Tensor], Tensor]:
+        return lambda batch: checks.as_float(function(batch), "the result")
+
+    wrap = whole if batched else one_at_a_time
+    return Foreign(wrap(forward), wrap(adjoint), image_shape, device, dtype)
+
+
+def from_scipy(
+    operator: Any, image_shape: Sequence[int], data_shape: Sequence[int]
+) -> LinearOperator:
+    """A `scipy.sparse.linalg.LinearOperator` on row-major images. It needs its `rmatvec`."""
+    image, data = (
+        checks.check_shape(image_shape, "image_shape"),
+        checks.check_shape(data_shape, "data_shape"),
+    )
+    if tuple(operator.shape) != (needed := (torch.Size(data).numel(), torch.Size(image).numel())):
+        raise ValueError(
+            f"the operator has shape {operator.shape}, but the two shapes need {needed}"
+        )
+    return from_functions(
+        lambda x: operator.matvec(x.numpy().ravel()).reshape(data),
+        lambda y: operator.rmatvec(y.numpy().ravel()).reshape(image),
+        image,
+        device="cpu",
+        dtype=torch.float32 if operator.dtype == "float32" else torch.float64,
+    )
