@@ -14,7 +14,7 @@ import torchpwp as pwp
 from experiments import cases, records, training_data
 
 OBJECTIVES = ("whiteness", "thinning", "whiteness+thinning", "supervised")
-SHORT_RUN = {"steps": 600, "batch_size": 4}
+SHORT_RUN = {"steps": 400, "batch_size": 4}
 Row = list[object]
 
 

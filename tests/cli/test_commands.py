@@ -46,7 +46,7 @@ def test_restore_equals_the_library(command, name):
     np.save("psf.npy", 8 * model.operator.psf)
     assert (
         "scaled to sum 1"
-        in command("restore", name, "--psf psf.npy --background 0.002 -o out.tif").err
+        in command("restore", name, "--psf psf.npy --background 0.002 -o out.tif", draws=True).err
     )
     expected, report = pwp.reconstruct(counts, model), json.loads(Path("out.json").read_text())
     assert problems.distance(torch.tensor(tifffile.imread("out.tif")), expected.image) < 1e-4

@@ -106,7 +106,7 @@ def test_a_job_too_large_is_refused_from_its_header(command):
 
 def test_file_names_are_plain_text(command, series):
     Path("in.npy").rename("a$b_{$.npy")
-    command("restore a$b_{$.npy --mu 1 -o c$d_{.tif")
+    command("restore a$b_{$.npy --mu 1 -o c$d_{.tif", draws=True)
     assert json.loads(Path("c$d_{.json").read_text())["settings"]["counts"] == "a$b_{$.npy"
     assert Path("c$d_{.png").exists()
 

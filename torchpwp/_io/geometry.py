@@ -29,7 +29,7 @@ def _geometry(table: dict[str, Any], angles: Any) -> ParallelBeam | FanBeam:
     _check_keys(table, ["beam", "angles_deg", *(f.name for f in dataclasses.fields(FanBeam))])
     if "beam" not in table:
         raise ValueError('the key beam is missing; it is "parallel" or "fan"')
-    beam = checks.check_choice(table.pop("beam"), "beam", _BEAMS)
+    beam = checks.check_choice(str(table.pop("beam")).lower(), "beam", _BEAMS)
     if "angles_deg" in table:
         if "angles" in table:
             raise ValueError("give angles_deg or angles (in radians), not both")

@@ -6,6 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # Not a spreadsheet's error, such as #REF!
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +31,7 @@ def read_text(path: Path) -> str:
 
 def read_angle_list(path: Path) -> list[float]:
     """One column or one row of numbers, after an optional header line. `#` starts a comment."""
-    lines = enumerate((line.partition("#")[0] for line in read_text(path).split("\n")), 1)
+    lines = enumerate((_COMMENT.sub("", line) for line in read_text(path).split("\n")), 1)
     rows = [(n, words) for n, line in lines if (words := re.findall(r"[^\s,;\"']+", line))]
     if rows and not any(map(_is_number, rows[0][1])):
         rows = rows[1:]

@@ -31,14 +31,23 @@ def find_root(curve: Curve, *, margin: int, dense: bool) -> Search:
 
 
 def _walk(curve: Curve, direction: int, margin: int) -> Generator[list[float], None, None]:
-    """Until the score has had the sign of that end for `margin` octaves, or has stopped moving."""
+    """Until the score has had the sign of that end for `margin` octaves, or holds no more hope."""
     while True:
         positions = curve.positions()[::direction]
         end, scores = positions[-1], [curve.score(position) for position in positions]
         outer = [curve.score(p) for p in positions if abs(p - end) <= margin]
         settled = abs(end - positions[0]) >= margin and all(direction * s < 0 for s in outer)
         stuck = len(scores) > 2 and abs(scores[-1] - scores[-3]) < 1e-3 * abs(scores[-1])
-        if settled or stuck or abs(end) >= REACH:
+        # Far past the data's own μ, solves are slow and the score only moves away from zero.
+        receding = direction > 0 and len(scores) > 2 and 0 < scores[-3] < scores[-2] < scores[-1]
+        converged = [curve.trials[position].converged for position in positions]
+        if (
+            settled
+            or stuck
+            or receding
+            or (any(converged) and not converged[-1])
+            or abs(end) >= REACH
+        ):
             return
         yield [end + direction]
 
