@@ -20,10 +20,11 @@ def test_a_deepinv_blur_gives_our_reconstruction(make):
     ours = pwp.Emission(pwp.Blur(PSF, "periodic"), background=0.1)
     theirs = pwp.Emission(interop.from_deepinv(make(), (48, 48)), background=0.1)
     counts = ours.sample(30 * problems.camera(48))
-    found, expected = (pwp.reconstruct(counts, model, tol=1e-4) for model in (theirs, ours))
-    images = (pwp.ADMM(model).solve(counts, 5, tol=1e-5).image for model in (theirs, ours))
-    assert found.mu.item() == pytest.approx(expected.mu.item(), rel=0.1)
-    assert problems.distance(*images) < 1e-3
+    found, expected = (
+        pwp.reconstruct(counts, m, grid=[1.5, 6, 24], tol=1e-5) for m in (theirs, ours)
+    )
+    assert found.mu == expected.mu == 6
+    assert problems.distance(found.image, expected.image) < 1e-3
 
 
 def test_a_deepinv_denoiser_runs_in_the_solver():

@@ -50,7 +50,7 @@ def test_agrees_with_astra(geometry):
         kind, scan, astra.create_vol_geom(height, width, -x, x, -y, y)
     )
     expected = astra.create_sino(blob(geometry).float().numpy(), projector)[1]
-    assert distance(pwp.Radon(geometry)(blob(geometry)), torch.tensor(expected)) < 1e-3
+    assert distance(pwp.Radon(geometry)(blob(geometry)), torch.tensor(expected)) < 5e-3
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)

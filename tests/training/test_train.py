@@ -69,7 +69,7 @@ def test_stops_early_and_keeps_the_best_weights():
     model, counts, _ = frames()
     prior = pwp.TotalVariation(torch.nn.Parameter(torch.tensor(0.7)))
     result = pwp.train(counts, model, prior, steps=99, learning_rate=300, **QUICK | {"patience": 2})
-    assert len(result.losses) == result.best_step + 4 < 99
+    assert len(result.losses) == min(result.validation, key=result.validation.get) + 4 < 99
     assert (prior.weights == 0.7) == (result.best_step == 0)
 
 

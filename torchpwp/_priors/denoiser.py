@@ -11,6 +11,9 @@ from torchpwp._core.checks import check_number
 from torchpwp._core.constants import as_it_is_now
 from torchpwp._priors.base import Prior, Regularizer, Scene
 
+# Over-relaxed steps blow up with a denoiser that is no proximal map. These do not.
+_DAMPING = 0.2
+
 
 class Denoiser(Prior):
     """Plug-and-play, or trained through the unrolled iterations.
@@ -60,4 +63,4 @@ class _Plugged(Regularizer):
             raise ValueError(
                 f"the denoiser turned shape {tuple(images.shape)} into {tuple(clean.shape)}"
             )
-        return beta * (q - scale * clean[:, 0].to(q.dtype))
+        return old.lerp(beta * (q - scale * clean[:, 0].to(q.dtype)), _DAMPING)

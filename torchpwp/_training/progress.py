@@ -14,6 +14,8 @@ from torchpwp._io.tensors import read_tensors, write_tensors
 from torchpwp._priors.base import Prior
 
 _KIND = "torchpwp training state"
+# Validation is noisy, so losses within this share of the whole gain count as equal.
+_TIE = 0.05
 
 
 @dataclass
@@ -28,7 +30,10 @@ class Progress:
 
     @property
     def best_step(self) -> int:
-        return min(self.validation, key=self.validation.__getitem__)
+        """The last step that ties with the lowest loss: it had the smallest learning rate."""
+        lowest = min(self.validation.values())
+        tie = lowest + _TIE * (self.validation[0] - lowest)
+        return max(step for step, loss in self.validation.items() if loss <= tie)
 
     def record_validation(self, loss: float) -> None:
         self.validation[self.step] = loss if math.isfinite(loss) else math.inf
@@ -36,7 +41,8 @@ class Progress:
             self.best = {name: value.clone() for name, value in self.prior.state_dict().items()}
 
     def validations_since_best(self) -> int:
-        return sum(step > self.best_step for step in self.validation)
+        lowest = min(self.validation, key=self.validation.__getitem__)
+        return sum(step > lowest for step in self.validation)
 
     def save(self, path: Path) -> None:
         groups = {"prior": self.prior.state_dict(), "best": self.best}
