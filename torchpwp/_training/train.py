@@ -33,7 +33,7 @@ _WARM_UP_STEPS = 20
 
 @dataclass(frozen=True)
 class Training:
-    """`prior` holds the weights of `best_step`, the last that tied with the best validation loss."""
+    """`prior` holds the weights of `best_step`: the last to tie with the best validation."""
 
     prior: Prior
     best_step: int
