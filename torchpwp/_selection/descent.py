@@ -47,8 +47,10 @@ def descend(curve: Curve, shape: Shape) -> Search:
 
 
 def _slope(curve: Curve, position: float) -> float:
-    """Per octave."""
-    return (curve.trials[position].slope or 0.0) * math.log(2)
+    """Per octave. Where the image is flat, the slope is only rounding error, and counts as 0."""
+    trial = curve.trials[position]
+    slope = (trial.slope or 0.0) * math.log(2)
+    return 0.0 if trial.dispersion > 2 and abs(slope) < 0.01 * abs(trial.score) else slope
 
 
 def _next_position(curve: Curve, shape: Shape) -> float | None:
