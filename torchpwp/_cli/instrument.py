@@ -21,9 +21,9 @@ from torchpwp._io.stack import Stack, image_stack, sinogram_stack
 from torchpwp._io.text import read_angle_list
 from torchpwp._training.checkpoints import SHIPPED, shipped_file
 
-# Peak memory, as measured on large problems and rounded up.
+# From the peak of a 2048×2048 deblurring, rounded up. The learned figure is an estimate.
 _BASE_BYTES = 500 << 20
-_BYTES_PER_PIXEL = 400
+_BYTES_PER_PIXEL = 550
 _BYTES_PER_PIXEL_LEARNED = 1200
 
 
