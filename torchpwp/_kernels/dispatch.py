@@ -48,17 +48,17 @@ def blank(like: Tensor) -> Tensor:
     return torch.empty_like(like, memory_format=torch.contiguous_format)
 
 
-def run_ranges(task: Callable[[int, int], None], size: int, work: int, *, split: int = 1) -> None:
-    """Call `task(start, stop)` on disjoint ranges that cover `range(size)`.
+def thread_count(size: int, work: int) -> int:
+    return max(1, min(torch.get_num_threads(), size, work // _WORK_PER_THREAD))
 
-    `split` ranges per thread even out the load when items differ in cost.
-    """
-    threads = min(torch.get_num_threads(), size, work // _WORK_PER_THREAD)
-    if threads <= 1:
+
+def run_ranges(task: Callable[[int, int], None], size: int, work: int) -> None:
+    """Call `task(start, stop)` on disjoint ranges that cover `range(size)`."""
+    threads = thread_count(size, work)
+    if threads == 1:
         task(0, size)
         return
-    parts = min(threads * split, size)
-    pending = iter([(size * i // parts, size * (i + 1) // parts) for i in range(parts)])
+    pending = iter([(size * i // threads, size * (i + 1) // threads) for i in range(threads)])
     errors: list[BaseException] = []
 
     def drain(_: object) -> None:

@@ -5,6 +5,7 @@ The number of lanes is the length of a tuple argument, so it is known at compile
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -28,19 +29,25 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def _address(context: Any, builder: Any, array_type: Any, args: Any, vector: Vector) -> Any:
-    data = context.make_array(array_type)(context, builder, args[0]).data
-    first = builder.bitcast(data, context.get_value_type(vector).as_pointer())
-    return builder.gep(first, [args[1]])
+def shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    """Emit the given lanes of two vectors laid end to end."""
+    order = list(lanes)
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Any) -> Any:
+    """Emit a pointer to a `kind` that starts at a flat index of a contiguous array."""
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The `index`-th vector of a contiguous array."""
     vector = Vector(array.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args, vector), align=4)
+        kind = context.get_value_type(vector)
+        return builder.load(address(context, builder, array, args[0], args[1], kind), align=4)
 
     return vector(array, types.intp, lanes), emit
 
@@ -48,24 +55,49 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, array, args, vector), align=4)
+        place = address(context, builder, array, args[0], args[1], args[2].type)
+        builder.store(args[2], place, align=4)
 
     return types.void(array, types.intp, vector), emit
 
 
 @intrinsic
-def add_scaled(_: Any, total: Any, vector: Any, factor: Any) -> Any:
-    """`total + vector * factor`, for a scalar factor."""
+def add(_: Any, first: Any, second: Any) -> Any:
+    return first(first, second), lambda context, builder, signature, args: builder.fadd(*args)
+
+
+@intrinsic
+def add_scaled(_: Any, total: Any, vector: Any, factors: Any) -> Any:
+    """`total + vector * factors`. Each factor serves an equal run of lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single = builder.insert_element(args[1].type(ir.Undefined), args[2], ir.IntType(32)(0))
-        first_lane = ir.VectorType(ir.IntType(32), vector.count)(None)
+        runs = (lane * factors.count // total.count for lane in range(total.count))
         product = builder.fmul(
-            args[1], builder.shuffle_vector(single, single, first_lane), flags=["contract"]
+            args[1], shuffle(builder, args[2], args[2], runs), flags=["contract"]
         )
         return builder.fadd(args[0], product, flags=["contract"])
 
-    return total(total, vector, vector.dtype), emit
+    return total(total, vector, factors), emit
+
+
+@intrinsic
+def twice(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[0], range(2 * vector.count))
+
+    return Vector(vector.dtype, 2 * vector.count)(vector), emit
+
+
+@intrinsic
+def fold(_: Any, vector: Any) -> Any:
+    """The sum of the two halves: the transpose of `twice`."""
+    half = vector.count // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves = (range(start, start + half) for start in (0, half))
+        return builder.fadd(*(shuffle(builder, args[0], args[0], lanes) for lanes in halves))
+
+    return Vector(vector.dtype, half)(vector), emit
 
 
 @intrinsic

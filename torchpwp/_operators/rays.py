@@ -29,12 +29,13 @@ class Pose(NamedTuple):
         turned = np.rot90(image, -self.quarter_turns)
         return turned[:, ::-1] if self.mirrored else turned
 
-    def undone(self, image: np.ndarray) -> np.ndarray:
-        return np.rot90(image[:, ::-1] if self.mirrored else image, self.quarter_turns)
-
 
 class Rays(NamedTuple):
-    """Rays of the base views. See `_kernels.tracing` for the columns of the two tables."""
+    """Rays of the base views.
+
+    A table's row holds the position at step 0 and the slope, both in fixed point, then the first
+    step, the one after the last, and the ray's index.
+    """
 
     steep: np.ndarray  # These advance one row per step,
     shallow: np.ndarray  # and these one column.

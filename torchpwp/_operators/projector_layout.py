@@ -1,0 +1,118 @@
+"""Arrange a batch for the CPU projector. Poses of one image, and images, fill the vector lanes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._kernels.crossings import STRIP
+from torchpwp._operators.geometry import Geometry
+from torchpwp._operators.rays import FRACTION_BITS, NARROWEST_CROSSING, Plan, plan, rays
+
+_MOST_LANES = 8
+
+
+class Strip(NamedTuple):
+    """Some lines of the posed images, and their rays. `_kernels.tracing` explains the arrays."""
+
+    rays: np.ndarray
+    line: int
+    shape: tuple[int, int]  # (lines, pixels in a line).
+    packed_shape: tuple[int, ...]
+    in_images: np.ndarray
+    in_packed: np.ndarray
+
+
+class Layout(NamedTuple):
+    """How one pass over the rays handles a group of images."""
+
+    strips: list[Strip]
+    work: int
+    lanes: int
+    step_lengths: Tensor
+    entries: Tensor  # Where each image's sinogram values lie in the packed sinogram.
+
+
+def groups(geometry: Geometry, count: int) -> list[tuple[slice, Layout]]:
+    """Split a batch into passes, by whichever plan traces fewer views in all."""
+
+    def group_size(candidate: Plan) -> int:
+        return _MOST_LANES // len(candidate.poses)
+
+    def views_traced(symmetric: bool) -> int:
+        candidate = plan(geometry, symmetric)
+        return len(candidate.angles) * math.ceil(count / group_size(candidate))
+
+    symmetric = views_traced(True) < 0.75 * views_traced(False)
+    size = group_size(plan(geometry, symmetric))
+    return [
+        (slice(start, start + size), _layout(geometry, symmetric, min(size, count - start)))
+        for start in range(0, count, size)
+    ]
+
+
+@functools.lru_cache(maxsize=8)
+def _layout(geometry: Geometry, symmetric: bool, count: int) -> Layout:
+    views, (steep, shallow, step_lengths) = plan(geometry, symmetric), rays(geometry, symmetric)
+    images = np.empty((count, *geometry.image_shape), np.uint8)
+    upright = [pose.of(image) for image in images for pose in views.poses]
+    lanes = 1 << (len(upright) - 1).bit_length()
+    # The lane that holds each ray of each posed image.
+    lane = np.tile(np.arange(len(upright)), (len(step_lengths), 1))
+    places = [(view.shape, _strided(view, images)) for view in upright]
+    transposed = [(view.T.shape, _strided(view.T, images)) for view in upright]
+    if set(places) == set(transposed):
+        # Each transposed pose is in another lane already, so one packing serves all rays.
+        lane[shallow[:, 4]] = [places.index(place) for place in transposed]
+        strips = _strips(np.concatenate([steep, shallow]), upright, images, lanes)
+    else:
+        strips = _strips(steep, upright, images, lanes)
+        strips += _strips(shallow, [view.T for view in upright], images, lanes)
+
+    cells = np.arange(geometry.detectors)
+    mirrored = np.array([pose.mirrored for pose in views.poses])[views.pose_of_view, None]
+    slots = views.base_of_view[:, None] * len(cells) + np.where(mirrored, cells[::-1], cells)
+    posed = views.pose_of_view[:, None] + len(views.poses) * np.arange(count)[:, None, None]
+    return Layout(
+        strips,
+        16 * STRIP * sum(len(strip.rays) for strip in strips),
+        lanes,
+        torch.from_numpy(step_lengths[:, None]),
+        torch.from_numpy((slots * lanes + lane[slots, posed]).ravel()),
+    )
+
+
+def _strips(
+    table: np.ndarray, views: list[np.ndarray], images: np.ndarray, lanes: int
+) -> list[Strip]:
+    """For rays that step down the rows of `views`."""
+    lines, length = views[0].shape
+    padded = length + 3
+    while (4 * lanes * padded + 48) % 1024 < 96:  # Such lines would all share a few cache sets.
+        padded += 1
+    packed = np.empty((STRIP, padded, lanes), np.uint8)
+    in_packed = np.array([_strided(packed[:, 1:, lane], packed) for lane in range(len(views))])
+    unit = 1 << FRACTION_BITS
+    sharpness = unit / np.maximum(np.abs(table[:, 1]), NARROWEST_CROSSING)
+    numbers = np.column_stack([table[:, :2] / unit, sharpness, table[:, 2:]])
+    return [
+        Strip(
+            numbers,
+            line,
+            (min(STRIP, lines - line), length),
+            packed.shape,
+            np.array([_strided(view[line:], images) for view in views]),
+            in_packed,
+        )
+        for line in range(0, lines if len(table) else 0, STRIP)
+    ]
+
+
+def _strided(view: np.ndarray, owner: np.ndarray) -> tuple[int, ...]:
+    """A byte array's view as (origin, row stride, column stride)."""
+    return (view.ctypes.data - owner.ctypes.data, *view.strides)
