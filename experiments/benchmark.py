@@ -162,7 +162,7 @@ def per_iteration(kind: str, size: int, views: int, batch: int) -> tuple[float, 
         layer, counts = prepared(size, views, batch)
         longer = pwp.ADMM(layer.model, iterations=12)
         two, twelve = race(
-            lambda: layer(counts), lambda: longer(counts), rounds=3 if size < 1000 else 1
+            lambda: layer(counts), lambda: longer(counts), rounds=3 if size < 2000 else 1
         )
     return (twelve - two) / 10, peak_megabytes() - before
 
@@ -181,7 +181,7 @@ def large_projection() -> tuple[float, float]:
 
 
 def scale_rows() -> Iterator[Row]:
-    for kind, size, views in ("Deblurring", 512, 1), ("CT", 256, 128):
+    for kind, size, views in ("Deblurring", 256, 1), ("Deblurring", 1024, 1), ("CT", 256, 128):
         base = None
         for side, batch in (size, 1), (round(size * 10**0.5 / 10) * 10, 1), (size, 10):
             taken, megabytes = in_fresh_process(per_iteration, kind, side, views, batch)

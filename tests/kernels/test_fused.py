@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader
 import torchpwp as pwp
 from tests import problems
 from torchpwp._kernels import dispatch
+from torchpwp._solver import backward
 
 
 @pytest.fixture
@@ -62,6 +63,17 @@ def test_float32_results_agree_to_rounding(make):
     layer = pwp.ADMM(model, iterations=30)
     found, expected = (image_and_gradients(layer, counts[None], kernels)[0] for kernels in "10")
     assert problems.distance(found, expected) < 1e-5
+
+
+def test_a_batch_iterated_in_parts_gives_the_same_images(monkeypatch):
+    model, counts, _ = problems.small("reflect")
+    model = pwp.Emission(model.operator, background=torch.linspace(0.1, 1, 5)[:, None, None])
+    layer, batch = pwp.ADMM(model, iterations=7), torch.stack([k * counts for k in range(1, 6)])
+    expected = layer(batch, torch.arange(1.0, 6))
+    two_samples = 2 * counts.numel() // torch.get_num_threads() + 1
+    monkeypatch.setattr(backward, "_CACHED_PIXELS_PER_THREAD", two_samples)
+    with torch.no_grad():
+        torch.testing.assert_close(layer(batch, torch.arange(1.0, 6)), expected)
 
 
 def test_an_error_in_a_thread_reaches_the_caller(many_threads):

@@ -77,7 +77,7 @@ def test_fbp_inverts_the_projection(geometry):
 
 @st.composite
 def scans(draw):
-    shape = draw(st.sampled_from([(7, 7), (8, 8), (5, 12), (13, 6), (1, 4)]))
+    shape = draw(st.sampled_from([(7, 7), (8, 8), (5, 12), (13, 6), (1, 4), (33, 33), (61, 70)]))
     views = draw(st.integers(1, 16))
     regular = np.arange(views) * draw(st.sampled_from([1, 2, -2, 3])) * math.pi / views
     angles = draw(
@@ -89,7 +89,9 @@ def scans(draw):
     offset = draw(st.sampled_from([0.0, 0.5, -1.7]))
     if draw(st.booleans()):
         return pwp.ParallelBeam(*common, detector_offset=offset)
-    return pwp.FanBeam(*common, source_distance=9, detector_distance=0, detector_offset=offset)
+    return pwp.FanBeam(
+        *common, source_distance=max(9, sum(shape) / 2), detector_distance=0, detector_offset=offset
+    )
 
 
 @given(geometry=scans(), batch=st.integers(1, 11))

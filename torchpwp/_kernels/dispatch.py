@@ -18,6 +18,8 @@ from torchpwp._core.modes import is_ordinary, transformed
 
 # Below this many multiply-adds or so, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 1_500_000
+# Blocks this large get new pages each time. NumPy asks for huge ones, which fault far less often.
+_FRESH_PAGES = 1 << 24
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -45,6 +47,8 @@ def scratch(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def blank(like: Tensor) -> Tensor:
+    if like.nbytes >= _FRESH_PAGES:
+        return torch.from_numpy(scratch(like.shape, like.numpy(force=True).dtype))
     return torch.empty_like(like, memory_format=torch.contiguous_format)
 
 

@@ -12,18 +12,44 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
-from torchpwp._core.batches import map_tensors
+from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._core.heap import return_free_pages
 from torchpwp._core.modes import full_precision, transformed
+from torchpwp._kernels.dispatch import can_fuse
+from torchpwp._models.emission import EmissionLikelihood
+from torchpwp._priors.total_variation import Gradient
 from torchpwp._solver.iteration import iterate
 from torchpwp._solver.splitting import Splitting
 from torchpwp._solver.steps import State
 
+# What stays in a CPU's cache, with the dozen images that an iteration needs for each.
+_CACHED_PIXELS_PER_THREAD = 1 << 17
+
 
 def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
+    size = _cached_samples(splitting, state)
+    if size < len(state.x):
+        parts = (slice(start, start + size) for start in range(0, len(state.x), size))
+        return concatenate(
+            [unrolled(take(splitting, p), take(state, p), iterations) for p in parts]
+        )
     for _ in range(iterations):
         state, _ = iterate(splitting, state)
     return state
+
+
+def _cached_samples(splitting: Splitting, state: State) -> int:
+    """How many to iterate together. Deblurring waits on memory, so a few at a time is faster."""
+    problem, x = splitting.problem, state.x
+    if (
+        torch.is_grad_enabled()
+        or not can_fuse(x)
+        or type(problem.regularizer) is not Gradient
+        or not isinstance(problem.likelihood, EmissionLikelihood)
+        or state.data.shape != x.shape
+    ):
+        return len(x)
+    return max(1, _CACHED_PIXELS_PER_THREAD * torch.get_num_threads() // x.shape[1:].numel())
 
 
 def checkpointed(splitting: Splitting, state: State, iterations: int) -> State:
