@@ -111,7 +111,7 @@ def draw(case: cases.Case, found: dict[str, pwp.Selection], title: str) -> Figur
             axes.plot(point[0], point[column], "o", label=label)
     for axes, name in (discrepancy, "KL / target"), (white, "W"), (snr, "SNR"), (ssim, "SSIM"):
         axes.set(xlabel="μ", title=name)
-        axes.set_xscale("log", base=2)
+        axes.set_xscale("log", base=2**0.5)
         axes.xaxis.set_major_formatter("{x:.2g}")
         axes.legend()
     images = {"Truth": case.truth, "Counts": case.counts} | {k: s.image for k, s in found.items()}
