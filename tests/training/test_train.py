@@ -1,4 +1,7 @@
 import shutil
+import signal
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -113,6 +116,37 @@ def test_a_stored_run_of_format_1_resumes(tmp_path):
     steps = []
     assert len(resumable_run(tmp_path, lambda step, _: steps.append(step)).losses) == 4
     assert steps == [3, 4]
+
+
+def test_a_run_resumes_after_sigkill(tmp_path):
+    script = (
+        "import os, signal, sys\nfrom tests.training.test_train import resumable_run\n"
+        "resumable_run(sys.argv[1], lambda n, _: n == 3 and os.kill(os.getpid(), signal.SIGKILL))"
+    )
+    killed = subprocess.run(
+        [sys.executable, "-c", script, tmp_path], cwd=problems.ROOT, check=False
+    )
+    assert killed.returncode == -signal.SIGKILL
+    steps = []
+    resumed = resumable_run(tmp_path, lambda step, _: steps.append(step))
+    assert (steps, resumed.losses) == ([3, 4], resumable_run(None).losses)
+
+
+@pytest.mark.parametrize(("objective", "pace"), [("whiteness", 0.05), ("thinning", 1.0)])
+def test_whiteness_alone_slows_networks_and_nothing_else(objective, pace):
+    model, counts, _ = frames()
+    prior, moves = small_bank(), []
+    watched = prior.network.last.bias, prior.log_weights
+    before = [parameter.detach().clone() for parameter in watched]
+
+    def record(*_):
+        moves.extend(
+            (new - old).abs().max().item() for new, old in zip(watched, before, strict=True)
+        )
+
+    pwp.train(counts, model, prior, objective=objective, steps=1, callback=record, **QUICK)
+    # Adam's first step is its learning rate, whatever the gradient.
+    assert moves[0] / moves[1] == pytest.approx(pace, rel=0.01)
 
 
 def last_gradients():

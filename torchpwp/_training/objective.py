@@ -24,7 +24,7 @@ from torchpwp._training.frames import Batch
 OBJECTIVES = {
     "whiteness": {"whiteness": 1.0},
     "thinning": {"thinning": 1.0},
-    "whiteness+thinning": {"whiteness": 0.04, "thinning": 1.0},
+    "whiteness+thinning": {"whiteness": 0.02, "thinning": 1.0},
     "supervised": {"supervised": 1.0},
 }
 # Training keeps μ at this share of the first guess, and the prior learns its own strength.

@@ -16,6 +16,7 @@ from torchpwp._priors.base import Prior
 _KIND = "torchpwp training state"
 # Validation is noisy, so losses within this share of the whole gain count as equal.
 _TIE = 0.05
+FEWEST_VALIDATION_BATCHES = 8
 
 
 @dataclass
@@ -57,6 +58,10 @@ class Progress:
 
     def load(self, path: Path) -> None:
         tensors, stored = read_tensors(path, _KIND)
+        # Losses compare only on the same crops. A file that does not say how many had the fewest.
+        self.settings["validation_batches"] = stored["settings"].setdefault(
+            "validation_batches", FEWEST_VALIDATION_BATCHES
+        )
         if changed := [
             k for k, value in self.settings.items() if stored["settings"].get(k) != value
         ]:

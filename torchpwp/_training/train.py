@@ -21,14 +21,14 @@ from torchpwp._priors.filter_bank import FilterBank
 from torchpwp._selection.board import as_picture
 from torchpwp._training.frames import Frames
 from torchpwp._training.objective import OBJECTIVES, Objective
-from torchpwp._training.progress import Progress
+from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _THINNING = 0.5
-_VALIDATION_BATCHES = 8
 _WARM_UP_STEPS = 20
+_NETWORK_PACE = 0.05
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ def train(
     }
     settings["learning_rate"] = checks.check_number(learning_rate, "learning_rate")
     settings["seed"] = seed = checks.check_integer(seed, "seed", minimum=0)
+    # About a tenth of the run's time. Too few crops cannot tell two good priors apart.
+    settings["validation_batches"] = max(FEWEST_VALIDATION_BATCHES, validate_every // 4)
     frames = Frames(counts, model, truth, crop, seed)
     if prior is None:
         with _seeded(seed):
@@ -98,7 +100,8 @@ def train(
         repr(model.operator),
         *(float(t.norm()) for t in model.operator.buffers()),
     ]
-    progress = Progress(prior, torch.optim.Adam(trainable, betas=(0.9, 0.99)), settings)
+    optimizer = torch.optim.Adam(_paced(prior, trainable, objective), betas=(0.9, 0.99))
+    progress = Progress(prior, optimizer, settings)
     file = None if directory is None else Path(directory) / "training.safetensors"
 
     with joined("nccl" if frames.device.type == "cuda" else "gloo") as ranks, torch.enable_grad():
@@ -114,6 +117,17 @@ def train(
         _Run(progress, frames, scorer, weights, ranks, logger).finish(file, callback)
     prior.load_state_dict(progress.best)
     return Training(prior.eval(), progress.best_step, progress.losses, progress.validation)
+
+
+def _paced(prior: Prior, trainable: list[nn.Parameter], objective: str) -> list[dict[str, Any]]:
+    """Under whiteness alone, networks learn slowly.
+
+    The best estimate leaves a residual that is not quite white. A network that is free to whiten
+    it goes past that estimate, while its first steps lead towards it.
+    """
+    networks = {id(p) for child in prior.children() for p in child.parameters()}
+    pace = _NETWORK_PACE if objective == "whiteness" else 1.0
+    return [{"params": [p], "pace": pace if id(p) in networks else 1.0} for p in trainable]
 
 
 @contextlib.contextmanager
@@ -160,7 +174,8 @@ class _Run:
         progress, settings = self.progress, self.progress.settings
         decay = (1 + math.cos(math.pi * progress.step / settings["steps"])) / 2
         warmth = min(1, (progress.step + 1) / _WARM_UP_STEPS)
-        progress.optimizer.param_groups[0]["lr"] = settings["learning_rate"] * decay * warmth
+        for group in progress.optimizer.param_groups:
+            group["lr"] = group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
         batch = self.frames.training(
             progress.step, self.slots, _THINNING * ("thinning" in self.weights)
@@ -185,7 +200,7 @@ class _Run:
     @torch.no_grad()
     def validate(self) -> None:
         size, losses = self.progress.settings["batch_size"], []
-        for index in range(_VALIDATION_BATCHES):
+        for index in range(self.progress.settings["validation_batches"]):
             batch = self.frames.validation(index * size + slot for slot in self.slots)
             named, images = self.objective.eval()(batch, ["thinning"])
             losses.append(named["thinning"].double())
