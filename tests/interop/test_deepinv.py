@@ -20,11 +20,9 @@ def test_a_deepinv_blur_gives_our_reconstruction(make):
     ours = pwp.Emission(pwp.Blur(PSF, "periodic"), background=0.1)
     theirs = pwp.Emission(interop.from_deepinv(make(), (48, 48)), background=0.1)
     counts = ours.sample(30 * problems.camera(48))
-    found, expected = (
-        pwp.reconstruct(counts, m, grid=[1.5, 6, 24], tol=1e-5) for m in (theirs, ours)
-    )
-    assert found.mu == expected.mu == 6
-    assert problems.distance(found.image, expected.image) < 1e-3
+    found, expected = (pwp.reconstruct(counts, model) for model in (theirs, ours))
+    torch.testing.assert_close(found.mu, expected.mu, rtol=1e-4, atol=0)
+    assert problems.distance(found.image, expected.image) < 1e-4
 
 
 def test_a_deepinv_denoiser_runs_in_the_solver():

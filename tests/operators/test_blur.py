@@ -75,3 +75,20 @@ def test_gaussian_psf_is_scipys_kernel():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_users_circular_convolution_gets_its_exact_spectrum():
+    blur = pwp.Blur(torch.tensor([[0.1, 0.6, 0.3], [0.0, 0.2, 0.1]]), "periodic")
+
+    class Own(pwp.LinearOperator):
+        periodic = True
+
+        def forward(self, x):
+            return blur(x)
+
+        def adjoint(self, y):
+            return blur.adjoint(y)
+
+    counts = torch.poisson(torch.full((12, 15), 9.0))
+    own, built_in = (pwp.ADMM(pwp.Emission(op), iterations=3)(counts) for op in (Own(), blur))
+    torch.testing.assert_close(own, built_in, rtol=1e-4, atol=1e-4)

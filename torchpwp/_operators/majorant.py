@@ -69,6 +69,8 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray:
     norm = _top_eigenvalue(gram, probe + 1, steps=_LANCZOS_STEPS)
     if not norm > 0:
         raise ValueError("the operator maps every image to zero, or its adjoint is not its adjoint")
+    if basis.periodic and (exact := _circulant(gram, basis, probe)) is not None:
+        return exact
     envelope = _envelope(gram, basis, probe)
     root = _constant(envelope**-0.5, probe)
     scale = _top_eigenvalue(
@@ -78,6 +80,16 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray:
     if scale * envelope.mean() >= norm:
         return np.full((1,) * len(basis.shape), _SAFETY * norm)
     return _SAFETY * scale * envelope
+
+
+def _circulant(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray | None:
+    """The spectrum itself, if the map is a circular convolution."""
+    impulse = np.zeros(probe.shape)
+    impulse.flat[0] = 1
+    spectrum = np.abs(np.fft.rfftn(to_numpy(gram(_constant(impulse, probe)))[0]))
+    expected = gram(probe)
+    miss = basis.filter(probe, _constant(spectrum, probe)) - expected
+    return spectrum if miss.norm() <= 1e-5 * expected.norm() else None
 
 
 def _envelope(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray:
