@@ -75,17 +75,7 @@ def _reconstruct(given: dict[str, Any]) -> None:
 @options.blur
 @options.scan
 @options.camera
-@click.option(
-    "--objective",
-    type=click.Choice(["whiteness", "thinning", "whiteness+thinning", "supervised"]),
-    default="whiteness",
-)
-@click.option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective.")
-@click.option("--steps", type=click.IntRange(min=1), default=1000, show_default=True)
-@click.option("--batch-size", type=click.IntRange(min=1), default=8, show_default=True)
-@click.option("--crop", type=click.IntRange(min=1), default=64, show_default=True)
-@click.option("--learning-rate", type=options.NUMBER, default=8e-3, show_default=True)
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@options.training
 def train(counts: tuple[str, ...], truth: str | None, **given: Any) -> None:
     """Learn a prior from the files or folders COUNTS, for use with --prior."""
     from torchpwp._cli.train import run

@@ -40,24 +40,7 @@ class Measurement:
         self, settings: Settings, stack: Stack, files: contextlib.ExitStack, notes: list[str]
     ) -> None:
         self.settings, self.stack, self._files = settings, stack, files
-        for first, second in ("offset", "darks"), ("flux", "flats"):
-            if getattr(settings, first) is not None and getattr(settings, second) is not None:
-                raise ValueError(f"give --{first} or --{second}, not both")
-        own = stack.source.companions if settings.tomography else {}
-        flats = (
-            self._open(settings.flats)
-            if settings.flats
-            else own.get("flats")
-            if settings.flux is None
-            else None
-        )
-        darks = (
-            self._open(settings.darks)
-            if settings.darks
-            else own.get("darks")
-            if settings.offset is None
-            else None
-        )
+        darks, flats = self._frames("darks", "offset"), self._frames("flats", "flux")
         if settings.tomography and flats is None and settings.flux is None:
             raise ValueError("the flux is unknown: give --flux or --flats")
         dark = None if darks is None else self._mean(darks)
@@ -69,28 +52,33 @@ class Measurement:
         self._flux = self._reader(1.0 if settings.flux is None else settings.flux, "flux")
         self._background = self._reader(settings.background, "background")
         self._mask = self._reader(settings.mask or 1.0, "mask")
+        self.gain = self._gain(flats, notes)
 
+    def _frames(self, name: str, rival: str) -> Source | None:
+        """Flats or darks: the user's, or else the scan's own unless `rival` takes their place."""
+        file, replaced = getattr(self.settings, name), getattr(self.settings, rival) is not None
+        if file is not None and replaced:
+            raise ValueError(f"give --{rival} or --{name}, not both")
+        if file is not None:
+            return self._open(file)
+        if replaced or not self.settings.tomography:
+            return None
+        return self.stack.source.companions.get(name)
+
+    def _gain(self, flats: Source | None, notes: list[str]) -> float:
+        given, stack = self.settings.gain, self.stack
+        if given != "auto":
+            return 1.0 if given is None else checks.check_number(given, "--gain")
         axis = None if flats is None else self._frame_axis(flats)
-        if isinstance(settings.gain, float):
-            self.gain = checks.check_number(settings.gain, "--gain")
-        elif (
-            flats is not None
-            and axis is not None
-            and flats.shape[axis] > 1
-            and settings.gain == "auto"
-        ):
+        if flats is not None and axis is not None and flats.shape[axis] > 1:
             level = np.nanmean(self._offset(len(stack) // 2))
-            self.gain = camera.gain_from_flats(flats, axis, float(level))
-            notes.append(f"the gain was estimated from the flats as {self.gain:.4g}")
-        elif settings.gain == "auto":
-            samples = np.unique(np.linspace(0, len(stack) - 1, 5).round().astype(int))
-            gains = [
-                camera.gain_from_data(stack.read(int(i)) - self._offset(int(i))) for i in samples
-            ]
-            self.gain = float(np.median(gains))
-            notes.append(f"the gain was estimated from the data as {self.gain:.4g}")
+            origin, gain = "flats", camera.gain_from_flats(flats, axis, float(level))
         else:
-            self.gain = 1.0
+            samples = np.unique(np.linspace(0, len(stack) - 1, 5).round().astype(int)).tolist()
+            gains = [camera.gain_from_data(stack.read(i) - self._offset(i)) for i in samples]
+            origin, gain = "data", float(np.median(gains))
+        notes.append(f"the gain was estimated from the {origin} as {gain:.4g}")
+        return gain
 
     def _open(self, file: ArrayFile) -> Source:
         return open_array(file.path, file.name, self._files)
@@ -149,9 +137,8 @@ class Measurement:
         if below := int((counts[used] < 0).sum()):
             if not self._has_offset:
                 raise ValueError(
-                    f"the counts must not be negative, but {below} are; they "
-                    "may be log-transformed "
-                    "or have a bias subtracted, and --offset 0 clips them"
+                    f"the counts must not be negative, but {below} are; they may be "
+                    "log-transformed or have a bias subtracted, and --offset 0 clips them"
                 )
             warnings.append(
                 f"{below} pixels were below the offset, and were clipped to zero counts"

@@ -76,10 +76,16 @@ def _group(*options: Decorator) -> Decorator:
     return decorate
 
 
+def _choice(flag: str, choices: str, text: str) -> Decorator:
+    """The first choice is the default."""
+    words = choices.split()
+    return option(flag, type=click.Choice(words), default=words[0], show_default=True, help=text)
+
+
 blur = _group(
     option("--psf", type=FILE, help="A 2-D or 3-D PSF. It is scaled to sum 1."),
     option("--sigma", type=NUMBERS, help="A Gaussian PSF's width in pixels; Z,Y,X for 3-D."),
-    option("--boundary", type=click.Choice(["reflect", "periodic"]), default="reflect"),
+    _choice("--boundary", "reflect periodic", "What lies beyond the image's edges."),
 )
 scan = _group(
     option("--geometry", type=TEXT_FILE, help="A TOML file. Without it, a parallel beam."),
@@ -110,10 +116,17 @@ output = _group(
 selection = _group(
     option("--mu", type=NUMBER, help="Use this weight, and do not search."),
     option("--shared-mu", is_flag=True, help="One weight for all slices."),
-    option(
-        "--criterion", type=click.Choice(["whiteness", "risk", "adp", "nedp"]), default="whiteness"
-    ),
-    option("--method", type=click.Choice(["auto", "grid", "gradient"]), default="auto"),
+    _choice("--criterion", "whiteness risk adp nedp", "What chooses the weight."),
+    _choice("--method", "auto grid gradient", "How the weight is searched for."),
     option("--prior", metavar="NAME|FILE", help="tv (the default), restore, ct, or a trained one."),
     option("--max-iterations", type=click.IntRange(min=1), default=2000, help="For each solve."),
+)
+training = _group(
+    _choice("--objective", "whiteness thinning whiteness+thinning supervised", "The loss."),
+    option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective."),
+    option("--steps", type=click.IntRange(min=1), default=1000, show_default=True),
+    option("--batch-size", type=click.IntRange(min=1), default=8, show_default=True),
+    option("--crop", type=click.IntRange(min=1), default=64, show_default=True),
+    option("--learning-rate", type=NUMBER, default=8e-3, show_default=True),
+    option("--seed", type=click.IntRange(min=0), default=0, show_default=True),
 )

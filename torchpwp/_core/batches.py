@@ -42,6 +42,13 @@ def sample_rms(tensor: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=1) / flat.shape[1] ** 0.5
 
 
+def middle_plane(image: Tensor) -> Tensor:
+    """One sample as a 2-D picture. A volume gives its middle slice."""
+    while image.ndim > 2:
+        image = image[len(image) // 2]
+    return image.reshape(-1, image.shape[-1])
+
+
 def map_tensors(function: Callable[..., Tensor], record: Record, *others: Any) -> Record:
     """Apply `function` to the tensors of nested dataclasses, field by field."""
     if isinstance(record, Tensor):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchpwp._core.batches import middle_plane
 from torchpwp._selection.curve import Trial
 from torchpwp._solver.convergence import Outcome
 
@@ -17,10 +18,8 @@ _SAMPLES_WITH_IMAGES = 4
 
 
 def as_picture(image: Tensor) -> Tensor:
-    """(1, H, W) in [0, 1]. A volume gives its middle slice."""
-    while image.ndim > 2:
-        image = image[len(image) // 2]
-    image = image.detach().reshape(1, -1, image.shape[-1]).float().cpu()
+    """(1, H, W) in [0, 1]."""
+    image = middle_plane(image.detach())[None].float().cpu()
     return (image - image.min()) / (image.max() - image.min()).clamp_min(1e-30)
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchpwp._core.batches import middle_plane
 from torchpwp._criteria.whiteness import autocorrelation
 
 _LAGS_SHOWN = 20
@@ -53,7 +54,7 @@ def draw(
     curve.set_title("Whiteness W(μ)" if criterion == "whiteness" else criterion, parse_math=False)
 
     _show(axes["D"], residual, "Standardized residual", cmap="RdBu_r", vmin=-3, vmax=3)
-    lags = _plane(autocorrelation(residual, residual.ndim))
+    lags = middle_plane(autocorrelation(residual, residual.ndim))
     rows, columns = (min(size // 2, _LAGS_SHOWN) for size in lags.shape)
     near = lags[lags.shape[0] // 2 - rows :, lags.shape[1] // 2 - columns :]
     limit = max(5 / residual.numel() ** 0.5, 0.02)
@@ -69,14 +70,8 @@ def draw(
     return figure
 
 
-def _plane(values: Tensor) -> Tensor:
-    while values.ndim > 2:
-        values = values[len(values) // 2]
-    return values.reshape(-1, values.shape[-1])
-
-
 def _show(axes: Axes, values: Tensor, title: str, **style: Any) -> None:
-    plane = _plane(values).numpy()
+    plane = middle_plane(values).numpy()
     # A few hot pixels must not leave the rest black.
     brightest = np.quantile(plane, 0.999)
     style.setdefault("vmax", brightest if brightest > plane.min() else None)

@@ -12,8 +12,7 @@ from astropy.io import fits
 from torchpwp._io.source import Index, Metadata, Result, Source, pick
 
 # These describe the stored numbers, and would be wrong for the result.
-_STALE = ("BSCALE", "BZERO", "BLANK", "BUNIT", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
-_STALE_TOO = ("EXTNAME", "EXTVER", "INHERIT")
+_STALE = "BSCALE BZERO BLANK BUNIT CHECKSUM DATASUM DATAMIN DATAMAX EXTNAME EXTVER INHERIT"
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
 
@@ -28,7 +27,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     header = unit.header.copy(strip=True)
     if unit is not units[0] and not units[0].shape:
         header.extend(units[0].header, strip=True, unique=True)
-    for key in _STALE + _STALE_TOO:
+    for key in _STALE.split():
         header.remove(key, ignore_missing=True, remove_all=True)
 
     def read_part(index: Index) -> np.ndarray:

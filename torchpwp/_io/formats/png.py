@@ -27,9 +27,8 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
         pixels = imagecodecs.png_decode(path.read_bytes()).reshape(height, width, -1)
         if kind & _COLOUR:
             return pixels[..., :3]
-        return pixels[..., 0] // (
-            255 // (2**depth - 1) if depth < 8 else 1
-        )  # libpng stretches these.
+        stretch = 255 // (2**depth - 1) if depth < 8 else 1  # libpng's, to fill 8 bits.
+        return pixels[..., 0] // stretch
 
     return Source(
         (height, width, 3) if kind & _COLOUR else (height, width),
