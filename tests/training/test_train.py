@@ -68,6 +68,18 @@ def test_frames_may_differ_in_size_and_the_run_is_logged(tmp_path):
     assert torch.equal(seed, torch.get_rng_state())
 
 
+def test_several_models_take_turns():
+    blurred, counts, truths = frames()
+    sharp = pwp.Emission(pwp.Identity())
+    options = QUICK | {"steps": 2, "learning_rate": 1e-12}
+    pairs = [(counts, blurred), (sharp.sample(truths), sharp)]
+    alone = [pwp.train(*pair, small_bank(), **options).losses for pair in pairs]
+    together = pwp.train(*zip(*pairs, strict=True), small_bank(), **options).losses
+    assert together == pytest.approx([alone[0][0], alone[1][1]])
+    with pytest.raises(ValueError, match="list of 2 models, counts must be a list"):
+        pwp.train(counts, [blurred, sharp])
+
+
 def test_stops_early_and_keeps_the_best_weights():
     model, counts, _ = frames()
     prior = pwp.TotalVariation(torch.nn.Parameter(torch.tensor(0.7)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -52,6 +53,11 @@ class Frames:
     def __init__(
         self, counts: Any, model: CountModel, truth: Any, crop: int | None, seed: int
     ) -> None:
+        if not isinstance(model, CountModel):
+            raise TypeError(
+                f"model must be an Emission or a Transmission, not {type(model).__name__}"
+            )
+        self.operator = copy.deepcopy(model.operator).requires_grad_(False)
         stacks = _stacks(counts, "counts")
         truths = [None] * len(stacks) if truth is None else _stacks(truth, "truth")
         if len(truths) != len(stacks):
@@ -115,6 +121,18 @@ class Frames:
             return tensor
 
         return map_tensors(cut, frame)
+
+
+def frames_by_model(
+    counts: Any, model: Any, truth: Any, crop: int | None, seed: int
+) -> list[Frames]:
+    if not isinstance(model, list | tuple):
+        return [Frames(counts, model, truth, crop, seed)]
+    truths = [None] * len(model) if truth is None else truth
+    for name, given in ("counts", counts), ("truth", truths):
+        if not isinstance(given, list | tuple) or not 0 < len(given) == len(model):
+            raise ValueError(f"with a list of {len(model)} models, {name} must be a list as long")
+    return [Frames(y, own, x, crop, seed) for y, own, x in zip(counts, model, truths, strict=True)]
 
 
 def _stacks(values: Any, name: str) -> list[Any]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from torchpwp._core.batches import sample_mean
 from torchpwp._criteria import fit, risk
 from torchpwp._criteria.whiteness import autocorrelation
-from torchpwp._operators.base import LinearOperator
 from torchpwp._priors.base import Prior
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.posing import pose
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import split
 from torchpwp._solver.steps import feasible_image, initial_state
-from torchpwp._training.frames import Batch
+from torchpwp._training.frames import Batch, Frames
 
 # The weight of each loss in each objective.
 OBJECTIVES = {
@@ -37,17 +36,15 @@ _RECORDED = 8
 class Objective(nn.Module):
     """Only the later iterations are recorded: their gradient is nearer the solution's."""
 
-    def __init__(
-        self, prior: Prior, operator: LinearOperator, iterations: int, margins: Sequence[int]
-    ) -> None:
+    def __init__(self, prior: Prior, iterations: int) -> None:
         super().__init__()
-        self.prior, self.iterations, self.margins = prior, iterations, margins
-        # In a list, so that it is no submodule and nothing of it trains.
-        self._operator = [copy.deepcopy(operator).requires_grad_(False)]
+        self.prior, self.iterations = prior, iterations
 
-    def forward(self, batch: Batch, names: Sequence[str]) -> tuple[dict[str, Tensor], Tensor]:
+    def forward(
+        self, frames: Frames, batch: Batch, names: Sequence[str]
+    ) -> tuple[dict[str, Tensor], Tensor]:
         """The mean of each named loss, and the images."""
-        problem = pose(self._operator[0], batch.seen, self.prior, (len(batch.unseen),))
+        problem = pose(frames.operator, batch.seen, self.prior, (len(batch.unseen),))
         mu = _MU * problem.mu_guess
         splitting = split(problem, mu, None, linearized=False)
         recorded = min(self.iterations, _RECORDED)
@@ -55,39 +52,53 @@ class Objective(nn.Module):
             state = unrolled(splitting, initial_state(problem, mu), self.iterations - recorded)
         state = unrolled(splitting, state, recorded)
         image = feasible_image(splitting, state)
-        losses = {name: getattr(self, f"_{name}")(problem, image, batch).mean() for name in names}
-        return losses, image
+        result = _Result(problem, image, batch, frames.margins)
+        return {name: _LOSSES[name](result).mean() for name in names}, image
 
-    def _inner(self, values: Tensor) -> Tensor:
+
+class _Result(NamedTuple):
+    problem: Problem
+    image: Tensor
+    batch: Batch
+    margins: Sequence[int]
+
+    def inner(self, values: Tensor) -> Tensor:
         """Near a crop's edge, light came in from outside."""
         for dim, margin in enumerate(self.margins, 1):
             if margin:
                 values = values.narrow(dim, margin, values.shape[dim] - 2 * margin)
         return values
 
-    def _error(self, problem: Problem, difference: Tensor) -> Tensor:
+    def error(self, difference: Tensor) -> Tensor:
         """In units of a typical error, so that dark and bright frames count alike."""
-        typical = problem.noise * (problem.level + 0.2 * problem.noise)
-        return sample_mean(self._inner(difference) ** 2) / typical
+        noise, level = self.problem.noise, self.problem.level
+        return sample_mean(self.inner(difference) ** 2) / (noise * (level + 0.2 * noise))
 
-    def _whiteness(self, problem: Problem, image: Tensor, batch: Batch) -> Tensor:
-        """W over the short lags, where a wrong prior shows.
 
-        The other lags hold only noise. A network can lower their sum, and ruins the image doing so.
-        """
-        z = self._inner(fit.residual(problem.likelihood, problem.rate(image)))
-        lags = autocorrelation(z, z.ndim - 1)
-        for dim in range(1, z.ndim):
-            reach = min(_LAGS, z.shape[dim] - 1)
-            lags = lags.narrow(dim, z.shape[dim] - 1 - reach, 2 * reach + 1)
-        return (lags * lags).flatten(1).sum(1)
+def _whiteness(result: _Result) -> Tensor:
+    """W over the short lags, where a wrong prior shows.
 
-    def _thinning(self, problem: Problem, image: Tensor, batch: Batch) -> Tensor:
-        """The error against the unseen photons, mapped to the image. It has a constant added."""
-        rate = problem.rate(image)
-        weights = problem.likelihood.sensitivity(rate.detach())
-        return self._error(problem, risk.to_image(problem, weights, rate - batch.unseen, _DAMPING))
+    The other lags hold only noise. A network can lower their sum, and ruins the image doing so.
+    """
+    z = result.inner(fit.residual(result.problem.likelihood, result.problem.rate(result.image)))
+    lags = autocorrelation(z, z.ndim - 1)
+    for dim in range(1, z.ndim):
+        reach = min(_LAGS, z.shape[dim] - 1)
+        lags = lags.narrow(dim, z.shape[dim] - 1 - reach, 2 * reach + 1)
+    return (lags * lags).flatten(1).sum(1)
 
-    def _supervised(self, problem: Problem, image: Tensor, batch: Batch) -> Tensor:
-        assert batch.truth is not None
-        return self._error(problem, image - batch.truth)
+
+def _thinning(result: _Result) -> Tensor:
+    """The error against the unseen photons, mapped to the image. It has a constant added."""
+    problem = result.problem
+    rate = problem.rate(result.image)
+    weights = problem.likelihood.sensitivity(rate.detach())
+    return result.error(risk.to_image(problem, weights, rate - result.batch.unseen, _DAMPING))
+
+
+def _supervised(result: _Result) -> Tensor:
+    assert result.batch.truth is not None
+    return result.error(result.image - result.batch.truth)
+
+
+_LOSSES = {"whiteness": _whiteness, "thinning": _thinning, "supervised": _supervised}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from torchpwp._models.base import CountModel
 from torchpwp._priors.base import Prior
 from torchpwp._priors.filter_bank import FilterBank
 from torchpwp._selection.board import as_picture
-from torchpwp._training.frames import Frames
+from torchpwp._training.frames import Frames, frames_by_model
 from torchpwp._training.objective import OBJECTIVES, Objective
 from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress
 
@@ -43,7 +43,7 @@ class Training:
 
 def train(
     counts: Any,
-    model: CountModel,
+    model: CountModel | Sequence[CountModel],
     prior: Prior | None = None,
     *,
     objective: str = "whiteness",
@@ -66,6 +66,7 @@ def train(
 
     Args:
         counts: Frames along the leading dimensions, or a list of such arrays.
+        model: One for all frames, or a list with one for each entry of `counts`. They take turns.
         objective: "whiteness", "thinning", "whiteness+thinning", or "supervised" with `truth`.
         batch_size: Over all ranks.
         crop: The side of the random crops, under `Blur` and `Identity`. Others use whole frames.
@@ -77,8 +78,6 @@ def train(
     weights = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
     if (objective == "supervised") != (truth is not None):
         raise ValueError("truth goes with objective='supervised', and with no other")
-    if not isinstance(model, CountModel):
-        raise TypeError(f"model must be an Emission or a Transmission, not {type(model).__name__}")
     sizes = {"steps": steps, "batch_size": batch_size, "crop": crop, "iterations": iterations}
     sizes |= {"validate_every": validate_every, "patience": patience}
     settings: dict[str, Any] = {
@@ -88,23 +87,26 @@ def train(
     settings["seed"] = seed = checks.check_integer(seed, "seed", minimum=0)
     # About a tenth of the run's time. Too few crops cannot tell two good priors apart.
     settings["validation_batches"] = max(FEWEST_VALIDATION_BATCHES, validate_every // 4)
-    frames = Frames(counts, model, truth, crop, seed)
+    sources = frames_by_model(counts, model, truth, crop, seed)
+    device = sources[0].device
     if prior is None:
         with _seeded(seed):
-            prior = FilterBank().to(frames.device)
+            prior = FilterBank().to(device)
     trainable = [parameter for parameter in prior.parameters() if parameter.requires_grad]
     if not trainable:
         raise ValueError(f"{type(prior).__name__} has no parameter to train")
-    settings |= {"objective": objective, "data": frames.fingerprint(), "prior": repr(prior)}
+    settings |= {"objective": objective, "prior": repr(prior)}
+    settings["data"] = "".join(frames.fingerprint() for frames in sources)
     settings["operator"] = [
-        repr(model.operator),
-        *(float(t.norm()) for t in model.operator.buffers()),
+        fact
+        for operator in (frames.operator for frames in sources)
+        for fact in (repr(operator), *(float(buffer.norm()) for buffer in operator.buffers()))
     ]
     optimizer = torch.optim.Adam(_paced(prior, trainable, objective), betas=(0.9, 0.99))
     progress = Progress(prior, optimizer, settings)
     file = None if directory is None else Path(directory) / "training.safetensors"
 
-    with joined("nccl" if frames.device.type == "cuda" else "gloo") as ranks, torch.enable_grad():
+    with joined("nccl" if device.type == "cuda" else "gloo") as ranks, torch.enable_grad():
         if batch_size % ranks.size:
             raise ValueError(f"batch_size {batch_size} cannot be shared among {ranks.size} ranks")
         if file is not None:
@@ -112,9 +114,9 @@ def train(
             if file.exists():
                 progress.load(file)
             ranks.wait()
-        scorer = Objective(prior, model.operator, iterations, frames.margins)
+        scorer = Objective(prior, iterations)
         logger = writer if ranks.rank == 0 else None
-        _Run(progress, frames, scorer, weights, ranks, logger).finish(file, callback)
+        _Run(progress, sources, scorer, weights, ranks, logger).finish(file, callback)
     prior.load_state_dict(progress.best)
     return Training(prior.eval(), progress.best_step, progress.losses, progress.validation)
 
@@ -142,13 +144,13 @@ class _Run:
     def __init__(
         self,
         progress: Progress,
-        frames: Frames,
+        sources: list[Frames],
         objective: Objective,
         weights: dict[str, float],
         ranks: Ranks,
         writer: SummaryWriter | None,
     ) -> None:
-        self.progress, self.frames, self.objective = progress, frames, objective
+        self.progress, self.sources, self.objective = progress, sources, objective
         self.weights, self.ranks, self.writer = weights, ranks, writer
         self.slots = range(ranks.rank, progress.settings["batch_size"], ranks.size)
         self.shared: nn.Module = objective
@@ -177,11 +179,10 @@ class _Run:
         for group in progress.optimizer.param_groups:
             group["lr"] = group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
-        batch = self.frames.training(
-            progress.step, self.slots, _THINNING * ("thinning" in self.weights)
-        )
+        frames = self.sources[progress.step % len(self.sources)]
+        batch = frames.training(progress.step, self.slots, _THINNING * ("thinning" in self.weights))
         with _seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
-            losses, _ = self.shared.train()(batch, list(self.weights))
+            losses, _ = self.shared.train()(frames, batch, list(self.weights))
             total = torch.stack([self.weights[name] * loss for name, loss in losses.items()]).sum()
             total.backward()
         norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), 1.0)
@@ -201,8 +202,9 @@ class _Run:
     def validate(self) -> None:
         size, losses = self.progress.settings["batch_size"], []
         for index in range(self.progress.settings["validation_batches"]):
-            batch = self.frames.validation(index * size + slot for slot in self.slots)
-            named, images = self.objective.eval()(batch, ["thinning"])
+            frames = self.sources[index % len(self.sources)]
+            batch = frames.validation(index * size + slot for slot in self.slots)
+            named, images = self.objective.eval()(frames, batch, ["thinning"])
             losses.append(named["thinning"].double())
         loss = self._mean(torch.stack(losses).mean())
         self.progress.record_validation(loss)
