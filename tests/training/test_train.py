@@ -144,7 +144,7 @@ def test_a_run_resumes_after_sigkill(tmp_path):
     assert (steps, resumed.losses) == ([3, 4], resumable_run(None).losses)
 
 
-@pytest.mark.parametrize(("objective", "pace"), [("whiteness", 0.05), ("thinning", 1.0)])
+@pytest.mark.parametrize(("objective", "pace"), [("whiteness", 0.1), ("thinning", 1.0)])
 def test_whiteness_alone_slows_networks_and_nothing_else(objective, pace):
     model, counts, _ = frames()
     prior, moves = small_bank(), []

@@ -21,7 +21,7 @@ from torchpwp._io.stack import Stack, image_stack, sinogram_stack
 from torchpwp._io.text import read_angle_list
 from torchpwp._training.checkpoints import SHIPPED, shipped_file
 
-# From the peak of a 2048×2048 deblurring, rounded up. The learned figure is an estimate.
+# Measured peaks, rounded up: TV at 2048×2048, and the "restore" prior at 1024×1024.
 _BASE_BYTES = 500 << 20
 _BYTES_PER_PIXEL = 550
 _BYTES_PER_PIXEL_LEARNED = 1200

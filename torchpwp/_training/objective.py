@@ -19,16 +19,25 @@ from torchpwp._solver.splitting import split
 from torchpwp._solver.steps import feasible_image, initial_state
 from torchpwp._training.frames import Batch, Frames
 
-# The weight of each loss in each objective.
+
+class Recipe(NamedTuple):
+    weights: dict[str, float]  # Of each loss.
+    lags: int = 4
+    network_pace: float = 1.0  # The learning rate of the prior's submodules, over that of the rest.
+    # Below the usual norms, so that every batch counts alike. Adam ignores the common scale.
+    gradient_norm: float = 2e-3
+
+
 OBJECTIVES = {
-    "whiteness": {"whiteness": 1.0},
-    "thinning": {"thinning": 1.0},
-    "whiteness+thinning": {"whiteness": 0.02, "thinning": 1.0},
-    "supervised": {"supervised": 1.0},
+    # The best estimate leaves a residual that is not quite white. A network that is free to whiten
+    # it overshoots, so it learns slowly, and mostly from the batches that are far from white.
+    "whiteness": Recipe({"whiteness": 1.0}, lags=2, network_pace=0.1, gradient_norm=1.0),
+    "thinning": Recipe({"thinning": 1.0}),
+    "whiteness+thinning": Recipe({"whiteness": 0.02, "thinning": 1.0}),
+    "supervised": Recipe({"supervised": 1.0}),
 }
 # Training keeps μ at this share of the first guess, and the prior learns its own strength.
 _MU = 0.5
-_LAGS = 4
 _DAMPING = 0.2  # Less than for choosing μ: a prior can spoil what the loss does not see.
 _RECORDED = 8
 
@@ -36,9 +45,9 @@ _RECORDED = 8
 class Objective(nn.Module):
     """Only the later iterations are recorded: their gradient is nearer the solution's."""
 
-    def __init__(self, prior: Prior, iterations: int) -> None:
+    def __init__(self, prior: Prior, iterations: int, lags: int) -> None:
         super().__init__()
-        self.prior, self.iterations = prior, iterations
+        self.prior, self.iterations, self.lags = prior, iterations, lags
 
     def forward(
         self, frames: Frames, batch: Batch, names: Sequence[str]
@@ -52,7 +61,7 @@ class Objective(nn.Module):
             state = unrolled(splitting, initial_state(problem, mu), self.iterations - recorded)
         state = unrolled(splitting, state, recorded)
         image = feasible_image(splitting, state)
-        result = _Result(problem, image, batch, frames.margins)
+        result = _Result(problem, image, batch, frames.margins, self.lags)
         return {name: _LOSSES[name](result).mean() for name in names}, image
 
 
@@ -61,6 +70,7 @@ class _Result(NamedTuple):
     image: Tensor
     batch: Batch
     margins: Sequence[int]
+    lags: int
 
     def inner(self, values: Tensor) -> Tensor:
         """Near a crop's edge, light came in from outside."""
@@ -83,7 +93,7 @@ def _whiteness(result: _Result) -> Tensor:
     z = result.inner(fit.residual(result.problem.likelihood, result.problem.rate(result.image)))
     lags = autocorrelation(z, z.ndim - 1)
     for dim in range(1, z.ndim):
-        reach = min(_LAGS, z.shape[dim] - 1)
+        reach = min(result.lags, z.shape[dim] - 1)
         lags = lags.narrow(dim, z.shape[dim] - 1 - reach, 2 * reach + 1)
     return (lags * lags).flatten(1).sum(1)
 

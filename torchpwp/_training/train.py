@@ -20,7 +20,7 @@ from torchpwp._priors.base import Prior
 from torchpwp._priors.filter_bank import FilterBank
 from torchpwp._selection.board import as_picture
 from torchpwp._training.frames import Frames, frames_by_model
-from torchpwp._training.objective import OBJECTIVES, Objective
+from torchpwp._training.objective import OBJECTIVES, Objective, Recipe
 from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 _THINNING = 0.5
 _WARM_UP_STEPS = 20
-_NETWORK_PACE = 0.05
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def train(
         directory: Save the run here at each validation, and resume from it.
         callback: Called with the step's number and its loss.
     """
-    weights = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
+    recipe = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
     if (objective == "supervised") != (truth is not None):
         raise ValueError("truth goes with objective='supervised', and with no other")
     sizes = {"steps": steps, "batch_size": batch_size, "crop": crop, "iterations": iterations}
@@ -102,7 +101,7 @@ def train(
         for operator in (frames.operator for frames in sources)
         for fact in (repr(operator), *(float(buffer.norm()) for buffer in operator.buffers()))
     ]
-    optimizer = torch.optim.Adam(_paced(prior, trainable, objective), betas=(0.9, 0.99))
+    optimizer = torch.optim.Adam(_paced(prior, trainable, recipe.network_pace), betas=(0.9, 0.99))
     progress = Progress(prior, optimizer, settings)
     file = None if directory is None else Path(directory) / "training.safetensors"
 
@@ -114,21 +113,16 @@ def train(
             if file.exists():
                 progress.load(file)
             ranks.wait()
-        scorer = Objective(prior, iterations)
+        scorer = Objective(prior, iterations, recipe.lags)
         logger = writer if ranks.rank == 0 else None
-        _Run(progress, sources, scorer, weights, ranks, logger).finish(file, callback)
+        _Run(progress, sources, scorer, recipe, ranks, logger).finish(file, callback)
     prior.load_state_dict(progress.best)
     return Training(prior.eval(), progress.best_step, progress.losses, progress.validation)
 
 
-def _paced(prior: Prior, trainable: list[nn.Parameter], objective: str) -> list[dict[str, Any]]:
-    """Under whiteness alone, networks learn slowly.
-
-    The best estimate leaves a residual that is not quite white. A network that is free to whiten
-    it goes past that estimate, while its first steps lead towards it.
-    """
+def _paced(prior: Prior, trainable: list[nn.Parameter], pace: float) -> list[dict[str, Any]]:
+    """One group each, which keeps the order that a stored optimizer state relies on."""
     networks = {id(p) for child in prior.children() for p in child.parameters()}
-    pace = _NETWORK_PACE if objective == "whiteness" else 1.0
     return [{"params": [p], "pace": pace if id(p) in networks else 1.0} for p in trainable]
 
 
@@ -146,12 +140,12 @@ class _Run:
         progress: Progress,
         sources: list[Frames],
         objective: Objective,
-        weights: dict[str, float],
+        recipe: Recipe,
         ranks: Ranks,
         writer: SummaryWriter | None,
     ) -> None:
         self.progress, self.sources, self.objective = progress, sources, objective
-        self.weights, self.ranks, self.writer = weights, ranks, writer
+        self.recipe, self.ranks, self.writer = recipe, ranks, writer
         self.slots = range(ranks.rank, progress.settings["batch_size"], ranks.size)
         self.shared: nn.Module = objective
         if ranks.size > 1:
@@ -174,18 +168,19 @@ class _Run:
 
     def step(self) -> float:
         progress, settings = self.progress, self.progress.settings
+        weights = self.recipe.weights
         decay = (1 + math.cos(math.pi * progress.step / settings["steps"])) / 2
         warmth = min(1, (progress.step + 1) / _WARM_UP_STEPS)
         for group in progress.optimizer.param_groups:
             group["lr"] = group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
         frames = self.sources[progress.step % len(self.sources)]
-        batch = frames.training(progress.step, self.slots, _THINNING * ("thinning" in self.weights))
+        batch = frames.training(progress.step, self.slots, _THINNING * ("thinning" in weights))
         with _seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
-            losses, _ = self.shared.train()(frames, batch, list(self.weights))
-            total = torch.stack([self.weights[name] * loss for name, loss in losses.items()]).sum()
+            losses, _ = self.shared.train()(frames, batch, list(weights))
+            total = torch.stack([weights[name] * loss for name, loss in losses.items()]).sum()
             total.backward()
-        norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), 1.0)
+        norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), self.recipe.gradient_norm)
         if not norm.isfinite():
             raise FloatingPointError(
                 f"the gradient is not finite at step {progress.step}; lower learning_rate"
