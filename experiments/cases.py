@@ -89,8 +89,14 @@ def scaled_scan(size: int, views: int) -> pwp.FanBeam:
     )
 
 
-def deblurring(image: Tensor, peak: float, seed: int = 0, boundary: str = "periodic") -> Case:
-    model = pwp.Emission(pwp.Blur(pwp.gaussian_psf(5, 1.0), boundary), background=2e-3)
+def deblurring(
+    image: Tensor, peak: float, seed: int = 0, boundary: str = "periodic", sigma: float = 1.0
+) -> Case:
+    """The defaults are the paper's. With a `sigma` of 0 there is no blur."""
+    psf = pwp.gaussian_psf(2 * round(2 * sigma) + 1, sigma) if sigma else None
+    model = pwp.Emission(
+        pwp.Identity() if psf is None else pwp.Blur(psf, boundary), background=2e-3
+    )
     return _simulated(model, peak * image, seed)
 
 

@@ -22,14 +22,20 @@ def quality(case: cases.Case, prior: pwp.Prior | None) -> float:
     return cases.snr(pwp.reconstruct(case.counts, case.model, prior).image, case.truth)
 
 
+def best_tv(case: cases.Case) -> float:
+    return cases.snr(cases.best(case, 2.0)[1], case.truth)
+
+
 def gains(problems: list[cases.Case], prior: pwp.Prior) -> list[float]:
     return [quality(case, prior) - quality(case, None) for case in problems]
 
 
-def photographs(options: argparse.Namespace, peak: float) -> tuple[list[str], list[cases.Case]]:
-    names = [*training_data.TEST, *(["satellite", "cells"] if options.data else [])]
+def photographs(
+    options: argparse.Namespace, peak: float, sigma: float = 1.0
+) -> tuple[list[str], list[cases.Case]]:
+    names = [*training_data.TEST, *(cases.PUBLIC if options.data else [])]
     pictures = (cases.picture(name, options.data) for name in names)
-    return names, [cases.deblurring(picture, peak, boundary="reflect") for picture in pictures]
+    return names, [cases.deblurring(image, peak, 0, "reflect", sigma) for image in pictures]
 
 
 def sections(options: argparse.Namespace, flux: float) -> tuple[list[str], list[cases.Case]]:
@@ -44,15 +50,22 @@ def sections(options: argparse.Namespace, flux: float) -> tuple[list[str], list[
     return names + ["brain"] * bool(options.data), problems
 
 
+SHIPPED = {
+    "restore": (photographs, ["Peak", "σ"], [(2, 1), (10, 1), (100, 1), (10, 0), (10, 2.5)]),
+    "ct": (sections, ["Flux"], [(50,), (500,)]),
+}
+
+
 def shipped(options: argparse.Namespace, name: str) -> str:
-    make, levels = (photographs, (2, 10, 100)) if name == "restore" else (sections, (50, 500))
+    make, header, settings = SHIPPED[name]
     rows = []
-    for level in levels:
-        names, problems = make(options, level)
+    for setting in settings:
+        names, problems = make(options, *setting)
         compute = functools.partial(gains, problems, pwp.pretrained(name, problems[0].model).prior)
-        found = records.remembered(options.work / "priors", f"{name}-{level}", compute)
-        rows.append([level, f"**{statistics.mean(found):+.2f}**", *(f"{g:+.2f}" for g in found)])
-    return records.table(["Peak" if name == "restore" else "Flux", "Mean", *names], rows)
+        key = "-".join(map(str, (name, *setting)))
+        found = records.remembered(options.work / "priors", key, compute)
+        rows.append([*setting, f"**{statistics.mean(found):+.2f}**", *(f"{g:+.2f}" for g in found)])
+    return records.table([*header, "Mean", *names], rows)
 
 
 def objectives(options: argparse.Namespace) -> Iterator[Row]:
@@ -71,9 +84,6 @@ def objectives(options: argparse.Namespace) -> Iterator[Row]:
         return pwp.train(
             counts, model, objective=objective, truth=truth, directory=folder, **SHORT_RUN
         ).prior
-
-    def best_tv(case: cases.Case) -> float:
-        return cases.snr(cases.best(case, 2.0)[1], case.truth)
 
     scores = {
         "TV": mean("tv", lambda case: quality(case, None)),
@@ -105,6 +115,8 @@ def confocal(options: argparse.Namespace) -> Iterator[Row]:
     }
     for name, own in priors.items():
         yield [name, f"{statistics.mean(quality(case, own) for case in tests):.2f}"]
+        if own is None:
+            yield ["TV at its best μ", f"{statistics.mean(map(best_tv, tests)):.2f}"]
 
 
 def main() -> None:

@@ -4,26 +4,37 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import torch
+
 import torchpwp as pwp
 from experiments import records, training_data
 
-RUNS = {"restore": (training_data.frames, 4500), "ct": (training_data.slices, 2000)}
+# The data, the prior's size and the training's settings.
+RUNS = {
+    "restore": (
+        training_data.instruments,
+        {"width": 48, "depth": 4},
+        {"steps": 13000, "learning_rate": 4e-3, "validate_every": 1300},
+    ),
+    "ct": (lambda: [training_data.slices()], {}, {"steps": 3000, "validate_every": 500}),
+}
 
 
 def main() -> None:
     parser = records.parser(__doc__)
     parser.add_argument("name", choices=RUNS)
     options = parser.parse_args()
-    make, steps = RUNS[options.name]
-    model, counts, _ = make()
+    make, size, settings = RUNS[options.name]
+    models, counts, _ = zip(*make(), strict=True)
+    torch.manual_seed(0)
     result = pwp.train(
         counts,
-        model,
+        models,
+        pwp.FilterBank(**size),
         objective="whiteness+thinning",
-        steps=steps,
         batch_size=4,
-        validate_every=500,
         directory=options.work / options.name,
+        **settings,
     )
     print(result.validation)
     folder = Path(__file__).parent.parent / "checkpoints" if options.write else options.work

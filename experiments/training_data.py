@@ -60,6 +60,19 @@ def patch(size: int, rng: np.random.Generator) -> Tensor:
     return (image / image.max().clamp_min(0.3)) ** rng.uniform(0.8, 1.6)
 
 
+def on_black(image: Tensor, rng: np.random.Generator) -> Tensor:
+    """Bright objects on a dim or black field, as a telescope or a microscope shows them."""
+    size = len(image)
+    if rng.random() < 0.55:
+        outline = _shapes(size, rng)[::2, ::2]
+        light = 20 * (outline - outline.quantile(rng.uniform(0.4, 0.85)))
+    else:
+        field = skimage.filters.gaussian(rng.normal(size=(size, size)), rng.uniform(1.5, 8))
+        blobs = (field / field.std() - rng.uniform(0, 1.8)) * rng.uniform(0.5, 5)
+        image, light = 0.3 + 0.7 * image, torch.tensor(blobs).float()
+    return image * light.clamp(rng.uniform(0, 0.1) * (rng.random() < 0.4), 1)
+
+
 def in_disc(image: Tensor) -> Tensor:
     """A picture as a CT slice: an object with air round it."""
     axis = torch.linspace(-1, 1, len(image))
@@ -70,10 +83,17 @@ def _levels(low: float, high: float, count: int, rng: np.random.Generator) -> Te
     return torch.tensor(np.exp(rng.uniform(np.log(low), np.log(high), (count, 1, 1)))).float()
 
 
-def frames(count: int = 1500) -> cases.Case:
-    rng = np.random.default_rng(0)
-    truth = torch.stack([patch(96, rng) for _ in range(count)]) * _levels(4, 400, count, rng)
-    return cases.deblurring(truth, 1, boundary="reflect")
+def frames(count: int = 1500, sigma: float = 1.0, seed: int = 0) -> cases.Case:
+    rng = np.random.default_rng(seed)
+    patches = (patch(96, rng) for _ in range(count))
+    truth = torch.stack([on_black(p, rng) if rng.random() < 0.3 else p for p in patches])
+    return cases.deblurring(truth * _levels(4, 400, count, rng), 1, seed, "reflect", sigma)
+
+
+def instruments() -> list[cases.Case]:
+    """A prior that has seen one PSF takes another's noise for detail."""
+    sigmas = (1.0, 0, 1.0, 1.8, 1.0, 0, 1.0, 0.6)
+    return [frames(450, sigma, seed) for seed, sigma in enumerate(sigmas)]
 
 
 def slices(count: int = 1500) -> cases.Case:
