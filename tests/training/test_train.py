@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -135,9 +136,9 @@ def test_a_run_resumes_after_sigkill(tmp_path):
         "import os, signal, sys\nfrom tests.training.test_train import resumable_run\n"
         "resumable_run(sys.argv[1], lambda n, _: n == 3 and os.kill(os.getpid(), signal.SIGKILL))"
     )
-    killed = subprocess.run(
-        [sys.executable, "-c", script, tmp_path], cwd=problems.ROOT, check=False
-    )
+    same_threads = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    command = [sys.executable, "-c", script, tmp_path]
+    killed = subprocess.run(command, cwd=problems.ROOT, env=same_threads, check=False)
     assert killed.returncode == -signal.SIGKILL
     steps = []
     resumed = resumable_run(tmp_path, lambda step, _: steps.append(step))
