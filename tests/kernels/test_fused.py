@@ -76,6 +76,23 @@ def test_a_batch_iterated_in_parts_gives_the_same_images(monkeypatch):
         torch.testing.assert_close(layer(batch, torch.arange(1.0, 6)), expected)
 
 
+def test_threads_share_the_strips_of_a_projection(many_threads, monkeypatch):
+    radon = pwp.Radon(problems.fan(100, 13))
+    x, y = torch.rand(2, 100, 100), torch.rand(2, *radon.geometry.sinogram_shape)
+    found = radon(x), radon.adjoint(y)
+    monkeypatch.setenv("TORCHPWP_KERNELS", "0")
+    torch.testing.assert_close(found, (radon(x), radon.adjoint(y)))
+
+
+@pytest.mark.parametrize("kind", ["reflect", "periodic"])
+def test_the_allocator_of_large_images_changes_nothing(monkeypatch, kind):
+    monkeypatch.setattr(dispatch, "_FRESH_PAGES", 0)
+    model, counts, _ = problems.small(kind)
+    layer = pwp.ADMM(model, iterations=7)
+    found, expected = (image_and_gradients(layer, counts[None], kernels) for kernels in "10")
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-7)
+
+
 def test_an_error_in_a_thread_reaches_the_caller(many_threads):
     with pytest.raises(ZeroDivisionError):
         dispatch.run_ranges(lambda start, stop: 1 / start, 9, 9)

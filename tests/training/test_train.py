@@ -81,6 +81,15 @@ def test_several_models_take_turns():
         pwp.train(counts, [blurred, sharp])
 
 
+def test_validation_reaches_the_last_of_many_models():
+    model, counts, _ = frames()
+    dim, bright = (
+        pwp.train([counts] * 9 + [last], [model] * 10, small_bank(), steps=1, **QUICK).validation[0]
+        for last in (counts, 50 * counts)
+    )
+    assert dim != bright
+
+
 def test_stops_early_and_keeps_the_best_weights():
     model, counts, _ = frames()
     prior = pwp.TotalVariation(torch.nn.Parameter(torch.tensor(0.7)))

@@ -84,9 +84,10 @@ def train(
     }
     settings["learning_rate"] = checks.check_number(learning_rate, "learning_rate")
     settings["seed"] = seed = checks.check_integer(seed, "seed", minimum=0)
-    # About a tenth of the run's time. Too few crops cannot tell two good priors apart.
-    settings["validation_batches"] = max(FEWEST_VALIDATION_BATCHES, validate_every // 4)
     sources = frames_by_model(counts, model, truth, crop, seed)
+    # Too few crops cannot tell two good priors apart, and every model must have its turn.
+    batches = max(FEWEST_VALIDATION_BATCHES, validate_every // 4, len(sources))
+    settings["validation_batches"] = batches
     device = sources[0].device
     if prior is None:
         with _seeded(seed):
