@@ -19,7 +19,9 @@ def command(tmp_path, monkeypatch, capsys):
         try:
             with pytest.MonkeyPatch.context() as patch:
                 if not draws:  # Drawing takes longer than most of these jobs.
-                    patch.setattr("torchpwp._cli.report.draw", lambda *_, **__: Figure((1, 1)))
+                    patch.setattr(
+                        "torchpwp._instruments.report.draw", lambda *_, **__: Figure((1, 1))
+                    )
                 main(words)
         except SystemExit as stop:
             status = stop.code

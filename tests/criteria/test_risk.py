@@ -4,13 +4,17 @@ import torch
 import torchpwp as pwp
 from tests import problems
 from torchpwp._criteria import risk
+from torchpwp._solver.posing import pose_counts
 
 
 @pytest.mark.parametrize("level", [0.3, 100.0])
 def test_covariance_of_a_linear_smoother_has_its_closed_form(level):
     model = pwp.Emission(pwp.Identity())
     counts = model.sample(torch.full((400, 400), level))
-    problem, blur = pwp.ADMM(model)._pose(counts), pwp.Blur(pwp.gaussian_psf(3, 0.7))
+    problem, blur = (
+        pose_counts(model, counts, pwp.TotalVariation()),
+        pwp.Blur(pwp.gaussian_psf(3, 0.7)),
+    )
     taken = risk.probe(counts[None], 0)
     change = blur(risk.thinned(problem, taken).likelihood.counts) - blur(counts)
     found = risk.covariance(problem, torch.ones(1), change, taken).item()

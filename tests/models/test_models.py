@@ -67,7 +67,7 @@ def test_proximal_maps_solve_their_optimality_condition(y, q, tau, scale, emissi
     model = (
         pwp.Emission(identity, exposure=scale) if emission else pwp.Transmission(identity, scale)
     )
-    multiplier = model._likelihood(y * one).multiplier(q * one, 0 * one, tau * one, one)
+    multiplier = model.likelihood_of(y * one).multiplier(q * one, 0 * one, tau * one, one)
     assert q - float(multiplier) == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
 

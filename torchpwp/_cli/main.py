@@ -11,7 +11,7 @@ import click
 
 from torchpwp import __version__
 from torchpwp._cli import options
-from torchpwp._cli.settings import Settings
+from torchpwp._instruments.settings import Settings
 
 _DESTINATION = ("output", "force", "logdir", "max_memory")
 
@@ -63,7 +63,7 @@ def ct(**given: Any) -> None:
 
 
 def _reconstruct(given: dict[str, Any]) -> None:
-    from torchpwp._cli.job import run
+    from torchpwp._cli.reconstruct import run
 
     destination = _take(given, _DESTINATION)
     run(Settings(**given), **destination)

@@ -11,7 +11,7 @@ from typing import Any
 import click
 from click import option
 
-from torchpwp._cli.settings import ArrayFile
+from torchpwp._instruments.settings import ArrayFile, array_file
 
 Decorator = Callable[[Any], Any]
 TEXT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -26,15 +26,6 @@ class _Parsed(click.ParamType):
             return self._parse(value) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(str(error), param, ctx)
-
-
-def array_file(text: str) -> ArrayFile:
-    for cut in [len(text), *(colon.start() for colon in re.finditer(":", text))]:
-        if Path(text[:cut]).is_file():
-            return ArrayFile(Path(text[:cut]), text[cut + 1 :] or None)
-    raise ValueError(
-        f"{text} is a folder" if Path(text).is_dir() else f"the file {text} does not exist"
-    )
 
 
 def _number(text: str) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -16,7 +16,9 @@ class Bar:
         # How many solves one search takes is not known beforehand, so its bar only pulses.
         self._task = progress.add_task(label, total=total if total > 1 else None, status="")
         self._progress = progress
-        self.advance: Callable[[int], None] = lambda count: progress.advance(self._task, count)
+
+    def advance(self, count: int) -> None:
+        self._progress.advance(self._task, count)
 
     def say(self, status: str) -> None:
         self._progress.update(self._task, status=status)

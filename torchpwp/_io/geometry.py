@@ -12,7 +12,7 @@ import numpy as np
 
 from torchpwp._core import checks
 from torchpwp._io.text import read_text
-from torchpwp._operators.geometry import FanBeam, ParallelBeam
+from torchpwp._operators.tomography.geometry import FanBeam, ParallelBeam
 
 _BEAMS: dict[str, type[ParallelBeam | FanBeam]] = {"parallel": ParallelBeam, "fan": FanBeam}
 

@@ -1,4 +1,4 @@
-"""`steps.data_step` for emission with a uniform exposure and background, in one pass."""
+"""`Likelihood.update` for emission with a uniform exposure and background, in one pass."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
+OUTPUTS, ADDED = 2, None
 
 
 def forward(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> Tensors:

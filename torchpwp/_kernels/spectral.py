@@ -1,4 +1,4 @@
-"""`steps.image_step` in 2-D, with a single FFT pair in either basis.
+"""`Basis.descend` in 2-D, with a single FFT pair in either basis.
 
 The cosine transform is the FFT of the reordered image (Makhoul): rows k and −k of that FFT
 together hold the four cosine coefficients at (k or H − k, l or W − l).
@@ -17,6 +17,7 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
+OUTPUTS, ADDED = 1, None
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:

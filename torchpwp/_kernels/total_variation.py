@@ -1,4 +1,4 @@
-"""`steps.prior_step` for 2-D TV and `steps.positivity_step`, row by row while in cache."""
+"""`Regularizer.update` for 2-D TV, with its positivity, row by row while in cache."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges, scratch
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
+OUTPUTS, ADDED = 3, 3
 
 
 def forward(inputs: Tensors, periodic: bool, relaxation: float) -> Tensors:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchpwp._core import checks
-from torchpwp._core.batches import flatten_samples, sample_mean
+from torchpwp._core.batches import flatten_samples, per_sample, sample_mean
 from torchpwp._core.constants import describe, register
 from torchpwp._core.modes import readable
+from torchpwp._core.relaxation import relax
 from torchpwp._operators.base import LinearOperator
 
 
@@ -28,6 +29,7 @@ class Likelihood:
     # The constants of the automatic penalties: prior, data, positivity.
     penalty_factors: ClassVar[tuple[float, float, float]]
     typical_pull: ClassVar[float]  # A good μ, over the noise in a pixel of the image.
+    memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
 
     def rate(self, t: Tensor) -> Tensor:
         raise NotImplementedError
@@ -35,6 +37,10 @@ class Likelihood:
     def multiplier(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> Tensor:
         """β · (q − prox(q)) at q = t + old/β, where prox is that of (μ/β) · KL."""
         raise NotImplementedError
+
+    def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        """This block's step of ADMM: the multiplier to keep, and its push on t."""
+        return relax(old, self.multiplier(t, old, per_sample(mu, t), per_sample(beta, t)))
 
     def rough_inverse(self) -> Tensor:
         """The t that would explain the counts, noise and all."""
@@ -96,7 +102,7 @@ class CountModel(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         t = self.operator(checks.as_float(x, "image"))
-        return self._likelihood_type(t, *self._terms(t, _common_shape(t, self))).rate(t)
+        return self._likelihood_type(t, *self._terms(t, self._rate_shape(t))).rate(t)
 
     def sample(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw counts for the image `x`, as floats."""
@@ -134,6 +140,15 @@ class CountModel(nn.Module):
             shapes = f"{tuple(self.mask.shape)} and {tuple(values.shape)}"
             raise ValueError(f"mask and {name} have shapes {shapes}, which do not fit") from None
 
+    def _rate_shape(self, t: Tensor) -> tuple[int, ...]:
+        """One image under a batch of exposures gives a batch of rates."""
+        try:
+            shapes = (getattr(self, name).shape for name in self._array_names())
+            shape = tuple(torch.broadcast_shapes(t.shape, *shapes))
+        except RuntimeError:
+            return tuple(t.shape)
+        return shape if t.ndim == self.operator.data_ndim else tuple(t.shape)
+
     def _terms(self, like: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
         for name in self._array_names():
             checks.check_broadcasts(getattr(self, name), shape, name)
@@ -143,10 +158,9 @@ class CountModel(nn.Module):
             None if self.mask is None else self.mask.to(like),
         )
 
-    def _likelihood(self, counts: Tensor) -> Likelihood:
-        """Check the counts against the model, and flatten both into one batch."""
+    def likelihood_of(self, counts: Tensor) -> Likelihood:
         ndim = self.operator.data_ndim
-        self.operator._check_data(counts)
+        self.operator.check_data_shape(counts)
         scale, background, mask = self._terms(counts, tuple(counts.shape))
         self._check_scale()  # Training may have moved it.
         if mask is not None:
@@ -159,16 +173,6 @@ class CountModel(nn.Module):
                 raise ValueError("the mask leaves no pixel to fit; True marks the pixels to use")
         flat = (flatten_samples(tensor, leading, ndim) for tensor in (counts, scale, background))
         return self._likelihood_type(*flat, mask)  # type: ignore[call-arg]
-
-
-def _common_shape(t: Tensor, model: CountModel) -> tuple[int, ...]:
-    """One image under a batch of exposures gives a batch of rates."""
-    try:
-        shapes = (getattr(model, name).shape for name in model._array_names())
-        shape = tuple(torch.broadcast_shapes(t.shape, *shapes))
-    except RuntimeError:
-        return tuple(t.shape)
-    return shape if t.ndim == model.operator.data_ndim else tuple(t.shape)
 
 
 def _checked_mask(mask: Any) -> Tensor:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample, sample_mean
+from torchpwp._core.modes import needs_grad
+from torchpwp._core.relaxation import RELAXATION
+from torchpwp._kernels.fusion import fused
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import LinearOperator
 
@@ -18,6 +21,7 @@ from torchpwp._operators.base import LinearOperator
 class EmissionLikelihood(Likelihood):
     penalty_factors = (0.4, 5.8, 2.9)
     typical_pull = 1.0
+    memory_bound = True
 
     def rate(self, t: Tensor) -> Tensor:
         # An FFT leaves small negative values where the true result is zero.
@@ -31,6 +35,17 @@ class EmissionLikelihood(Likelihood):
         off_zero = (torch.finfo(t.dtype).eps * tau) ** 2  # √0 has no derivative.
         root = (gap * gap + 4 * tau * self.counts + off_zero).sqrt()
         return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
+
+    def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        constants = (self.scale, self.background)
+        uniform = all(constant.shape[1:].numel() == 1 for constant in constants)
+        if self.mask is not None or not uniform or needs_grad(*constants):
+            return super().update(t, old, mu, beta)
+
+        def plain(t: Tensor, old: Tensor, counts: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+            return Likelihood.update(replace(self, counts=counts), t, old, *weights)
+
+        return fused("emission", plain, (t, old, self.counts, mu, beta), *constants, RELAXATION)
 
     def rough_inverse(self) -> Tensor:
         return (self.counts - self.background) * self.sensitivity(self.counts)

@@ -51,28 +51,27 @@ class LinearOperator(nn.Module):
     def adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
-    def _check_data(self, data: Tensor) -> None:
-        """Raise if the shape is wrong, before a model's arrays are blamed for it."""
+    # The rest is for the solver. `OperatorProtocol` describes it.
 
-    def _image_shape(self, data: Tensor) -> tuple[int, ...]:
-        """The shape of the image behind `data`. Raises if no image gives such data."""
+    def check_data_shape(self, data: Tensor) -> None:
+        pass
+
+    def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         sample = data.detach().reshape(-1, *data.shape[-self.data_ndim :])[:1]
         return tuple(self.adjoint(sample).shape[-self.image_ndim :])
 
-    def _prepare(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
         operator = as_it_is_now(self)
         return LinearMap(operator, operator.adjoint)
 
-    def _majorant(self, basis: Basis, like: Tensor) -> Tensor:
-        """A diagonal in `basis` that is at least HᵀH."""
-        return measured_majorant(self, self, self.adjoint, basis, like, self._identity())
+    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
+        return measured_majorant(self, self, self.adjoint, basis, like, self.matrix_key())
 
-    def _identity(self) -> Hashable | None:
+    def matrix_key(self) -> Hashable | None:
         """A value that fixes this operator's matrix, if there is one."""
         return None
 
-    def _is_diagonal(self) -> bool:
-        """Whether `_majorant` is HᵀH itself."""
+    def gram_is_diagonal(self) -> bool:
         return False
 
     def _overrides(self, parent: type[LinearOperator]) -> bool:
@@ -95,10 +94,10 @@ class Identity(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return Identity.forward(self, y)
 
-    def _majorant(self, basis: Basis, like: Tensor) -> Tensor:
+    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
         if self._overrides(Identity):
-            return super()._majorant(basis, like)
+            return super().gram_bound(basis, like)
         return like.new_ones((1,) * self.image_ndim)
 
-    def _is_diagonal(self) -> bool:
+    def gram_is_diagonal(self) -> bool:
         return not self._overrides(Identity)

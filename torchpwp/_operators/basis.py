@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.modes import building_constants
+from torchpwp._kernels.fusion import fused
 
 
 class CosineAxis(NamedTuple):
@@ -56,6 +57,18 @@ class Basis(NamedTuple):
                 dim, axis.inverse_order
             )
         return x
+
+    def descend(self, x: Tensor, force: Tensor, gain: Tensor) -> Tensor:
+        """x less the filtered force."""
+        if gain.shape[1:].numel() == 1:
+            return x - gain * force
+
+        def plain(x: Tensor, force: Tensor, gain: Tensor) -> tuple[Tensor]:
+            return (x - self.filter(force, gain),)
+
+        if len(self.shape) != 2:
+            return plain(x, force, gain)[0]
+        return fused("spectral", plain, (x, force, gain), self.periodic)[0]
 
 
 @functools.lru_cache(maxsize=64)

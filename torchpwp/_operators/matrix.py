@@ -54,9 +54,9 @@ class Matrix(LinearOperator):
     def extra_repr(self) -> str:
         return f"{self.image_shape} -> {self.data_shape}, sparse={self.matrix.is_sparse}"
 
-    def _prepare(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
         if self._overrides(Matrix):
-            return super()._prepare(shape, like)
+            return super().as_linear_map(shape, like)
         return self._products(like, compress=True)
 
     def _products(self, like: Tensor, *, compress: bool) -> LinearMap:

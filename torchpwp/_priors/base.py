@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchpwp._core.batches import per_sample
 from torchpwp._core.constants import as_it_is_now
+from torchpwp._core.relaxation import relax
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
 
@@ -34,6 +36,8 @@ class Scene:
 class Regularizer:
     """A prior R(x) = f(Kx), made ready for one flat batch. K is the identity unless overridden."""
 
+    memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
+
     def transform(self, x: Tensor) -> Tensor:
         return x
 
@@ -43,6 +47,19 @@ class Regularizer:
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
         """β · (q − prox(q)) at q = t + old/β, where prox is that of f/β."""
         raise NotImplementedError
+
+    def update(
+        self, x: Tensor, old: Tensor, bound: Tensor, force: Tensor, beta: Tensor, bound_beta: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The step of ADMM for R and for x ≥ 0: both multipliers, and `force` with their pushes.
+
+        They are one block so that a kernel can read x once.
+        """
+        kept, push = relax(old, self.multiplier(self.transform(x), old, per_sample(beta, old)))
+        # Relaxing towards exactly 0 would end in denormal numbers, which are slow on CPUs.
+        projected = torch.addcmul(bound, per_sample(bound_beta, x), x).clamp_max(-1e-25)
+        bound, bound_push = relax(bound, projected)
+        return kept, bound, force + self.adjoint(push) + bound_push
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         """A diagonal in `basis` that is at least KᵀK."""
@@ -76,7 +93,7 @@ class Prior(nn.Module):
             raise NotImplementedError(f"{type(self).__name__} defines transform, but not adjoint")
         return t
 
-    def _prepare(self, scene: Scene) -> Regularizer:
+    def regularizer_for(self, scene: Scene) -> Regularizer:
         return _ByProx(as_it_is_now(self))
 
 

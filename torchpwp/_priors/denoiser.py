@@ -37,7 +37,7 @@ class Denoiser(Prior):
             check_number(scale, "scale"),
         )
 
-    def _prepare(self, scene: Scene) -> Regularizer:
+    def regularizer_for(self, scene: Scene) -> Regularizer:
         return _Plugged(as_it_is_now(self), 0.5 * scene.noise)
 
 

@@ -68,7 +68,7 @@ class FilterBank(Prior):
         )
         return torch.cat([tv, turned.flatten(1, 2)], 1)
 
-    def _prepare(self, scene: Scene) -> Regularizer:
+    def regularizer_for(self, scene: Scene) -> Regularizer:
         like, shape = scene.start, scene.basis.shape
         if len(shape) != 2:
             raise ValueError(f"FilterBank needs 2-D images, not shape {shape}")

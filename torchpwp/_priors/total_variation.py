@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torchpwp._core import checks
 from torchpwp._core.batches import flatten_samples
 from torchpwp._core.constants import register
+from torchpwp._core.relaxation import RELAXATION
+from torchpwp._kernels.fusion import fused
 from torchpwp._operators.basis import Basis
 from torchpwp._priors.base import Prior, Regularizer, Scene
 
@@ -23,6 +25,7 @@ class Gradient(Regularizer):
 
     factors: tuple[float, ...]
     periodic: bool
+    memory_bound = True
 
     def transform(self, x: Tensor) -> Tensor:
         differences = []
@@ -49,6 +52,11 @@ class Gradient(Regularizer):
         q = torch.addcmul(old, beta, t)
         return q * (q * q).sum(1, keepdim=True).clamp_min(1).rsqrt()
 
+    def update(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        if type(self) is not Gradient or self.factors != (1, 1):
+            return super().update(*inputs)
+        return fused("total_variation", super().update, inputs, self.periodic, RELAXATION)
+
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         axes = zip(self.factors, basis.frequencies(), strict=True)
         terms = [torch.as_tensor((2 * f * np.sin(w / 2)) ** 2).to(like) for f, w in axes]
@@ -58,6 +66,7 @@ class Gradient(Regularizer):
 @dataclass(frozen=True)
 class _WeightedGradient(Gradient):
     weights: Tensor
+    memory_bound = False
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
         q = torch.addcmul(old, beta, t)
@@ -91,7 +100,7 @@ class TotalVariation(Prior):
     def extra_repr(self) -> str:
         return "" if self.spacing is None else f"spacing={self.spacing}"
 
-    def _prepare(self, scene: Scene) -> Regularizer:
+    def regularizer_for(self, scene: Scene) -> Regularizer:
         shape = scene.basis.shape
         spacing = self.spacing or (1.0,) * len(shape)
         if len(spacing) != len(shape):

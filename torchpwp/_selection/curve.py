@@ -39,9 +39,9 @@ class Trial:
     dispersion: float  # The residual's variance over Poisson's.
     correlation: float  # Between neighbours, in standard deviations of white noise.
 
-    @property
-    def _underfits(self) -> bool:
-        return self.correlation > 3 or self.dispersion > 2
+
+def underfits(trial: Trial) -> bool:
+    return trial.correlation > 3 or trial.dispersion > 2
 
 
 @dataclass

@@ -12,10 +12,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchpwp._selection.curve import Curve, Fitted, Scorer, Search
+from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, underfits
 from torchpwp._selection.minimum import Shape, conclude, parabola_vertex
 from torchpwp._solver.backward import checkpointed
-from torchpwp._solver.layer import ADMM
+from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.steps import feasible_image
 
 _MOST_STEPS = 15
@@ -24,12 +24,12 @@ _RESOLUTION = 1 / 16
 _FEWEST_UNROLLED = 50
 
 
-def slopes(layer: ADMM, scorer: Scorer, fitted: Fitted) -> Tensor:
+def slopes(scheme: Scheme, iterations: int, scorer: Scorer, fitted: Fitted) -> Tensor:
     """d score / d log μ for each sample, through further iterations from a converged state."""
     with torch.enable_grad():
         log_mu = fitted.mu.log().requires_grad_()
-        splitting = layer._split(fitted.problem, log_mu.exp())
-        state = checkpointed(splitting, fitted.state, max(layer.iterations, _FEWEST_UNROLLED))
+        splitting = scheme.split(fitted.problem, log_mu.exp())
+        state = checkpointed(splitting, fitted.state, max(iterations, _FEWEST_UNROLLED))
         scores = scorer(fitted._replace(rate=fitted.problem.rate(feasible_image(splitting, state))))
         if not scores.requires_grad:
             raise ValueError(
@@ -60,7 +60,7 @@ def _next_position(curve: Curve, shape: Shape) -> float | None:
         return hidden
     if lacks_smaller and lacks_larger:
         lowest = curve.trials[positions[0]]
-        lacks_smaller = not (lowest._underfits and _slope(curve, positions[0]) <= 0)
+        lacks_smaller = not (underfits(lowest) and _slope(curve, positions[0]) <= 0)
     if lacks_smaller:
         return positions[0] - _stride(curve, positions[0], -1)
     if lacks_larger:

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Generator, Sequence
 from typing import Protocol
 
-from torchpwp._selection.curve import Curve, Search
+from torchpwp._selection.curve import Curve, Search, underfits
 
 REACH = 20  # Octaves from the first guess, beyond which nothing is tried.
 _FLAT = 5e-4  # A relative change of the score this small is no change.
@@ -99,8 +99,8 @@ class WhitenessShape:
         if best is not None:
             cleared = roughest.score > _BARRIER * curve.score(best) or positions[-1] >= best + 2
             far = positions[-1] >= best + _OCTAVES_PAST_A_DOUBTFUL_MINIMUM
-            return far or (cleared and not roughest._underfits)
-        if roughest._underfits and roughest.dispersion > 1e-3 * smoothest.dispersion:
+            return far or (cleared and not underfits(roughest))
+        if underfits(roughest) and roughest.dispersion > 1e-3 * smoothest.dispersion:
             return False
         worse = roughest.score > _BARRIER * smoothest.score
         return worse or _levels_off(curve, _ends(curve)[1]) or roughest.dispersion < 1e-6
@@ -113,7 +113,7 @@ class WhitenessShape:
             spiky = trial.dispersion > 4 and any(
                 0.5 < curve.trials[later].dispersion < 2 for later in basins[index + 1 :]
             )
-            if not (trial._underfits and (outdone or spiky)):
+            if not (underfits(trial) and (outdone or spiky)):
                 return position
         return None
 
@@ -123,7 +123,7 @@ class WhitenessShape:
             return AnyShape().fallback(curve)
         smoothest = curve.trials[positions[0]]
         lowest = min(map(curve.score, positions))
-        if not smoothest._underfits and smoothest.score <= _BARRIER * lowest:
+        if not underfits(smoothest) and smoothest.score <= _BARRIER * lowest:
             curve.warnings.append(
                 "whiteness has no minimum: a flat image already leaves a white residual, so the "
                 "counts show no structure above the noise"

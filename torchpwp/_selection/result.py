@@ -42,7 +42,7 @@ class Selection:
         `sample` indexes the flattened batch, and a volume shows its middle slice. Save the figure
         with its `savefig`; a notebook shows it by itself.
         """
-        from torchpwp._selection.figure import draw
+        from torchpwp._display.figure import draw
 
         count = self.mu.numel()
         if not -count <= sample < count:

@@ -37,9 +37,7 @@ def refine(
         estimator.weights[track.sample] = own.likelihood.sensitivity(own.rate(outcome.image))
     tracks = [Track(t.sample, Curve(t.curve.origin, t.curve.exact), t.kept) for t in anchored]
     searches = [_search(t, anchor, estimator) for t, anchor in zip(tracks, anchors, strict=True)]
-    scoring = dataclasses.replace(
-        runner, scorer=estimator, observers=observers, differentiate=False
-    )
+    scoring = dataclasses.replace(runner, scorer=estimator, observers=observers, unrolled=None)
     return tracks, scoring.run(tracks, searches)
 
 
@@ -59,7 +57,7 @@ class _Estimator:
         covariance = torch.zeros_like(mu)
         for seed in range(_PROBES):
             taken = risk.probe(counts, seed)
-            splitting = runner.layer._split(risk.thinned(problem, taken), mu)
+            splitting = runner.scheme.split(risk.thinned(problem, taken), mu)
             outcome = converge(
                 splitting, fitted.state, _PROBE_SLACK * runner.tol, runner.max_iterations
             )

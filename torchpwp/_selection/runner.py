@@ -14,8 +14,8 @@ from torchpwp._criteria import fit
 from torchpwp._selection import descent
 from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, Trial
 from torchpwp._solver.convergence import Outcome, converge
-from torchpwp._solver.layer import ADMM
 from torchpwp._solver.problem import Problem
+from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.steps import State, initial_state
 
 Observer = Callable[[Trial, Outcome], None]
@@ -42,13 +42,13 @@ class _Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner:
-    layer: ADMM
+    scheme: Scheme
     problem: Problem
     scorer: Scorer
     tol: float
     max_iterations: int
     observers: Sequence[Observer] = ()
-    differentiate: bool = False
+    unrolled: int | None = None  # Take slopes too, through this many iterations.
 
     @property
     def pixels(self) -> int:
@@ -103,7 +103,7 @@ class Runner:
     def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
         problem = take(self.problem, [request.track.sample for request in batch])
         start = concatenate([self._warm_start(request) for request in batch])
-        splitting = self.layer._split(problem, self._mu(batch))
+        splitting = self.scheme.split(problem, self._mu(batch))
         return problem, converge(splitting, start, self.tol, self.max_iterations)
 
     def _warm_start(self, request: _Request) -> State:
@@ -122,7 +122,9 @@ class Runner:
         rate = problem.rate(outcome.image)
         fitted = Fitted(problem, rate, samples, self._mu(batch), outcome.state)
         scores = self.scorer(fitted).tolist()
-        slopes = descent.slopes(self.layer, self.scorer, fitted) if self.differentiate else None
+        slopes = None
+        if self.unrolled is not None:
+            slopes = descent.slopes(self.scheme, self.unrolled, self.scorer, fitted)
         dispersions = fit.dispersion(problem.likelihood, rate).tolist()
         correlations = fit.neighbour_correlation(fit.residual(problem.likelihood, rate)).tolist()
         for index, (track, position, _) in enumerate(batch):

@@ -10,17 +10,20 @@ import torch
 
 from torchpwp._core import checks
 from torchpwp._core.modes import full_precision
+from torchpwp._display.board import Board
 from torchpwp._models.base import CountModel
 from torchpwp._priors.base import Prior
-from torchpwp._selection.board import Board
 from torchpwp._selection.curve import Curve, Trial
 from torchpwp._selection.result import Selection
 from torchpwp._selection.runner import Observer, Runner, Track
 from torchpwp._selection.strategy import METHODS, Criterion, strategy
 from torchpwp._selection.summary import summarize
 from torchpwp._solver.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
+from torchpwp._solver.inputs import checked_counts, flat_mu
 from torchpwp._solver.layer import ADMM
+from torchpwp._solver.posing import pose_counts
 from torchpwp._solver.problem import Problem
+from torchpwp._solver.splitting import Scheme
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -53,41 +56,9 @@ def select_mu(
     """
     if not isinstance(layer, ADMM):
         raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
-    checks.check_choice(method, "method", METHODS)
-    tol = checks.check_number(tol, "tol", sign="non-negative")
-    max_iterations = checks.check_integer(max_iterations, "max_iterations")
-    given = None if grid is None else _checked_grid(grid)
-    if given and method == "gradient":
-        raise ValueError("grid does not go with method='gradient', which starts from layer.log_mu")
-    counts, leading = layer._counts(y)
-    observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
-
-    with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
-        problem = layer._pose(counts.detach().clone())
-        plan = strategy(criterion, method, problem, leading, given=bool(given))
-
-        def observed_as(name: str) -> list[Observer]:
-            batched = len(problem.curvature) > 1
-            return observers if writer is None else [*observers, Board(writer, name, batched)]
-
-        first = observed_as("whiteness" if plan.whitens else plan.name)
-        runner = Runner(
-            layer, problem, plan.scorer, tol, max_iterations, first, plan.differentiates
-        )
-        starts = _first_guess(problem)
-        if method == "gradient" and not isinstance(layer, _Unstarted):
-            starts = layer._mu(None, leading, counts).tolist()
-        choices = []
-        for group in runner.groups():
-            tracks = [Track(i, Curve(1.0, given) if given else Curve(starts[i])) for i in group]
-            choices += plan.choose(runner, tracks, observed_as(plan.name))
-        if writer is not None:
-            writer.flush()
-        return summarize(problem, choices, plan.name, leading)
-
-
-class _Unstarted(ADMM):
-    """A layer whose `log_mu` nobody chose, so that descent had better start from a guess."""
+    return _select(
+        layer, y, layer.log_mu, criterion, method, grid, tol, max_iterations, callback, writer
+    )
 
 
 def reconstruct(
@@ -121,17 +92,55 @@ def reconstruct(
         if grid is not None:
             raise ValueError("give mu or grid, not both")
         grid, method = [checks.check_number(mu, "mu")], "auto"
-    return select_mu(
-        _Unstarted(model, prior, update=update, beta=beta),
-        y,
-        criterion=criterion,
-        method=method,
-        grid=grid,
-        tol=tol,
-        max_iterations=max_iterations,
-        callback=callback,
-        writer=writer,
-    )
+    layer = ADMM(model, prior, update=update, beta=beta)
+    return _select(layer, y, None, criterion, method, grid, tol, max_iterations, callback, writer)
+
+
+def _select(
+    layer: ADMM,
+    y: Any,
+    log_start: torch.Tensor | None,
+    criterion: Criterion,
+    method: str,
+    grid: Any,
+    tol: float,
+    max_iterations: int,
+    callback: Callable[[Trial], None] | None,
+    writer: SummaryWriter | None,
+) -> Selection:
+    """Descent starts from `log_start`, or from a guess if that is None."""
+    checks.check_choice(method, "method", METHODS)
+    tol = checks.check_number(tol, "tol", sign="non-negative")
+    max_iterations = checks.check_integer(max_iterations, "max_iterations")
+    given = None if grid is None else _checked_grid(grid)
+    if given and method == "gradient":
+        raise ValueError("grid does not go with method='gradient', which starts from layer.log_mu")
+    counts, leading = checked_counts(y, layer.model, layer.log_mu.dtype)
+    scheme = Scheme(layer.update, layer.beta)
+    scheme.check(layer.model.operator)
+    observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
+
+    with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
+        problem = pose_counts(layer.model, counts.detach().clone(), layer.prior)
+        plan = strategy(criterion, method, problem, leading, given=bool(given))
+
+        def observed_as(name: str) -> list[Observer]:
+            batched = len(problem.curvature) > 1
+            return observers if writer is None else [*observers, Board(writer, name, batched)]
+
+        first = observed_as("whiteness" if plan.whitens else plan.name)
+        unrolled = layer.iterations if plan.differentiates else None
+        runner = Runner(scheme, problem, plan.scorer, tol, max_iterations, first, unrolled)
+        starts = _first_guess(problem)
+        if method == "gradient" and log_start is not None:
+            starts = flat_mu(None, log_start, leading, counts).tolist()
+        choices = []
+        for group in runner.groups():
+            tracks = [Track(i, Curve(1.0, given) if given else Curve(starts[i])) for i in group]
+            choices += plan.choose(runner, tracks, observed_as(plan.name))
+        if writer is not None:
+            writer.flush()
+        return summarize(problem, choices, plan.name, leading)
 
 
 def _checked_grid(grid: Any) -> dict[float, float]:

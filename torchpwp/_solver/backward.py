@@ -14,13 +14,10 @@ from torch.utils.checkpoint import checkpoint
 
 from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._core.heap import return_free_pages
-from torchpwp._core.modes import full_precision, transformed
-from torchpwp._kernels.dispatch import can_fuse
-from torchpwp._models.emission import EmissionLikelihood
-from torchpwp._priors.total_variation import Gradient
+from torchpwp._core.modes import full_precision, is_ordinary, transformed
 from torchpwp._solver.iteration import iterate
 from torchpwp._solver.splitting import Splitting
-from torchpwp._solver.steps import State
+from torchpwp._solver.steps import State, tensors_of
 
 # What stays in a CPU's cache, with the dozen images that an iteration needs for each.
 _CACHED_PIXELS_PER_THREAD = 1 << 17
@@ -43,9 +40,9 @@ def _cached_samples(splitting: Splitting, state: State) -> int:
     problem, x = splitting.problem, state.x
     if (
         torch.is_grad_enabled()
-        or not can_fuse(x)
-        or type(problem.regularizer) is not Gradient
-        or not isinstance(problem.likelihood, EmissionLikelihood)
+        or not x.is_cpu
+        or not is_ordinary(x)
+        or not (problem.regularizer.memory_bound and problem.likelihood.memory_bound)
         or state.data.shape != x.shape
     ):
         return len(x)
@@ -60,12 +57,12 @@ def checkpointed(splitting: Splitting, state: State, iterations: int) -> State:
     def segment(length: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         if tensors[0].is_cpu and tensors[0].numel() >= 1 << 16:
             return_free_pages()
-        return unrolled(splitting, State(*tensors), length)._tensors()
+        return tensors_of(unrolled(splitting, State(*tensors), length))
 
     length = math.ceil(math.sqrt(iterations / 2))
     for done in range(0, iterations, length):
         steps = functools.partial(segment, min(length, iterations - done))
-        state = State(*checkpoint(steps, *state._tensors(), use_reentrant=False))
+        state = State(*checkpoint(steps, *tensors_of(state), use_reentrant=False))
     return state
 
 
@@ -76,7 +73,7 @@ def implicit(splitting: Splitting, state: State, iterations: int) -> State:
     with torch.no_grad():
         state = map_tensors(Tensor.detach, unrolled(splitting, state, iterations - 1))
     last, _ = iterate(splitting, state)
-    return State(*_FixedPoint.apply(splitting, state, iterations, *last._tensors()))
+    return State(*_FixedPoint.apply(splitting, state, iterations, *tensors_of(last)))
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -93,9 +90,9 @@ class _FixedPoint(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         with torch.enable_grad(), full_precision(grads[0].device):
-            before = [tensor.detach().requires_grad_() for tensor in ctx.state._tensors()]
+            before = [tensor.detach().requires_grad_() for tensor in tensors_of(ctx.state)]
             constant = map_tensors(Tensor.detach, ctx.splitting)
-            after = iterate(constant, State(*before))[0]._tensors()
+            after = tensors_of(iterate(constant, State(*before))[0])
         adjoint = grads
         for _ in range(ctx.iterations):
             pulled = torch.autograd.grad(after, before, adjoint, retain_graph=True)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchpwp._core.batches import map_tensors, per_sample, sample_mean, sample_rms, take
 from torchpwp._core.modes import readable
+from torchpwp._core.relaxation import RELAXATION
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.iteration import iterate
-from torchpwp._solver.splitting import RELAXATION, Splitting
+from torchpwp._solver.splitting import Splitting
 from torchpwp._solver.steps import State, feasible_image
 
 DEFAULT_TOLERANCE = 1e-3

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +17,10 @@ from torchpwp._priors.base import Prior
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver import convergence
 from torchpwp._solver.backward import BACKWARD_MODES
-from torchpwp._solver.posing import pose
-from torchpwp._solver.problem import Problem
-from torchpwp._solver.splitting import Splitting, split
+from torchpwp._solver.inputs import checked_counts, flat_mu
+from torchpwp._solver.posing import pose_counts
+from torchpwp._solver.splitting import UPDATES, Scheme, Splitting
 from torchpwp._solver.steps import State, feasible_image, initial_state
-
-UPDATES = ("auto", "exact", "preconditioned", "linearized")
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,7 @@ class ADMM(nn.Module):
         checks.check_values(start, "mu", sign="positive")
         dtype = start.dtype if isinstance(mu, Tensor) else torch.get_default_dtype()
         self.log_mu = nn.Parameter(start.log().to(dtype))
-        self._check_update()
+        Scheme(update, beta).check(model.operator)
 
     def forward(self, y: Tensor, mu: Any = None) -> Tensor:
         """The image after exactly `iterations` steps, converged or not."""
@@ -106,9 +103,8 @@ class ADMM(nn.Module):
         counts, leading = self._counts(y)
         run = BACKWARD_MODES[checks.check_choice(self.backward, "backward", BACKWARD_MODES)]
         with full_precision(counts.device):
-            weights = self._mu(mu, leading, counts)
-            splitting = self._split(self._pose(counts), weights)
-            state = run(splitting, initial_state(splitting.problem, weights), self.iterations)
+            splitting = self._splitting(counts, leading, mu)
+            state = run(splitting, initial_state(splitting.problem, splitting.mu), self.iterations)
             image = feasible_image(splitting, state)
         convergence.check_finite(image.detach().sum())
         return restore_leading(image, leading)
@@ -133,9 +129,8 @@ class ADMM(nn.Module):
         max_iterations = checks.check_integer(max_iterations, "max_iterations")
         counts, leading = self._counts(y)
         with torch.no_grad(), full_precision(counts.device):
-            weights = self._mu(mu, leading, counts)
-            splitting = self._split(self._pose(counts), weights)
-            start = initial_state(splitting.problem, weights)
+            splitting = self._splitting(counts, leading, mu)
+            start = initial_state(splitting.problem, splitting.mu)
             if state is not None:
                 start = _adopt(state, start, leading)
             outcome = untraced(convergence.converge)(splitting, start, tol, max_iterations)
@@ -150,43 +145,13 @@ class ADMM(nn.Module):
         )
 
     def _counts(self, y: Any) -> tuple[Tensor, tuple[int, ...]]:
-        counts = checks.as_float(y, "counts", self.log_mu.dtype)
-        ndim = self.model.operator.data_ndim
-        checks.check_ndim(counts, ndim, "counts")
-        return counts, tuple(counts.shape[:-ndim])
+        return checked_counts(y, self.model, self.log_mu.dtype)
 
-    def _mu(self, mu: Any, leading: tuple[int, ...], like: Tensor) -> Tensor:
-        """One μ for each sample of the flat batch."""
-        values = self.log_mu.to(like).exp() if mu is None else checks.as_float(mu, "mu").to(like)
-        checks.check_values(
-            values if mu is None else checks.as_float(mu, "mu"), "mu", sign="positive"
-        )
-        shape = (*values.shape, *[1] * len(leading))
-        aligned, extra = shape[: len(leading)], shape[len(leading) :]
-        if math.prod(extra) != 1 or any(
-            n not in (1, m) for n, m in zip(aligned, leading, strict=True)
-        ):
-            raise ValueError(
-                f"mu has shape {tuple(values.shape)}, which does not align with the counts' "
-                f"leading dimensions {leading}"
-            )
-        return values.reshape(aligned).expand(leading).reshape(-1)
-
-    def _pose(self, counts: Tensor) -> Problem:
-        self._check_update()  # A trained PSF may have lost its symmetry.
-        operator = self.model.operator
-        leading = tuple(counts.shape[: -operator.data_ndim])
-        return pose(operator, self.model._likelihood(counts), self.prior, leading)
-
-    def _split(self, problem: Problem, mu: Tensor) -> Splitting:
-        return split(problem, mu, self.beta, linearized=self.update == "linearized")
-
-    def _check_update(self) -> None:
-        if self.update == "exact" and not self.model.operator._is_diagonal():
-            raise ValueError(
-                "update='exact' needs Identity, a periodic Blur, or a reflect Blur with a "
-                f"mirror-symmetric PSF, not {self.model.operator}; use update='preconditioned'"
-            )
+    def _splitting(self, counts: Tensor, leading: tuple[int, ...], mu: Any) -> Splitting:
+        scheme = Scheme(self.update, self.beta)
+        weights = flat_mu(mu, self.log_mu, leading, counts)
+        scheme.check(self.model.operator)  # A trained PSF may have lost its symmetry.
+        return scheme.split(pose_counts(self.model, counts, self.prior), weights)
 
 
 def _adopt(state: State, fresh: State, leading: tuple[int, ...]) -> State:

@@ -10,13 +10,14 @@ from torch import Tensor
 from torchpwp._core.batches import per_sample, sample_mean
 from torchpwp._core.heap import keep_temporaries
 from torchpwp._models.base import Likelihood
-from torchpwp._operators.base import LinearMap, LinearOperator
+from torchpwp._operators.base import LinearMap
 from torchpwp._operators.basis import Basis
-from torchpwp._priors.base import Prior, Scene
+from torchpwp._priors.base import Scene
 from torchpwp._priors.total_variation import Gradient
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.problem import Problem
-from torchpwp._solver.splitting import split
+from torchpwp._solver.protocols import ModelProtocol, OperatorProtocol, PriorProtocol
+from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.steps import feasible_image, initial_state
 
 # Trained priors depend on these two.
@@ -24,14 +25,19 @@ _PILOT_ITERATIONS = 20
 _PILOT_MU = 0.6
 
 
+def pose_counts(model: ModelProtocol, counts: Tensor, prior: PriorProtocol) -> Problem:
+    leading = tuple(counts.shape[: -model.operator.data_ndim])
+    return pose(model.operator, model.likelihood_of(counts), prior, leading)
+
+
 def pose(
-    source: LinearOperator, likelihood: Likelihood, prior: Prior, leading: tuple[int, ...]
+    source: OperatorProtocol, likelihood: Likelihood, prior: PriorProtocol, leading: tuple[int, ...]
 ) -> Problem:
     keep_temporaries()
     counts = likelihood.counts
-    basis = Basis(source._image_shape(counts), source.periodic)
-    operator = source._prepare(basis.shape, counts)
-    majorant = source._majorant(basis, counts)[None]
+    basis = Basis(source.image_shape_for(counts), source.periodic)
+    operator = source.as_linear_map(basis.shape, counts)
+    majorant = source.gram_bound(basis, counts)[None]
     curvature = likelihood.curvature()
     noise = (curvature * majorant.mean()).rsqrt()
     level, start = _survey(operator, likelihood, basis, majorant)
@@ -53,14 +59,16 @@ def pose(
         operator_majorant=majorant,
         prior_majorant=tv.majorant(basis, counts)[None],
     )
-    regularizer = prior._prepare(Scene(basis, leading, start, noise, lambda: _pilot(problem)))
+    regularizer = prior.regularizer_for(
+        Scene(basis, leading, start, noise, lambda: _pilot(problem))
+    )
     majorant = regularizer.majorant(basis, counts)[None]
     return dataclasses.replace(problem, regularizer=regularizer, prior_majorant=majorant)
 
 
 def _pilot(problem: Problem) -> Tensor:
     mu = _PILOT_MU * problem.mu_guess
-    splitting = split(problem, mu, None, linearized=False)
+    splitting = Scheme().split(problem, mu)
     return feasible_image(
         splitting, unrolled(splitting, initial_state(problem, mu), _PILOT_ITERATIONS)
     )

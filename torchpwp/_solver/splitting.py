@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample
+from torchpwp._core.relaxation import RELAXATION
 from torchpwp._solver.problem import Problem
+from torchpwp._solver.protocols import OperatorProtocol
 
-RELAXATION = 1.8
+UPDATES = ("auto", "exact", "preconditioned", "linearized")
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,34 @@ class Splitting:
     image_gain: Tensor  # The relaxed inverse of a majorant of Σ βᵢMᵢᵀMᵢ, diagonal in the basis.
 
 
-def split(problem: Problem, mu: Tensor, beta: float | None, *, linearized: bool) -> Splitting:
-    if beta is None:
-        penalties = _balanced(problem, mu)
-    else:
-        penalties = Penalties(*[torch.full_like(mu, beta)] * 3)
-    like = problem.operator_majorant
-    normal = (
-        per_sample(penalties.prior, like) * problem.prior_majorant
-        + per_sample(penalties.data, like) * problem.operator_majorant
-        + per_sample(penalties.positivity, like)
-    )
-    if linearized:
-        normal = per_sample(normal.flatten(1).amax(1), like)
-    return Splitting(problem, mu, penalties, RELAXATION / normal)
+@dataclass(frozen=True)
+class Scheme:
+    """The user's choice of the x-update and of β."""
+
+    update: str = "auto"
+    beta: float | None = None
+
+    def check(self, operator: OperatorProtocol) -> None:
+        if self.update == "exact" and not operator.gram_is_diagonal():
+            raise ValueError(
+                "update='exact' needs Identity, a periodic Blur, or a reflect Blur with a "
+                f"mirror-symmetric PSF, not {operator}; use update='preconditioned'"
+            )
+
+    def split(self, problem: Problem, mu: Tensor) -> Splitting:
+        if self.beta is None:
+            penalties = _balanced(problem, mu)
+        else:
+            penalties = Penalties(*[torch.full_like(mu, self.beta)] * 3)
+        like = problem.operator_majorant
+        normal = (
+            per_sample(penalties.prior, like) * problem.prior_majorant
+            + per_sample(penalties.data, like) * problem.operator_majorant
+            + per_sample(penalties.positivity, like)
+        )
+        if self.update == "linearized":
+            normal = per_sample(normal.flatten(1).amax(1), like)
+        return Splitting(problem, mu, penalties, RELAXATION / normal)
 
 
 def _balanced(problem: Problem, mu: Tensor) -> Penalties:

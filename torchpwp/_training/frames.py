@@ -18,7 +18,7 @@ from torchpwp._core.modes import to_numpy
 from torchpwp._criteria.risk import photons_taken
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import Identity
-from torchpwp._operators.blur import Blur
+from torchpwp._operators.blur.operator import Blur
 
 # Photons that training never sees. Unlike held-out frames, they exist for a single frame too.
 _VALIDATION_SHARE = 0.2
@@ -145,9 +145,9 @@ def _stacks(values: Any, name: str) -> list[Any]:
 def _frames(model: CountModel, counts: Tensor, truth: Tensor | None) -> list[Batch]:
     operator = model.operator
     checks.check_ndim(counts, operator.data_ndim, "counts")
-    likelihood = map_tensors(Tensor.detach, model._likelihood(counts))
+    likelihood = map_tensors(Tensor.detach, model.likelihood_of(counts))
     if truth is not None:
-        shape = (*counts.shape[: -operator.data_ndim], *operator._image_shape(counts))
+        shape = (*counts.shape[: -operator.data_ndim], *operator.image_shape_for(counts))
         if truth.shape != shape:
             raise ValueError(f"truth has shape {tuple(truth.shape)}, but the images have {shape}")
         checks.check_values(truth, "truth")

@@ -15,7 +15,7 @@ from torchpwp._priors.base import Prior
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.posing import pose
 from torchpwp._solver.problem import Problem
-from torchpwp._solver.splitting import split
+from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.steps import feasible_image, initial_state
 from torchpwp._training.frames import Batch, Frames
 
@@ -55,7 +55,7 @@ class Objective(nn.Module):
         """The mean of each named loss, and the images."""
         problem = pose(frames.operator, batch.seen, self.prior, (len(batch.unseen),))
         mu = _MU * problem.mu_guess
-        splitting = split(problem, mu, None, linearized=False)
+        splitting = Scheme().split(problem, mu)
         recorded = min(self.iterations, _RECORDED)
         with torch.no_grad():
             state = unrolled(splitting, initial_state(problem, mu), self.iterations - recorded)

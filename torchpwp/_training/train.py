@@ -15,10 +15,10 @@ from torch import nn
 
 from torchpwp._core import checks
 from torchpwp._core.ranks import Ranks, joined
+from torchpwp._display.board import as_picture
 from torchpwp._models.base import CountModel
 from torchpwp._priors.base import Prior
 from torchpwp._priors.filter_bank import FilterBank
-from torchpwp._selection.board import as_picture
 from torchpwp._training.frames import Frames, frames_by_model
 from torchpwp._training.objective import OBJECTIVES, Objective, Recipe
 from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress

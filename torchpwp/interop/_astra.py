@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchpwp._operators.base import LinearOperator
-from torchpwp._operators.geometry import FanBeam, ParallelBeam
+from torchpwp._operators.tomography.geometry import FanBeam, ParallelBeam
 from torchpwp.interop._functions import from_functions
 from torchpwp.interop._libraries import require
 

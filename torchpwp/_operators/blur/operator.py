@@ -1,4 +1,4 @@
-"""Convolution with a point-spread function."""
+"""The blur operator, and its spectral bound."""
 
 from __future__ import annotations
 
@@ -16,36 +16,8 @@ from torchpwp._core.constants import describe, register
 from torchpwp._core.modes import readable, untraced
 from torchpwp._operators.base import LinearMap, LinearOperator
 from torchpwp._operators.basis import Basis
-from torchpwp._operators.convolution import convolution
-
-
-def gaussian_psf(
-    size: int | Sequence[int],
-    sigma: float | Sequence[float] | Tensor,
-    *,
-    dtype: torch.dtype | None = None,
-) -> Tensor:
-    """A Gaussian that sums to 1, centred on index `size // 2` of each axis.
-
-    `size` and `sigma` are in pixels: one value, or one per axis. Gradients reach a tensor `sigma`.
-
-    >>> gaussian_psf(5, 1.0).shape, gaussian_psf((3, 5, 5), (2.0, 1.0, 1.0)).shape
-    (torch.Size([5, 5]), torch.Size([3, 5, 5]))
-    """
-    if dtype is None:
-        own = isinstance(sigma, Tensor) and sigma.is_floating_point()
-        dtype = sigma.dtype if own else torch.get_default_dtype()  # type: ignore[union-attr]
-    sizes = checks.check_shape(size, "size")
-    sigmas = checks.as_float(sigma, "sigma").reshape(-1)
-    checks.check_values(sigmas, "sigma", sign="positive")
-    ndim = max(len(sizes), len(sigmas), 2)
-    if not {len(sizes), len(sigmas)} <= {1, ndim}:
-        raise ValueError(f"size has {len(sizes)} values, but sigma has {len(sigmas)}")
-    psf = sigmas.new_ones(())
-    for length, width in zip(sizes * (ndim // len(sizes)), sigmas.expand(ndim), strict=True):
-        offsets = torch.arange(length, dtype=sigmas.dtype, device=sigmas.device) - length // 2
-        psf = psf[..., None] * torch.exp(-0.5 * (offsets / width) ** 2)
-    return (psf / psf.sum()).to(dtype)
+from torchpwp._operators.blur.convolution import convolution
+from torchpwp._operators.blur.psf import large_shift
 
 
 class Blur(LinearOperator):
@@ -72,7 +44,7 @@ class Blur(LinearOperator):
         if (values := readable(psf)) is not None and not values.sum() > 0:
             fault = "has no positive sum" if values.any() else "is all zero"
             raise ValueError(f"the PSF {fault}, so no light would reach the detector")
-        if values is not None and (shift := _large_shift(values)):
+        if values is not None and (shift := large_shift(values)):
             warnings.warn(
                 f"the PSF's peak is {shift} pixels off its centre, index size // 2, so the image "
                 "will shift by as much; centre the PSF, for example with fftshift",
@@ -105,14 +77,19 @@ class Blur(LinearOperator):
     def _convolution(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
         return convolution(self.psf.to(like), shape, self.periodic)
 
-    def _prepare(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+    def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         if self._overrides(Blur):
-            return super()._prepare(shape, like)
+            return super().image_shape_for(data)
+        return self._fitting_shape(data)
+
+    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+        if self._overrides(Blur):
+            return super().as_linear_map(shape, like)
         return self._convolution(shape, like)
 
-    def _majorant(self, basis: Basis, like: Tensor) -> Tensor:
+    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
         if self._overrides(Blur):
-            return super()._majorant(basis, like)
+            return super().gram_bound(basis, like)
         psf = self.psf.to(like)
         if self.periodic:
             transfer = torch.fft.rfftn(psf, s=basis.shape)
@@ -125,7 +102,7 @@ class Blur(LinearOperator):
         balance = (odd.sum() / even.sum() + torch.finfo(psf.dtype).eps).sqrt()
         return (1 + balance) * even + (1 + 1 / balance) * odd
 
-    def _is_diagonal(self) -> bool:
+    def gram_is_diagonal(self) -> bool:
         if self._overrides(Blur):
             return False
         psf = readable(self.psf)
@@ -136,20 +113,6 @@ class Blur(LinearOperator):
         )
         asymmetry = max((odd_sized - odd_sized.flip(dim)).abs().max() for dim in range(psf.ndim))
         return bool(asymmetry <= 1e-6 * psf.abs().max())
-
-
-def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
-    """Where the bright part lies, if far from the centre. A ring or a streak may straddle it."""
-    bright = torch.nonzero(psf >= 0.5 * psf.max()).cpu().double()
-    sizes = torch.tensor(psf.shape, device="cpu")
-    offsets, far = bright - sizes // 2, (sizes / 8).clamp_min(1.5)
-    in_corners = (offsets.abs() >= sizes // 2 - 1).all(1).any() and offsets.norm(
-        dim=1
-    ).min() > 2 * far.max()
-    if in_corners or (offsets.mean(0).abs() > far).any():
-        peak = torch.unravel_index(psf.argmax(), psf.shape)
-        return tuple(int(index) - size // 2 for index, size in zip(peak, psf.shape, strict=True))
-    return None
 
 
 def _response(psf: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:

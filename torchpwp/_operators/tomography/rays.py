@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpwp._operators.geometry import Geometry
+from torchpwp._operators.tomography.geometry import Geometry, ray_lines
 
 FRACTION_BITS = 40
 # A ray along the border of two pixels counts half for each, whichever way its angle was rounded.
@@ -77,7 +77,7 @@ def plan(geometry: Geometry, symmetric: bool) -> Plan:
 @functools.lru_cache(maxsize=4)
 def rays(geometry: Geometry, symmetric: bool) -> Rays:
     angles = plan(geometry, symmetric).angles[:, None]
-    intercepts, slopes = geometry._lines()
+    intercepts, slopes = ray_lines(geometry)
     cos, sin = np.cos(angles), np.sin(angles)
     # A point on each ray and its direction, as (row, column) in pixels from the image's centre.
     point = np.stack([-sin * intercepts, cos * intercepts]).reshape(2, -1) / geometry.pixel_size

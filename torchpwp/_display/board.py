@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchpwp._core.batches import middle_plane
-from torchpwp._selection.curve import Trial
 from torchpwp._solver.convergence import Outcome
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+    from torchpwp._selection.curve import Trial
+
 _SAMPLES_WITH_IMAGES = 4
+
+
+@contextlib.contextmanager
+def summary_writer(logdir: Path | None) -> Iterator[SummaryWriter | None]:
+    if logdir is None:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(str(logdir)) as writer:
+        yield writer
 
 
 def as_picture(image: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchpwp._kernels import tracing
 from torchpwp._kernels.crossings import STRIP
 from torchpwp._kernels.dispatch import array, run_ranges, scratch, thread_count
-from torchpwp._operators.geometry import Geometry
-from torchpwp._operators.projector_layout import Layout, Strip, groups
+from torchpwp._operators.tomography.geometry import Geometry
+from torchpwp._operators.tomography.projector_layout import Layout, Strip, groups
 
 _MOST_SUMMED = 1 << 27  # Values in the sums of all threads together.
 

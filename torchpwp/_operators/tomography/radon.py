@@ -10,10 +10,10 @@ from torch import Tensor
 from torchpwp._core import checks
 from torchpwp._core.linear import apply_linear
 from torchpwp._kernels.dispatch import can_compile
-from torchpwp._operators import projector_plain
 from torchpwp._operators.base import LinearOperator
-from torchpwp._operators.fbp import filtered_back_projection
-from torchpwp._operators.geometry import FanBeam, Geometry, ParallelBeam
+from torchpwp._operators.tomography import projector_plain
+from torchpwp._operators.tomography.fbp import filtered_back_projection
+from torchpwp._operators.tomography.geometry import FanBeam, Geometry, ParallelBeam
 
 
 class Radon(LinearOperator):
@@ -57,22 +57,22 @@ class Radon(LinearOperator):
     def _back_project(self, y: Tensor) -> Tensor:
         return _projector(y).back_project(self.geometry, y)
 
-    def _check_data(self, data: Tensor) -> None:
+    def check_data_shape(self, data: Tensor) -> None:
         if not self._overrides(Radon):
             self._sinogram(data)
 
-    def _image_shape(self, data: Tensor) -> tuple[int, ...]:
+    def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         if self._overrides(Radon):
-            return super()._image_shape(data)
+            return super().image_shape_for(data)
         return self.geometry.image_shape
 
-    def _identity(self) -> Hashable | None:
+    def matrix_key(self) -> Hashable | None:
         return None if self._overrides(Radon) else self.geometry
 
 
 def _projector(tensor: Tensor) -> ModuleType:
     if not can_compile(tensor):
         return projector_plain
-    from torchpwp._operators import projector_lanes
+    from torchpwp._operators.tomography import projector_lanes
 
     return projector_lanes

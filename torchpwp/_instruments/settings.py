@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,15 @@ class ArrayFile:
 
     def __str__(self) -> str:
         return str(self.path) if self.name is None else f"{self.path}:{self.name}"
+
+
+def array_file(text: str) -> ArrayFile:
+    for cut in [len(text), *(colon.start() for colon in re.finditer(":", text))]:
+        if Path(text[:cut]).is_file():
+            return ArrayFile(Path(text[:cut]), text[cut + 1 :] or None)
+    raise ValueError(
+        f"{text} is a folder" if Path(text).is_dir() else f"the file {text} does not exist"
+    )
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.modes import building_constants
-from torchpwp._operators.geometry import Geometry
-from torchpwp._operators.rays import FRACTION_BITS, NARROWEST_CROSSING, rays
+from torchpwp._operators.tomography.geometry import Geometry
+from torchpwp._operators.tomography.rays import FRACTION_BITS, NARROWEST_CROSSING, rays
 
 _SAMPLES_AT_ONCE = 1 << 22
 

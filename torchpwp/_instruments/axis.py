@@ -13,9 +13,10 @@ from torch import Tensor
 from torchpwp._criteria.whiteness import WhitenessLoss
 from torchpwp._models.base import Likelihood
 from torchpwp._models.transmission import Transmission
-from torchpwp._operators.geometry import FanBeam, ParallelBeam
-from torchpwp._operators.radon import Radon
+from torchpwp._operators.tomography.geometry import FanBeam, ParallelBeam
+from torchpwp._operators.tomography.radon import Radon
 from torchpwp._solver.layer import ADMM
+from torchpwp._solver.posing import pose_counts
 
 _MOST_CELLS = 256  # Wider detectors are binned for the search.
 _ITERATIONS = 60
@@ -27,7 +28,7 @@ def find_detector_offset(
     counts: Tensor, model: Transmission, geometry: ParallelBeam | FanBeam
 ) -> float:
     """For one sinogram. The geometry's own offset is only a second candidate to start from."""
-    likelihood = model._likelihood(counts)
+    likelihood = model.likelihood_of(counts)
     factor = math.ceil(geometry.detectors / _MOST_CELLS)
     cells = geometry.detectors // factor
     cut_off = (geometry.detectors - cells * factor) / 2
@@ -53,7 +54,7 @@ def find_detector_offset(
         scanner = Transmission(Radon(coarse), flux, background=background, mask=mask)
         layer = ADMM(scanner, iterations=_ITERATIONS)
         # On the smooth side, where the image cannot bend to hide a wrong axis.
-        image = layer(y, 0.3 * layer._pose(y).mu_guess)
+        image = layer(y, 0.3 * pose_counts(scanner, y, layer.prior).mu_guess)
         return float(WhitenessLoss()(scanner(image), y, mask))
 
     best = min(_centre_of_mass_offset(likelihood, geometry), geometry.detector_offset, key=score)

@@ -50,15 +50,6 @@ class Geometry:
     def _set_number(self, name: str, sign: str) -> None:
         self._set(name, checks.check_number(getattr(self, name), name, sign=sign))
 
-    def _cells(self) -> np.ndarray:
-        """Where each cell's centre lies along the detector."""
-        indices = np.arange(self.detectors) - (self.detectors - 1) / 2
-        return (indices + self.detector_offset) * self.detector_size
-
-    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """At angle 0, each ray is x = intercept + slope · y."""
-        return self._cells(), np.zeros(self.detectors)
-
 
 @dataclass(frozen=True, repr=False)
 class ParallelBeam(Geometry):
@@ -98,9 +89,15 @@ class FanBeam(Geometry):
                 f"and the image's corners are {corner:g} from the axis; check the length units"
             )
 
-    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        slopes = self._cells() / (self.source_distance + self.detector_distance)
-        return slopes * self.source_distance, slopes
+
+def ray_lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """At angle 0, each ray is x = intercept + slope · y."""
+    indices = np.arange(geometry.detectors) - (geometry.detectors - 1) / 2
+    cells = (indices + geometry.detector_offset) * geometry.detector_size
+    if not isinstance(geometry, FanBeam):
+        return cells, np.zeros(geometry.detectors)
+    slopes = cells / (geometry.source_distance + geometry.detector_distance)
+    return slopes * geometry.source_distance, slopes
 
 
 def _checked_angles(angles: Any) -> tuple[float, ...]:

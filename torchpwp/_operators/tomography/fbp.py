@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._operators.geometry import FanBeam, Geometry
+from torchpwp._operators.tomography.geometry import FanBeam, Geometry, ray_lines
 
 _SAMPLES_AT_ONCE = 1 << 20
 
 
 def filtered_back_projection(geometry: Geometry, sinogram: Tensor) -> Tensor:
-    intercepts, slopes = geometry._lines()
+    intercepts, slopes = ray_lines(geometry)
     source = geometry.source_distance if isinstance(geometry, FanBeam) else math.inf
     spacing = geometry.detector_size  # As seen at the rotation axis.
     if isinstance(geometry, FanBeam):

@@ -111,7 +111,7 @@ def test_kernel_equals_plain_code_and_the_adjoint_is_the_backward_pass(geometry,
 @pytest.mark.parametrize("views", [3, 24])
 def test_measured_majorant_bounds_the_normal_matrix(views):
     radon, basis = pwp.Radon(fan(20, views)), Basis((20, 20), False)
-    gain = radon._majorant(basis, torch.zeros(1, dtype=torch.float64))
+    gain = radon.gram_bound(basis, torch.zeros(1, dtype=torch.float64))
     matrix = dense(radon, basis.shape)
     bound = dense(lambda x: basis.filter(x, gain), basis.shape)
     assert 0.9 < np.linalg.eigvals(np.linalg.solve(bound, matrix.T @ matrix)).real.max() <= 1

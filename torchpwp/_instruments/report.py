@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +11,16 @@ import torch
 from torch import Tensor
 
 import torchpwp as pwp
-from torchpwp._cli.measurement import Measurement
-from torchpwp._cli.parts import Parts
-from torchpwp._cli.settings import Settings
+from torchpwp._display.figure import draw
+from torchpwp._instruments.measurement import Measurement
+from torchpwp._instruments.parts import Parts
+from torchpwp._instruments.settings import Settings
+from torchpwp._instruments.stack import Stack
 from torchpwp._io.arrays import write_array
 from torchpwp._io.atomic import replacing
 from torchpwp._io.source import Metadata, Result
-from torchpwp._io.stack import Stack
-from torchpwp._selection.figure import draw
 
 FORMAT_VERSION = 1
-_WARNINGS_PRINTED = 8
 
 
 def paths(output: Path) -> list[Path]:
@@ -106,10 +104,3 @@ def _result(stack: Stack, operator: pwp.LinearOperator, parts: Parts) -> Result:
     return Result(
         (*stack.leading, *geometry.image_shape), axes, map(image, range(len(stack))), metadata
     )
-
-
-def summary(facts: dict[str, Any]) -> Iterator[str]:
-    yield from (f"note: {note}" for note in facts["notes"])
-    yield from (f"warning: {warning}" for warning in facts["warnings"][:_WARNINGS_PRINTED])
-    if (more := len(facts["warnings"]) - _WARNINGS_PRINTED) > 0:
-        yield f"warning: the report has {more} more"

@@ -5,27 +5,41 @@ from __future__ import annotations
 import contextlib
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import click
 import numpy as np
 
 import torchpwp as pwp
-from torchpwp._cli import instrument, report
-from torchpwp._cli.measurement import Measurement
-from torchpwp._cli.parts import Parts
-from torchpwp._cli.progress import Bar, progress_bar
-from torchpwp._cli.settings import Settings
 from torchpwp._core.checks import check_number
 from torchpwp._core.ranks import joined
+from torchpwp._display.board import summary_writer
+from torchpwp._instruments import report
+from torchpwp._instruments.axis import find_detector_offset
+from torchpwp._instruments.measurement import Measurement
+from torchpwp._instruments.memory import check_memory
+from torchpwp._instruments.parts import Parts
+from torchpwp._instruments.prior import named_prior
+from torchpwp._instruments.psf import blurred
+from torchpwp._instruments.scan import centred, scanned
+from torchpwp._instruments.settings import Settings
 from torchpwp._io.arrays import check_writable_type, open_array
 from torchpwp._io.atomic import check_outputs
-from torchpwp._selection.center import find_detector_offset
 
 _SLICES_FOR_A_SHARED_MU = 5
+
+
+class Watcher(Protocol):
+    """Is told how a job is going."""
+
+    def advance(self, count: int) -> None: ...
+    def say(self, status: str) -> None: ...
+    def show(self, trial: pwp.Trial) -> None: ...
+
+
+Watch = Callable[[int, int], contextlib.AbstractContextManager[Watcher]]  # Of (slices, rank).
 
 
 @dataclass
@@ -47,11 +61,11 @@ def open_job(
         notes = list(source.notes)
         operator: pwp.LinearOperator
         if settings.tomography:
-            stack, operator = instrument.scanned(settings, source, notes)
+            stack, operator = scanned(settings, source, notes)
         else:
-            stack, operator = instrument.blurred(settings, source, files, notes)
+            stack, operator = blurred(settings, source, files, notes)
         learned = settings.prior not in (None, "tv")
-        instrument.check_memory(stack, operator, limit, learned=learned, held=whole * len(stack))
+        check_memory(stack, operator, limit, learned=learned, held=whole * len(stack))
         measurement = Measurement(settings, stack, files, notes)
     return Job(
         settings, measurement, operator, notes, list(dict.fromkeys(str(w.message) for w in caught))
@@ -71,20 +85,16 @@ def find_center(job: Job) -> float:
     )
 
 
-@contextlib.contextmanager
-def summary_writer(logdir: Path | None) -> Iterator[Any]:
-    if logdir is None:
-        yield None
-        return
-    from torch.utils.tensorboard import SummaryWriter
-
-    with SummaryWriter(str(logdir)) as writer:
-        yield writer
-
-
 def run(
-    settings: Settings, *, output: Path, force: bool, logdir: Path | None, max_memory: float | None
-) -> None:
+    settings: Settings,
+    *,
+    output: Path,
+    force: bool,
+    logdir: Path | None,
+    max_memory: float | None,
+    watch: Watch,
+) -> dict[str, Any] | None:
+    """Write the outputs. The first rank returns the report."""
     check_writable_type(output)
     check_outputs(report.paths(output), settings.inputs(), force=force)
     if settings.mu is not None:
@@ -92,9 +102,9 @@ def run(
     with contextlib.ExitStack() as files:
         job = open_job(settings, files, max_memory)
         count, parts = len(job.measurement.stack), Parts(output, settings)
-        prior = instrument.prior(settings, job.measurement.stack, job.notes)
+        prior = named_prior(settings, job.measurement.stack, job.notes)
         ranks = files.enter_context(joined())
-        with progress_bar("Reconstructing", count, hidden=ranks.rank > 0) as bar:
+        with watch(count, ranks.rank) as bar:
             if (
                 ranks.rank == 0
                 and (settings.center == "auto" or settings.shared_mu)
@@ -104,7 +114,7 @@ def run(
             ranks.wait()
             common = parts.load("common")[1] if parts.has("common") else {}
             if isinstance(job.operator, pwp.Radon) and "center" in common:
-                job.operator = instrument.centred(job.operator, common["center"])
+                job.operator = centred(job.operator, common["center"])
                 job.notes.append(f"the rotation axis was found at column {common['center']:g}")
             waiting = [i for i in range(ranks.rank, count, ranks.size) if not parts.has(i)]
             if ranks.size == 1 and len(waiting) < count:
@@ -119,21 +129,18 @@ def run(
                 parts.save(index, *report.part(selection, cautions, drawn=index == count // 2))
                 bar.advance(ranks.size)
         ranks.wait()
-        if ranks.rank == 0:
-            check_outputs(report.paths(output), settings.inputs(), force=force)
-            facts = report.write(
-                output, job.settings, job.measurement, job.operator, parts, job.notes, job.warnings
-            )
-            parts.discard()
-            for line in report.summary(facts):
-                click.echo(line, err=True)
-            click.echo(
-                f"mu = {np.median(facts['mu']):.4g}{' (median)' * (count > 1)}; wrote {output}"
-            )
+        if ranks.rank > 0:
+            return None
+        check_outputs(report.paths(output), settings.inputs(), force=force)
+        facts = report.write(
+            output, job.settings, job.measurement, job.operator, parts, job.notes, job.warnings
+        )
+        parts.discard()
+        return facts
 
 
 def _select(
-    job: Job, prior: pwp.Prior, index: int, mu: float | None, bar: Bar, writer: Any = None
+    job: Job, prior: pwp.Prior, index: int, mu: float | None, bar: Watcher, writer: Any = None
 ) -> tuple[pwp.Selection, list[str]]:
     sample, settings = job.measurement.sample(index), job.settings
     selection = pwp.reconstruct(
@@ -150,13 +157,13 @@ def _select(
     return selection, sample.warnings + selection.warnings
 
 
-def _common(job: Job, prior: pwp.Prior, bar: Bar) -> dict[str, float]:
+def _common(job: Job, prior: pwp.Prior, bar: Watcher) -> dict[str, float]:
     """What all slices share."""
     common = {}
     if job.settings.center == "auto" and isinstance(job.operator, pwp.Radon):
         bar.say("finding the rotation axis")
         common["center"] = find_center(job)
-        job.operator = instrument.centred(job.operator, common["center"])
+        job.operator = centred(job.operator, common["center"])
     if job.settings.shared_mu and job.settings.mu is None:
         count = len(job.measurement.stack)
         spread = (np.arange(_SLICES_FOR_A_SHARED_MU) + 0.5) * count / _SLICES_FOR_A_SHARED_MU

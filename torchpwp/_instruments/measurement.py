@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 import torchpwp as pwp
-from torchpwp._cli.settings import ArrayFile, Settings
 from torchpwp._core import checks
-from torchpwp._io import camera
+from torchpwp._instruments import camera
+from torchpwp._instruments.settings import ArrayFile, Settings
+from torchpwp._instruments.stack import Reader, Stack
 from torchpwp._io.arrays import open_array
 from torchpwp._io.source import Source, in_memory
-from torchpwp._io.stack import Reader, Stack
 
 
 class Sample(NamedTuple):

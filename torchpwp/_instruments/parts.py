@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpwp import __version__
-from torchpwp._cli.settings import Settings
+from torchpwp._instruments.settings import Settings
 from torchpwp._io.tensors import read_tensors, write_tensors
 
 _KIND = "torchpwp finished slice"

@@ -46,11 +46,11 @@ def test_dot_product_in_float32(boundary, size):
 def test_majorant_bounds_the_normal_matrix(case):
     blur, image = case
     basis = Basis(image.shape, blur.periodic)
-    gain = blur._majorant(basis, torch.tensor(image))
+    gain = blur.gram_bound(basis, torch.tensor(image))
     matrix = dense(blur, image.shape)
     slack = dense(lambda x: basis.filter(x, gain), image.shape) - matrix.T @ matrix
     assert np.linalg.eigvalsh(slack).min() > -1e-9
-    if blur._is_diagonal():
+    if blur.gram_is_diagonal():
         assert np.abs(slack).max() < 1e-6 * float(gain.max())
 
 

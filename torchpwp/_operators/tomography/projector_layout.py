@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpwp._kernels.crossings import STRIP
-from torchpwp._operators.geometry import Geometry
-from torchpwp._operators.rays import FRACTION_BITS, NARROWEST_CROSSING, Plan, plan, rays
+from torchpwp._operators.tomography.geometry import Geometry
+from torchpwp._operators.tomography.rays import FRACTION_BITS, NARROWEST_CROSSING, Plan, plan, rays
 
 _MOST_LANES = 8
 

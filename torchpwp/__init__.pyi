@@ -1,0 +1,31 @@
+from . import interop as interop
+from ._criteria.whiteness import WhitenessLoss as WhitenessLoss
+from ._criteria.whiteness import whiteness as whiteness
+from ._models.emission import Emission as Emission
+from ._models.transmission import Transmission as Transmission
+from ._operators.base import Identity as Identity
+from ._operators.base import LinearOperator as LinearOperator
+from ._operators.blur.operator import Blur as Blur
+from ._operators.blur.psf import gaussian_psf as gaussian_psf
+from ._operators.matrix import Matrix as Matrix
+from ._operators.tomography.geometry import FanBeam as FanBeam
+from ._operators.tomography.geometry import ParallelBeam as ParallelBeam
+from ._operators.tomography.radon import Radon as Radon
+from ._priors.base import Prior as Prior
+from ._priors.denoiser import Denoiser as Denoiser
+from ._priors.filter_bank import FilterBank as FilterBank
+from ._priors.total_variation import TotalVariation as TotalVariation
+from ._priors.weight_network import WeightNetwork as WeightNetwork
+from ._selection.curve import Trial as Trial
+from ._selection.result import Selection as Selection
+from ._selection.select import reconstruct as reconstruct
+from ._selection.select import select_mu as select_mu
+from ._solver.layer import ADMM as ADMM
+from ._solver.layer import Solution as Solution
+from ._training.checkpoints import load_prior as load_prior
+from ._training.checkpoints import pretrained as pretrained
+from ._training.checkpoints import save_prior as save_prior
+from ._training.train import Training as Training
+from ._training.train import train as train
+
+__version__: str

@@ -1,0 +1,1 @@
+"""From a file and its calibration to a model, and from the result to files. Nothing prints."""

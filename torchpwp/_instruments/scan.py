@@ -1,0 +1,52 @@
+"""From the options and the file's header to a projector, and a stack of sinograms."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+import torchpwp as pwp
+from torchpwp._instruments.settings import Settings
+from torchpwp._instruments.stack import Stack, sinogram_stack
+from torchpwp._io.geometry import read_geometry
+from torchpwp._io.source import Source
+from torchpwp._io.text import read_angle_list
+
+
+def scanned(settings: Settings, source: Source, notes: list[str]) -> tuple[Stack, pwp.Radon]:
+    angles = source.companions["angles"].whole() if "angles" in source.companions else None
+    if settings.angles is not None:
+        degrees = np.array(read_angle_list(settings.angles))
+        if len(degrees) > 7 and np.ptp(degrees) <= 2 * math.pi + 1e-3:
+            raise ValueError(
+                f"{settings.angles} spans only {np.ptp(degrees):.3g} degrees: it looks like radians"
+            )
+        angles = np.deg2rad(degrees)
+    if settings.geometry is not None:
+        geometry = read_geometry(settings.geometry, angles)
+        if settings.angles is not None:
+            geometry = dataclasses.replace(geometry, angles=angles)
+        stack = sinogram_stack(source, settings.axes, *geometry.sinogram_shape, notes)
+    elif angles is None:
+        raise ValueError("the scan's angles are unknown: give --geometry or --angles")
+    else:
+        stack = sinogram_stack(source, settings.axes, len(angles), None, notes)
+        cells = stack.sample_shape[1]
+        geometry = pwp.ParallelBeam((cells, cells), angles, cells)
+        notes.append(
+            "with no --geometry, the beam is parallel and the result is attenuation per pixel"
+        )
+    if isinstance(settings.center, float):
+        if not 0 <= settings.center <= geometry.detectors - 1:
+            raise ValueError(
+                f"--center {settings.center:g} is not among the {geometry.detectors} columns"
+            )
+        return stack, centred(pwp.Radon(geometry), settings.center)
+    return stack, pwp.Radon(geometry)
+
+
+def centred(radon: pwp.Radon, column: float) -> pwp.Radon:
+    offset = (radon.geometry.detectors - 1) / 2 - column
+    return pwp.Radon(dataclasses.replace(radon.geometry, detector_offset=offset))

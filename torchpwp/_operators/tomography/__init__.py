@@ -1,0 +1,1 @@
+"""Scan geometries, the projector and filtered back-projection."""
