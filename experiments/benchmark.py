@@ -146,6 +146,31 @@ def deblurring_rows() -> Iterator[Row]:
     yield at_least("Forward + backward, 20 iterations, 16×128×128", fused, plain, "plain code", 2)
 
 
+def physics_rows() -> Iterator[Row]:
+    for size, training in (64, False), (64, True), (256, False), (256, True):
+        batch, loop = race(*batch_and_loop(size, training), rounds=3)
+        work = f"8×{size}×{size}" + ", with gradients to the PSFs" * training
+        yield at_least(work, batch, loop, "the loop", 1)
+
+
+def batch_and_loop(size: int, training: bool) -> tuple[Work, Work]:
+    psfs = torch.stack([pwp.gaussian_psf(7, sigma) for sigma in torch.linspace(0.6, 1.5, 8)])
+    exposures = torch.linspace(5, 50, 8)[:, None, None]
+    model = pwp.Emission(pwp.Blur(psfs, ndim=2), exposure=exposures)
+    counts, layer = model.sample(cases.picture("camera", size=size)), pwp.ADMM(iterations=20)
+    psfs = psfs.clone().requires_grad_(training)
+
+    @torch.set_grad_enabled(training)
+    def run(*samples: int | slice) -> None:
+        for own in samples:
+            physics = pwp.Emission(pwp.Blur(psfs[own], ndim=2), exposure=exposures[own])
+            image = layer(counts[own], model=physics)
+            if training:
+                image.square().sum().backward()
+
+    return functools.partial(run, slice(None)), functools.partial(run, *range(8))
+
+
 def per_iteration(kind: str, size: int, views: int, batch: int) -> tuple[float, float]:
     """Seconds per iteration, and the memory that the solve added to the process."""
 
@@ -209,7 +234,7 @@ def large_rows() -> Iterator[Row]:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--only", choices=["speed", "scale", "large"])
+    parser.add_argument("--only", choices=["speed", "physics", "scale", "large"])
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "2"
     torch.set_num_threads(2)
@@ -218,6 +243,7 @@ def main() -> None:
             ["Work", "Time", "Against its peer", "Target"],
             lambda: [*ct_rows(options.work / "benchmark"), *deblurring_rows()],
         ),
+        "physics": (["Work", "Time", "Against its peer", "Target"], physics_rows),
         "scale": (["Problem", "Work", "Iteration", "Growth", "Added memory, MB"], scale_rows),
         "large": (["Problem", "Speed", "Peak memory, MB"], large_rows),
     }

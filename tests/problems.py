@@ -58,6 +58,14 @@ def ct(flux=100.0, size=64, views=48):
     return model, model.sample(truth), truth
 
 
+class Binning(pwp.LinearOperator):
+    def forward(self, x):
+        return x.unflatten(-1, (-1, 2)).unflatten(-3, (-1, 2)).sum((-3, -1))
+
+    def adjoint(self, y):
+        return y.repeat_interleave(2, -1).repeat_interleave(2, -2)
+
+
 def small(kind):
     """(model, counts, mu) on a float64 image of 8 by 9 pixels with dark and bright parts."""
     truth = torch.zeros(8, 9, dtype=torch.float64)

@@ -13,8 +13,8 @@ SOLVING = "tol max_iterations callback writer"
 SCAN = "image_shape angles detectors pixel_size detector_size detector_offset"
 ARGUMENTS = {
     "ADMM": "model prior mu iterations update beta backward",
-    "Blur": "psf boundary",
-    "Denoiser": "module takes_sigma scale",
+    "Blur": "psf boundary ndim",
+    "Denoiser": "module takes_sigma scale channels",
     "Emission": "operator background exposure mask",
     "FanBeam": f"{SCAN} source_distance detector_distance",
     "FilterBank": "pairs size width depth",
@@ -26,6 +26,7 @@ ARGUMENTS = {
     "Radon": "geometry",
     "Selection": "image mu mus scores criterion converged warnings counts residual",
     "Solution": "image converged iterations state",
+    "State": "x prior data positivity image",
     "TotalVariation": "weights spacing",
     "Training": "prior best_step losses validation",
     "Transmission": "operator flux background mask",
@@ -37,7 +38,7 @@ ARGUMENTS = {
     "pretrained": "name model mu iterations",
     "reconstruct": f"y model prior mu {SELECTION} update beta {SOLVING}",
     "save_prior": "prior path",
-    "select_mu": f"layer y {SELECTION} {SOLVING}",
+    "select_mu": f"layer y {SELECTION} {SOLVING} model",
     "train": "counts model prior objective truth steps batch_size crop iterations learning_rate "
     "validate_every patience seed directory writer callback",
     "whiteness": "z ndim",

@@ -22,6 +22,7 @@ from ._selection.select import reconstruct as reconstruct
 from ._selection.select import select_mu as select_mu
 from ._solver.layer import ADMM as ADMM
 from ._solver.layer import Solution as Solution
+from ._solver.state import State as State
 from ._training.checkpoints import load_prior as load_prior
 from ._training.checkpoints import pretrained as pretrained
 from ._training.checkpoints import save_prior as save_prior

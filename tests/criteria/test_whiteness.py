@@ -70,3 +70,15 @@ def test_an_empty_frame_has_a_finite_loss_and_gradient():
 def test_mismatched_shapes_are_refused():
     with pytest.raises(ValueError, match="counts has shape"):
         pwp.WhitenessLoss()(torch.ones(2, 1, 4, 4), torch.ones(2, 4, 4))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_loss_compiles_to_one_graph(masked):
+    torch.compiler.reset()
+    compiled = torch.compile(pwp.WhitenessLoss(), fullgraph=True, backend="aot_eager")
+    for shape in (2, 13, 17), (3, 9, 8):
+        rate = (1 + torch.rand(shape)).requires_grad_()
+        inputs = rate, torch.poisson(rate.detach()), torch.rand(shape) > 0.1 if masked else None
+        losses = compiled(*inputs), pwp.WhitenessLoss()(*inputs)
+        torch.testing.assert_close(*losses)
+        torch.testing.assert_close(*(torch.autograd.grad(loss, rate) for loss in losses))

@@ -70,3 +70,30 @@ def test_a_trainer_run_lowers_the_loss():
         show_progress_bar=False,
     ).train()
     assert loss(x_net=model(y, physics), y=y, physics=physics).mean() < 0.8 * before
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_reconstructor_uses_the_physics_of_the_call(channels):
+    layer = pwp.ADMM(pwp.Emission(pwp.Blur(PSF), exposure=10, background=0.1), iterations=20)
+    psfs = torch.stack([pwp.gaussian_psf(5, sigma) for sigma in (0.6, 1.5)])[:, None]
+    gains = torch.tensor([0.02, 0.005])
+    noise = deepinv.physics.PoissonNoise(gains)
+    physics = deepinv.physics.Blur(psfs, padding="circular", noise_model=noise)
+    y, exposure = (
+        physics(problems.camera(32).expand(2, channels, 32, 32)),
+        1 / gains.view(2, 1, 1, 1),
+    )
+    ours = pwp.Emission(pwp.Blur(psfs, "periodic", ndim=2), exposure=exposure, background=0.1)
+    found = interop.deepinv_reconstructor(layer)(y, physics)
+    assert problems.distance(found, layer(y * exposure, model=ours)) < 1e-4
+    assert found.mean().item() == pytest.approx(problems.camera(32).mean().item(), rel=0.03)
+    assert layer.model.exposure == 10
+
+
+def test_per_sample_filters_convert():
+    psfs = torch.stack([pwp.gaussian_psf(5, sigma) for sigma in (0.6, 1.5)])
+    theirs = interop.from_deepinv(deepinv.physics.Blur(psfs[:, None], padding="circular"), (32, 32))
+    ours = pwp.Emission(pwp.Blur(psfs, "periodic", ndim=2))
+    counts = ours.sample(30 * problems.camera(32))
+    found, expected = (pwp.reconstruct(counts, model) for model in (pwp.Emission(theirs), ours))
+    assert problems.distance(found.image, expected.image) < 1e-3

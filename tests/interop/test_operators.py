@@ -1,3 +1,4 @@
+import pickle
 import sys
 import types
 
@@ -151,3 +152,11 @@ def test_the_real_cuda_libraries_reconstruct(library):
         operator = interop.from_torch_radon(module.Radon(64, np.arange(90) * np.pi / 90), 64)
     model, truth = pwp.Transmission(operator, 1000.0), 0.15 * problems.phantom().cuda()
     assert problems.snr(pwp.reconstruct(model.sample(truth), model).image, truth) > 12
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_operators_from_top_level_functions_pickle(batched):
+    matrix, x = scipy.sparse.linalg.aslinearoperator(np.diag(np.arange(6.0))), torch.rand(2, 3)
+    negation = interop.from_functions(torch.neg, torch.neg, (2, 3), batched=batched)
+    operator = pickle.loads(pickle.dumps(negation @ interop.from_scipy(matrix, (2, 3), (2, 3))))
+    torch.testing.assert_close(operator(x), -x * torch.arange(6).view(2, 3))

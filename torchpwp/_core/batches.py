@@ -15,6 +15,16 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
+class Each(tuple):
+    """A Python object for each sample, which `take` cuts as it does a tensor."""
+
+    def __getitem__(self, samples: Any) -> Any:
+        if isinstance(samples, Tensor | list):
+            return Each(self[int(sample)] for sample in samples)
+        found = super().__getitem__(samples)
+        return Each(found) if isinstance(samples, slice) else found
+
+
 def flatten_samples(tensor: Tensor, leading: Sequence[int], ndim: int) -> Tensor:
     """Flatten a tensor that broadcasts against `leading` plus `ndim` trailing dimensions."""
     tensor = tensor.reshape((1,) * (len(leading) + ndim - tensor.ndim) + tuple(tensor.shape))
@@ -49,14 +59,18 @@ def middle_plane(image: Tensor) -> Tensor:
     return image.reshape(-1, image.shape[-1])
 
 
-def map_tensors(function: Callable[..., Tensor], record: Record, *others: Any) -> Record:
+def map_tensors(
+    function: Callable[..., Any], record: Record, *others: Any, leaves: Any = Tensor
+) -> Record:
     """Apply `function` to the tensors of nested dataclasses, field by field."""
-    if isinstance(record, Tensor):
-        return function(record, *others)  # type: ignore[return-value]
+    if isinstance(record, leaves):
+        return function(record, *others)
     if not dataclasses.is_dataclass(record) or isinstance(record, type):
         return record
     changes = {
-        field.name: map_tensors(function, *(getattr(r, field.name) for r in (record, *others)))
+        field.name: map_tensors(
+            function, *(getattr(r, field.name) for r in (record, *others)), leaves=leaves
+        )
         for field in dataclasses.fields(record)
     }
     return dataclasses.replace(record, **changes)
@@ -64,7 +78,9 @@ def map_tensors(function: Callable[..., Tensor], record: Record, *others: Any) -
 
 def take(record: Record, samples: Tensor | slice | list[int]) -> Record:
     """The given samples of a record. Shared tensors stay shared."""
-    return map_tensors(lambda tensor: tensor if len(tensor) == 1 else tensor[samples], record)
+    return map_tensors(
+        lambda rows: rows if len(rows) == 1 else rows[samples], record, leaves=(Tensor, Each)
+    )
 
 
 def concatenate(records: Sequence[Record]) -> Record:

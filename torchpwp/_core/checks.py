@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -12,11 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._core.modes import readable
+from torchpwp._core.modes import needs_grad, readable
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A real tensor from a tensor, a number or an array of any byte order and strides."""
+    if isinstance(value, list | tuple) and any(_carries_gradient(item) for item in value):
+        like = next(filter(_carries_gradient, value))
+        value = torch.stack([as_tensor(item, name).to(like) for item in value])
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
@@ -26,6 +30,20 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, not complex ones")
     return value
+
+
+def _carries_gradient(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def warn_if_detached(tensor: Tensor, name: str, instead: str = "") -> None:
+    """For a value that is about to become a constant."""
+    if needs_grad(tensor):
+        warnings.warn(
+            f"{name} requires a gradient, but is kept as a constant, so none will reach it; "
+            f"{instead}{', or ' * bool(instead)}detach it if that is what you mean",
+            stacklevel=3,
+        )
 
 
 def as_float(value: Any, name: str, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -55,11 +73,13 @@ def check_values(tensor: Tensor, name: str, *, sign: str = "any", advice: str = 
     raise ValueError(f"{name} {fault}{advice}")
 
 
-def check_number(value: Any, name: str, *, sign: str = "positive") -> float:
+def check_number(value: Any, name: str, *, sign: str = "positive", instead: str = "") -> float:
+    """`instead` says what to do with a value that should get a gradient."""
     tensor = as_tensor(value, name)
     if tensor.numel() != 1 or tensor.dtype == torch.bool:
         raise ValueError(f"{name} must be a single number, not {value!r}")
     check_values(tensor.double(), name, sign=sign)
+    warn_if_detached(tensor, name, instead)
     return float(tensor.detach())
 
 
@@ -117,3 +137,31 @@ def check_broadcasts(tensor: Tensor, shape: Sequence[int], name: str) -> None:
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not fit shape {tuple(shape)}"
         )
+
+
+def aligned(own: Sequence[int], leading: Sequence[int], name: str) -> tuple[int, ...]:
+    """Pad the leading dimensions of per-sample physics with ones, to go with the data's.
+
+    They go to the left, as samples. If they fit only to the right, as channels, they go there.
+    """
+    own = tuple(own)
+    while len(own) > len(leading) and 1 in (own[0], own[-1]):
+        own = own[:-1] if own[-1] == 1 else own[1:]
+    ones = (1,) * (len(leading) - len(own))
+    fitting = [
+        shape
+        for shape in dict.fromkeys((own + ones, ones + own))
+        if len(shape) == len(leading)
+        and all(n in (1, m) for n, m in zip(shape, leading, strict=True))
+    ]
+    if not fitting:
+        raise ValueError(
+            f"{name} has leading dimensions {own}, which do not fit the data's, {tuple(leading)}"
+        )
+    if len(fitting) > 1:
+        warnings.warn(
+            f"{name} has the leading dimensions {own}, which are ambiguous against the data's, "
+            f"{tuple(leading)}; they are read as {fitting[0]}, and not as {fitting[1]}",
+            stacklevel=3,
+        )
+    return fitting[0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -37,7 +36,21 @@ def as_it_is_now(module: Module) -> Module:
     """
     if all(isinstance(parameter, nn.Parameter) for parameter in module.parameters()):
         return module
-    twin = copy.copy(module)
-    twin._parameters, twin._buffers = dict(module._parameters), dict(module._buffers)
+    twin = shallow_copy(module)
     twin._modules = {name: as_it_is_now(child) for name, child in module.named_children()}
     return twin
+
+
+def shallow_copy(module: Module, **replaced: Tensor) -> Module:
+    """It shares the module's tensors, but for these. `copy.copy` refuses a parametrized module."""
+    twin = object.__new__(type(module))
+    twin.__dict__.update(module.__dict__)
+    twin._parameters = {k: v for k, v in module._parameters.items() if k not in replaced}
+    twin._buffers, twin._modules = module._buffers | replaced, dict(module._modules)
+    return twin
+
+
+KEEP_POSITIVE = (
+    "; keep a trained value valid by computing it from a free parameter, with softplus or "
+    "softmax, as docs/gradients.md shows"
+)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.batches import sample_mean
-from torchpwp._solver.problem import Problem
+from torchpwp._solver.problem import Problem, damped_inverse
 
 THINNING = 0.1
 # Relative to the operator's mean gain. Less tracks the image better, but is noisier.
@@ -45,9 +45,8 @@ def to_image(
     problem: Problem, weights: Tensor, difference: Tensor, damping: float = DAMPING
 ) -> Tensor:
     """G. `weights` turn a difference of rates into one of Hx."""
-    majorant = problem.operator_majorant
     back = problem.operator.adjoint(problem.likelihood.masked(weights * difference))
-    return problem.basis.filter(back, 1 / (majorant + damping * majorant.mean()))
+    return problem.basis.filter(back, damped_inverse(problem.operator_majorant, damping))
 
 
 def covariance(problem: Problem, weights: Tensor, change: Tensor, taken: Tensor) -> Tensor:

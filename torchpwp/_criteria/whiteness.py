@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpwp._core import checks
+from torchpwp._core.fft import fast_length
 from torchpwp._core.modes import full_precision
 
 
@@ -36,7 +39,7 @@ def precise_whiteness(z: Tensor, ndim: int) -> Tensor:
     rows = power.reshape(*power.shape[:-ndim], -1, power.shape[-1])
     energy, squares = ((p.sum(-2, dtype=wide) * weights).sum(-1) for p in (rows, rows * rows))
     empty = energy == 0
-    return torch.where(empty, 1, squares * torch.Size(lengths).numel() / (energy + empty) ** 2)
+    return torch.where(empty, 1, squares * math.prod(lengths) / (energy + empty) ** 2)
 
 
 def autocorrelation(z: Tensor, ndim: int) -> Tensor:
@@ -50,10 +53,8 @@ def autocorrelation(z: Tensor, ndim: int) -> Tensor:
 
 
 def _power_spectrum(z: Tensor, ndim: int) -> tuple[Tensor, list[int]]:
-    from scipy.fft import next_fast_len
-
     dims = tuple(range(-ndim, 0))
-    lengths = [next_fast_len(2 * int(z.shape[dim]) - 1, real=True) for dim in dims]
+    lengths = [fast_length(2 * operator.index(z.shape[dim]) - 1) for dim in dims]
     # W ignores scale, and fourth powers overflow float32 easily.
     peak = z.detach().abs().amax(dims, keepdim=True)
     spectrum = torch.fft.rfftn(z / (peak + (peak == 0)), lengths, dims)

@@ -1,7 +1,7 @@
 """Where a ray crosses a strip of lines, for all of them at once in vector registers.
 
-It is the arithmetic of `_operators.tomography.projector_plain`, written as LLVM instructions: the compiler's
-own vector code for it takes longer than the tracing that it serves.
+It is the arithmetic of `projector_plain`, written as LLVM instructions: the compiler's own vector
+code for it takes longer than the tracing that it serves.
 """
 
 from __future__ import annotations

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchpwp._core import checks
 from torchpwp._core.batches import flatten_samples, per_sample, sample_mean
-from torchpwp._core.constants import describe, register
+from torchpwp._core.constants import KEEP_POSITIVE, describe, register, shallow_copy
 from torchpwp._core.modes import readable
+from torchpwp._core.rank_local import rank_local
 from torchpwp._core.relaxation import relax
 from torchpwp._operators.base import LinearOperator
 
@@ -81,6 +83,7 @@ class Likelihood:
         return self.mean(self.counts) + 1 / self.counts.shape[1:].numel()
 
 
+@rank_local
 class CountModel(nn.Module):
     """Counts y ~ Poisson(λ), where `model(x)` is λ."""
 
@@ -98,7 +101,12 @@ class CountModel(nn.Module):
         register(self, self._scale_name, scale)
         register(self, "background", background)
         self._check_scale()
-        checks.check_values(self._where_used("background", 0), "background", sign="non-negative")
+        checks.check_values(
+            self._where_used("background", 0),
+            "background",
+            sign="non-negative",
+            advice=KEEP_POSITIVE * self.background.requires_grad,
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         t = self.operator(checks.as_float(x, "image"))
@@ -117,15 +125,26 @@ class CountModel(nn.Module):
         buffers = ((name, getattr(self, name)) for name in self._array_names())
         return ", ".join(f"{name}={describe(value)}" for name, value in buffers)
 
+    def for_entry(self, index: int, ndim: int) -> Self:
+        """The model of `counts[index]`, which has `ndim` dimensions."""
+        arrays = {name: getattr(self, name) for name in self._array_names()}
+        own = {k: v[index if len(v) > 1 else 0] for k, v in arrays.items() if v.ndim > ndim}
+        return shallow_copy(self, **own)
+
     def _array_names(self) -> list[str]:
         return [self._scale_name, "background"] + ([] if self.mask is None else ["mask"])
 
     def _check_scale(self) -> None:
         advice = "; to leave dead pixels out, pass a mask"
         scale = self._where_used(self._scale_name, 1)
-        checks.check_values(
-            scale, self._scale_name, sign="positive", advice=advice if scale.ndim else ""
-        )
+        advice = KEEP_POSITIVE if scale.requires_grad else advice * bool(scale.ndim)
+        checks.check_values(scale, self._scale_name, sign="positive", advice=advice)
+
+    def _check_trained_background(self) -> None:
+        values = readable(self._where_used("background", 0))
+        # A finite difference may take it just below zero.
+        if values is not None and not values.min() >= -1e-4:
+            checks.check_values(values, "background", sign="non-negative", advice=KEEP_POSITIVE)
 
     def _where_used(self, name: str, harmless: float) -> Tensor:
         """An array of the model, with its dead entries under the mask replaced."""
@@ -151,7 +170,9 @@ class CountModel(nn.Module):
 
     def _terms(self, like: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
         for name in self._array_names():
-            checks.check_broadcasts(getattr(self, name), shape, name)
+            _check_fits(getattr(self, name), shape, self.operator.data_ndim, name)
+        if self.background.requires_grad:
+            self._check_trained_background()
         return (
             self._where_used(self._scale_name, 1).to(like),
             self._where_used("background", 0).to(like),
@@ -173,6 +194,24 @@ class CountModel(nn.Module):
                 raise ValueError("the mask leaves no pixel to fit; True marks the pixels to use")
         flat = (flatten_samples(tensor, leading, ndim) for tensor in (counts, scale, background))
         return self._likelihood_type(*flat, mask)  # type: ignore[call-arg]
+
+
+def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> None:
+    """Arrays broadcast from the right, which surprises whoever means one value per sample."""
+    own = tuple(array.shape)
+    listed = 0 < len(own) < len(shape) and own[0] > 1 and own[0] == array.numel()
+    if not (listed and len(shape) > ndim and own[0] == shape[0]):
+        return checks.check_broadcasts(array, shape, name)
+    by_sample = f"for one value per sample, give it the shape {own[:1] + (1,) * (len(shape) - 1)}"
+    if shape[-len(own)] != own[0]:
+        raise ValueError(f"{name} has shape {own}, which does not fit shape {shape}; {by_sample}")
+    axis = {1: "the columns", 2: "the rows"}.get(len(own), f"dimension {-len(own)}")
+    warnings.warn(
+        f"{name} of shape {own} is ambiguous against shape {shape}, and is applied along {axis}; "
+        f"{by_sample}, or give it {(1, *own)} to keep this reading",
+        stacklevel=2,
+    )
+    return None
 
 
 def _checked_mask(mask: Any) -> Tensor:

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
-from torchpwp._core.checks import as_float, check_integer, check_ndim
+from torchpwp._core.batches import Each
+from torchpwp._core.checks import aligned, as_float, check_integer, check_ndim
 from torchpwp._core.constants import as_it_is_now
-from torchpwp._core.linear import TensorMap
+from torchpwp._core.rank_local import rank_local
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
+from torchpwp._operators.maps import LinearMap, Shared, WholeBatch
 
 
-class LinearMap(NamedTuple):
-    """An operator made ready for one shape, dtype and device, with no checks left to run."""
-
-    forward: TensorMap
-    adjoint: TensorMap
-
-
+@rank_local
 class LinearOperator(nn.Module):
     """A linear map H from images to data. Subclass it and write `forward` and `adjoint`.
 
     Both must accept any leading dimensions and treat each index as its own sample. Set the
-    attributes below where the defaults do not fit.
+    attributes below where the defaults do not fit. Operators compose, add and scale: `A @ B`
+    applies B and then A, and the factor in `2 * A` may be a tensor that trains.
 
     Attributes:
         image_ndim: How many trailing dimensions make one image.
         data_ndim: How many trailing dimensions make one measurement.
         periodic: Whether the image wraps round its edges, and TV with it.
+        per_sample_shape: The leading dimensions along which H differs, if it does. Both methods
+            then always get the counts' own leading dimensions, and must keep them.
 
     >>> class Binning(LinearOperator):
     ...     def forward(self, x):
@@ -44,6 +45,8 @@ class LinearOperator(nn.Module):
     image_ndim: int = 2
     data_ndim: int = 2
     periodic: bool = False
+    per_sample_shape: tuple[int, ...] = ()
+    __array_ufunc__ = None  # A NumPy number times an operator is left to `__rmul__`.
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
@@ -51,21 +54,49 @@ class LinearOperator(nn.Module):
     def adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
+    def __matmul__(self, inner: LinearOperator) -> LinearOperator:
+        from torchpwp._operators.algebra import Product
+
+        return Product(self, inner) if isinstance(inner, LinearOperator) else NotImplemented
+
+    def __add__(self, other: LinearOperator) -> LinearOperator:
+        from torchpwp._operators.algebra import Sum
+
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __mul__(self, factor: Any) -> LinearOperator:
+        from torchpwp._operators.algebra import Scaled
+
+        if isinstance(factor, LinearOperator):
+            raise TypeError("operators compose with @, not with *")
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
     # The rest is for the solver. `OperatorProtocol` describes it.
 
     def check_data_shape(self, data: Tensor) -> None:
         pass
 
     def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
-        sample = data.detach().reshape(-1, *data.shape[-self.data_ndim :])[:1]
-        return tuple(self.adjoint(sample).shape[-self.image_ndim :])
+        data = data.detach()
+        if not self.per_sample_shape:
+            data = data.reshape(-1, *data.shape[-self.data_ndim :])[:1]
+        return tuple(self.adjoint(data).shape[-self.image_ndim :])
 
-    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+    def as_linear_map(
+        self, shape: tuple[int, ...], like: Tensor, leading: tuple[int, ...] = ()
+    ) -> LinearMap:
         operator = as_it_is_now(self)
-        return LinearMap(operator, operator.adjoint)
+        whole = Shared(operator, operator.adjoint)
+        if not self.per_sample_shape:
+            return whole
+        aligned(self.per_sample_shape, leading, "the operator")
+        return WholeBatch(whole, leading, Each(range(math.prod(leading))))
 
-    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
-        return measured_majorant(self, self, self.adjoint, basis, like, self.matrix_key())
+    def gram_bound(self, basis: Basis, like: Tensor, leading: tuple[int, ...] = ()) -> Tensor:
+        ready = functools.partial(self.as_linear_map, basis.shape, like, leading)
+        return measured_majorant(ready, basis, like, self.matrix_key())
 
     def matrix_key(self) -> Hashable | None:
         """A value that fixes this operator's matrix, if there is one."""
@@ -94,10 +125,10 @@ class Identity(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return Identity.forward(self, y)
 
-    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
+    def gram_bound(self, basis: Basis, like: Tensor, leading: tuple[int, ...] = ()) -> Tensor:
         if self._overrides(Identity):
-            return super().gram_bound(basis, like)
-        return like.new_ones((1,) * self.image_ndim)
+            return super().gram_bound(basis, like, leading)
+        return like.new_ones((1,) * (1 + self.image_ndim))
 
     def gram_is_diagonal(self) -> bool:
         return not self._overrides(Identity)

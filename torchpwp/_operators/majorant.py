@@ -1,129 +1,164 @@
-"""Bound MᵀM by a diagonal in a spectral basis, knowing only how to apply M."""
+"""Bound MᵀM by a diagonal in a spectral basis, knowing only how to apply M.
+
+The bound sets the step sizes, so an unconverged image depends on it. It is therefore plain tensor
+code that autograd follows, with one row for each sample that has a map of its own.
+"""
 
 from __future__ import annotations
 
 import math
-import weakref
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._core.batches import per_sample, sample_mean
 from torchpwp._core.linear import TensorMap
-from torchpwp._core.modes import to_numpy
+from torchpwp._core.modes import needs_grad, readable, transformed
 from torchpwp._operators.basis import Basis
+from torchpwp._operators.maps import LinearMap
+from torchpwp._operators.measurements import remembered
 
 _LANCZOS_STEPS = 20
 _SAFETY = 1.05  # Lanczos approaches the top eigenvalue from below.
 _RINGS_PER_OCTAVE = 2
 
 
-class _Measurement(NamedTuple):
-    conditions: Hashable
-    response: np.ndarray | None
-    majorant: np.ndarray
-
-
-_measurements: weakref.WeakKeyDictionary[Any, _Measurement] = weakref.WeakKeyDictionary()
-
-
-@torch.no_grad()
 def measured_majorant(
-    owner: torch.nn.Module,
-    forward: TensorMap,
-    adjoint: TensorMap,
-    basis: Basis,
-    like: Tensor,
-    identity: Hashable | None = None,
+    ready: Callable[[], LinearMap], basis: Basis, like: Tensor, key: Hashable | None = None
 ) -> Tensor:
-    """The bound, cached for as long as `owner` lives and the map stays the same.
+    """The bound, which is measured once for each map that needs no gradient.
 
-    A map without an `identity` may change in any way between calls, so it is recognized by its
+    A map without a `key` may change in any way between calls, so it is recognized by its
     response to a fixed probe.
     """
     if like.is_meta:
-        return like.new_ones((1,) * len(basis.shape))
-    probe = _constant(np.random.default_rng(0).standard_normal((1, *basis.shape)), like)
-    response = to_numpy(forward(probe)) if identity is None else None
-    conditions = (basis, like.dtype, identity)
-    known = _measurements.get(owner)
-    if known is None or known.conditions != conditions or _differ(known.response, response):
-        majorant = _measure(lambda x: adjoint(forward(x)), basis, probe)
-        known = _measurements[owner] = _Measurement(conditions, response, majorant)
-    return _constant(known.majorant, like)
+        return like.new_ones((1,) * (1 + len(basis.shape)))
+    operator = ready()
+
+    def gram(x: Tensor) -> Tensor:
+        return operator.adjoint(operator.forward(x))
+
+    def probe() -> Tensor:
+        return _constant(np.random.default_rng(0).standard_normal((1, *basis.shape)), like)
+
+    def measure() -> Tensor:
+        return _measure(gram, basis, probe())
+
+    response = gram(probe()) if key is None else None
+    if response is not None and (needs_grad(response) or transformed()):
+        return measure()
+    return remembered((basis, like.dtype, key), response, measure).to(like.device)
 
 
 def _constant(values: np.ndarray, like: Tensor) -> Tensor:
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
-def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
-    if old is None or new is None:
-        return False
-    return old.shape != new.shape or bool(np.linalg.norm(old - new) > 1e-3 * np.linalg.norm(old))
+def _holds(condition: Tensor) -> bool:
+    """For every sample, under `vmap` too."""
+    values = readable(condition)
+    return values is not None and bool(values.all())
 
 
-def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray:
-    norm = _top_eigenvalue(gram, probe + 1, steps=_LANCZOS_STEPS)
-    if not norm > 0:
+def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
+    norm = per_sample(_top_eigenvalue(gram, probe + 1), probe)
+    if not _holds(norm > 0):
         raise ValueError("the operator maps every image to zero, or its adjoint is not its adjoint")
-    if basis.periodic and (exact := _circulant(gram, basis, probe)) is not None:
-        return exact
+    if basis.periodic:
+        spectrum, circulant = _circulant(gram, basis, probe)
+        if _holds(circulant):
+            return spectrum
     envelope = _envelope(gram, basis, probe)
-    root = _constant(envelope**-0.5, probe)
-    scale = _top_eigenvalue(
-        lambda x: basis.filter(gram(basis.filter(x, root)), root), probe, steps=_LANCZOS_STEPS
-    )
+    root = envelope.rsqrt()
+    scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe)
+    shaped = per_sample(scale, envelope) * envelope
     # An operator far from shift-invariant is bounded more tightly by its norm.
-    if scale * envelope.mean() >= norm:
-        return np.full((1,) * len(basis.shape), _SAFETY * norm)
-    return _SAFETY * scale * envelope
+    flat = per_sample(sample_mean(shaped), norm) >= norm
+    bound = _SAFETY * (norm if _holds(flat) else torch.where(flat, norm, shaped))
+    if basis.periodic and not _holds(~circulant):
+        return torch.where(per_sample(circulant, bound), spectrum, bound)
+    return bound
 
 
-def _circulant(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray | None:
-    """The spectrum itself, if the map is a circular convolution."""
-    impulse = np.zeros(probe.shape)
-    impulse.flat[0] = 1
-    spectrum = np.abs(np.fft.rfftn(to_numpy(gram(_constant(impulse, probe)))[0]))
-    expected = gram(probe)
-    miss = basis.filter(probe, _constant(spectrum, probe)) - expected
-    return spectrum if miss.norm() <= 1e-5 * expected.norm() else None
-
-
-def _envelope(gram: TensorMap, basis: Basis, probe: Tensor) -> np.ndarray:
-    """The largest response at each radius or beyond: about 1/|ω| for a CT scan."""
+def _impulse(basis: Basis, where: tuple[int, ...], like: Tensor) -> Tensor:
     impulse = np.zeros(basis.shape)
-    impulse[tuple(size // 2 for size in basis.shape)] = 1
-    response = np.abs(np.fft.fftn(to_numpy(gram(_constant(impulse[None], probe)))[0]))
+    impulse[where] = 1
+    return _constant(impulse[None], like)
+
+
+def _circulant(gram: TensorMap, basis: Basis, probe: Tensor) -> tuple[Tensor, Tensor]:
+    """The spectrum that the map has if it is a circular convolution, and whether it is one."""
+    response = gram(_impulse(basis, (0,) * len(basis.shape), probe))
+    spectrum = torch.fft.rfftn(response, dim=basis.dims).abs()
+    expected = gram(probe)
+    return spectrum, _length(basis.filter(probe, spectrum) - expected) <= 1e-5 * _length(expected)
+
+
+def _envelope(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
+    """The largest response at each radius or beyond: about 1/|ω| for a CT scan."""
+    response = gram(_impulse(basis, tuple(size // 2 for size in basis.shape), probe))
+    spectrum = torch.fft.fftn(response, dim=basis.dims).abs().flatten(1)
     lowest = math.pi / max(basis.shape)
 
     def ring(frequencies: Any) -> np.ndarray:
         return _RINGS_PER_OCTAVE * np.log2(1 + np.sqrt(sum(f**2 for f in frequencies)) / lowest)
 
     grid = [2 * math.pi * np.fft.fftfreq(size) for size in basis.shape]
-    rings = np.rint(ring(np.meshgrid(*grid, indexing="ij", sparse=True))).astype(int)
-    peaks = np.zeros(rings.max() + 1)
-    np.maximum.at(peaks, rings.ravel(), response.ravel().astype(float))
-    peaks = np.maximum.accumulate(peaks[::-1])[::-1]
-    peaks = np.maximum(peaks / peaks[0], 1e-4) if peaks[0] > 0 else np.ones_like(peaks)
-    return np.exp(np.interp(ring(basis.frequencies()), np.arange(len(peaks)), np.log(peaks)))
+    rings = np.rint(ring(np.meshgrid(*grid, indexing="ij", sparse=True))).astype(np.uint8).ravel()
+    order = torch.as_tensor(np.argsort(rings, kind="stable"), device=probe.device)
+    members = spectrum[:, order].split(np.bincount(rings).tolist(), 1)
+    zero = torch.zeros_like(spectrum[:, 0])
+    peaks = torch.stack([_peak(values) if values.numel() else zero for values in members], 1)
+    peaks = torch.stack([_peak(peaks[:, first:]) for first in range(len(members))], 1)
+    peaks = torch.where(peaks[:, :1] > 0, peaks, 1)
+    logs = (peaks / peaks[:, :1]).clamp_min(1e-4).log()
+
+    place = ring(basis.frequencies()).clip(max=len(members) - 1)
+    below, above = (
+        logs[:, torch.as_tensor(f(place).astype(int), device=probe.device)]
+        for f in (np.floor, np.ceil)
+    )
+    return torch.lerp(below, above, _constant(place % 1, probe)).exp()
 
 
-def _top_eigenvalue(apply: TensorMap, start: Tensor, steps: int) -> float:
+def _peak(values: Tensor) -> Tensor:
+    """Each row's maximum. Values that a symmetry ties share its gradient, despite rounding."""
+    fixed = values.detach()
+    top = fixed.amax(1)
+    tied = fixed >= top[:, None] * (1 - 64 * torch.finfo(values.dtype).eps)
+    return top + ((values - fixed) * tied).sum(1) / tied.sum(1)
+
+
+def _length(x: Tensor) -> Tensor:
+    """Each sample's norm, which neither overflows nor lacks a derivative at zero."""
+    flat = x.flatten(1)
+    top = flat.detach().abs().amax(1)
+    unit = top + (top == 0)
+    return top * (((flat / unit[:, None]) ** 2).sum(1) + (top == 0)).sqrt()
+
+
+def _top_eigenvalue(apply: TensorMap, start: Tensor) -> Tensor:
     """Lanczos, which gets closer than power iteration in the same number of products."""
-    vector, before = start / start.norm(), torch.zeros_like(start)
-    diagonal: list[float] = []
-    beside = [0.0]
-    for _ in range(min(steps, start.numel())):
+    vector, before = start / _length(start), torch.zeros_like(start)
+    diagonal, beside = [], [start.new_zeros(1)]
+    for _ in range(min(_LANCZOS_STEPS, start.numel())):
         product = apply(vector)
-        diagonal.append(float((product * vector).sum()))
-        if not math.isfinite(diagonal[-1]):
+        diagonal.append((product * vector).flatten(1).sum(1))
+        if not _holds(diagonal[-1].isfinite()):
             raise ValueError("the operator returned NaN or infinite values")
-        product = product - diagonal[-1] * vector - beside[-1] * before
-        beside.append(float(product.double().norm()))
-        if beside[-1] <= 1e-5 * abs(diagonal[-1]):
+        product = product - per_sample(diagonal[-1], vector) * vector
+        product = product - per_sample(beside[-1], before) * before
+        length = _length(product)
+        done = length <= 1e-5 * diagonal[-1].abs()
+        beside.append(length * ~done)
+        if _holds(done):
             break
-        vector, before = product / beside[-1], vector
-    return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))[-1])
+        vector, before = product * per_sample(~done / (length + done), product), vector
+    matrix = torch.stack(diagonal, 1).diag_embed()
+    if len(diagonal) > 1:
+        band = torch.stack(beside[1:-1], 1).diag_embed(-1)
+        matrix = matrix + band + band.mT
+    return torch.linalg.eigvalsh(matrix)[:, -1]

@@ -15,7 +15,8 @@ from torchpwp._core import checks
 from torchpwp._core.constants import register
 from torchpwp._core.linear import TensorMap, apply_linear
 from torchpwp._core.modes import building_constants, needs_grad, untraced
-from torchpwp._operators.base import LinearMap, LinearOperator
+from torchpwp._operators.base import LinearOperator
+from torchpwp._operators.maps import LinearMap, Shared
 
 
 class Matrix(LinearOperator):
@@ -54,9 +55,11 @@ class Matrix(LinearOperator):
     def extra_repr(self) -> str:
         return f"{self.image_shape} -> {self.data_shape}, sparse={self.matrix.is_sparse}"
 
-    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
+    def as_linear_map(
+        self, shape: tuple[int, ...], like: Tensor, leading: tuple[int, ...] = ()
+    ) -> LinearMap:
         if self._overrides(Matrix):
-            return super().as_linear_map(shape, like)
+            return super().as_linear_map(shape, like, leading)
         return self._products(like, compress=True)
 
     def _products(self, like: Tensor, *, compress: bool) -> LinearMap:
@@ -73,8 +76,8 @@ class Matrix(LinearOperator):
         forward = _product(pair[0], self.image_ndim, self.data_shape)
         adjoint = _product(pair[1], self.data_ndim, self.image_shape)
         if not opaque:
-            return LinearMap(forward, adjoint)
-        return LinearMap(
+            return Shared(forward, adjoint)
+        return Shared(
             lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
         )
 

@@ -14,6 +14,7 @@ from torchpwp._core.constants import as_it_is_now
 from torchpwp._core.relaxation import relax
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
+from torchpwp._operators.maps import Shared
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class Regularizer:
     """A prior R(x) = f(Kx), made ready for one flat batch. K is the identity unless overridden."""
 
     memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
+
+    @property
+    def channels(self) -> int:
+        """How many successive samples it couples. They must stay together in a batch."""
+        return 1
 
     def transform(self, x: Tensor) -> Tensor:
         return x
@@ -114,4 +120,4 @@ class _ByProx(Regularizer):
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         if type(self.prior).transform is Prior.transform:
             return super().majorant(basis, like)
-        return measured_majorant(self.prior, self.transform, self.adjoint, basis, like)
+        return measured_majorant(lambda: Shared(self.transform, self.adjoint), basis, like)[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchpwp._core.checks import check_number
+from torchpwp._core.checks import check_integer, check_number
 from torchpwp._core.constants import as_it_is_now
 from torchpwp._priors.base import Prior, Regularizer, Scene
 
@@ -22,12 +22,18 @@ class Denoiser(Prior):
     only for a denoiser that is a proximal map, so check `converged`.
 
     Args:
-        module: Maps images (samples, 1, H, W) to images of that shape.
+        module: Maps images (samples, channels, H, W) to images of that shape.
         takes_sigma: Call it as `module(images, sigma)`, with one noise level per sample.
         scale: The image value that the module should see as 1.
+        channels: How many channels the module sees at once. Above 1, the counts must be
+            (..., channels, H, W), and a search finds one μ for all the channels of a sample.
     """
 
-    def __init__(self, module: nn.Module, *, takes_sigma: bool = False, scale: float = 1.0) -> None:
+    channels = 1
+
+    def __init__(
+        self, module: nn.Module, *, takes_sigma: bool = False, scale: float = 1.0, channels: int = 1
+    ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
             raise TypeError(f"module must be an nn.Module, not {type(module).__name__}")
@@ -36,15 +42,28 @@ class Denoiser(Prior):
             takes_sigma,
             check_number(scale, "scale"),
         )
+        self.channels = check_integer(channels, "channels")
 
     def regularizer_for(self, scene: Scene) -> Regularizer:
-        return _Plugged(as_it_is_now(self), 0.5 * scene.noise)
+        noise, channels = scene.noise, self.channels
+        if channels > 1:
+            if scene.leading[-1:] != (channels,):
+                raise ValueError(
+                    f"a Denoiser of {channels} channels needs counts whose last leading dimension "
+                    f"is {channels}, but their leading dimensions are {scene.leading}"
+                )
+            noise = noise.reshape(-1, channels).square().mean(1).sqrt().repeat_interleave(channels)
+        return _Plugged(as_it_is_now(self), 0.5 * noise)
 
 
 @dataclass(frozen=True)
 class _Plugged(Regularizer):
     prior: Denoiser
     sigma: Tensor
+
+    @property
+    def channels(self) -> int:
+        return self.prior.channels
 
     def penalty(self, automatic: Tensor) -> Tensor:
         """A denoiser's fixed point depends on β, so β must not move with μ."""
@@ -55,12 +74,12 @@ class _Plugged(Regularizer):
         q = torch.addcdiv(t, old, beta)
         dtype = next((p.dtype for p in module.parameters()), q.dtype)
         images, sigma = (
-            (q[:, None] / scale).to(dtype),
-            (self.sigma.expand(len(q)) / scale).to(dtype),
+            (q.unflatten(0, (-1, self.channels)) / scale).to(dtype),
+            (self.sigma.expand(len(q))[:: self.channels] / scale).to(dtype),
         )
         clean = module(images, sigma) if self.prior.takes_sigma else module(images)
         if clean.shape != images.shape:
             raise ValueError(
                 f"the denoiser turned shape {tuple(images.shape)} into {tuple(clean.shape)}"
             )
-        return old.lerp(beta * (q - scale * clean[:, 0].to(q.dtype)), _DAMPING)
+        return old.lerp(beta * (q - scale * clean.flatten(0, 1).to(q.dtype)), _DAMPING)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchpwp._core import checks
 from torchpwp._core.batches import flatten_samples
 from torchpwp._core.constants import register
+from torchpwp._core.rank_local import rank_local
 from torchpwp._core.relaxation import RELAXATION
 from torchpwp._kernels.fusion import fused
 from torchpwp._operators.basis import Basis
@@ -74,6 +75,7 @@ class _WeightedGradient(Gradient):
         return q * (self.weights * inverse_length).clamp_max(1)
 
 
+@rank_local
 class TotalVariation(Prior):
     """R(x) = Σ w‖∇x‖, on forward differences. It wraps round the edge only under a periodic blur.
 

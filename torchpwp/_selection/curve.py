@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchpwp._solver.problem import Problem
-from torchpwp._solver.steps import State
+from torchpwp._solver.state import State
 
 
 class Fitted(NamedTuple):

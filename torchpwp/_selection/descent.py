@@ -16,7 +16,7 @@ from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, underfits
 from torchpwp._selection.minimum import Shape, conclude, parabola_vertex
 from torchpwp._solver.backward import checkpointed
 from torchpwp._solver.splitting import Scheme
-from torchpwp._solver.steps import feasible_image
+from torchpwp._solver.state import feasible_image
 
 _MOST_STEPS = 15
 _STRIDES = (1.0, 2.5)  # The shortest and the longest step outside a bracket, in octaves.

@@ -33,8 +33,9 @@ def refine(
     """New tracks, scored by risk, which inherit the solutions of the whiteness search."""
     estimator = _Estimator(runner)
     for track, outcome in zip(anchored, runner.outcomes(anchored, anchors), strict=True):
-        own = take(runner.problem, [track.sample])
-        estimator.weights[track.sample] = own.likelihood.sensitivity(own.rate(outcome.image))
+        for row, image in zip(runner.rows(track.sample), outcome.image.split(1), strict=True):
+            own = take(runner.problem, [row])
+            estimator.weights[row] = own.likelihood.sensitivity(own.rate(image))
     tracks = [Track(t.sample, Curve(t.curve.origin, t.curve.exact), t.kept) for t in anchored]
     searches = [_search(t, anchor, estimator) for t, anchor in zip(tracks, anchors, strict=True)]
     scoring = dataclasses.replace(runner, scorer=estimator, observers=observers, unrolled=None)

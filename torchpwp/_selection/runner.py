@@ -16,7 +16,7 @@ from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, Trial
 from torchpwp._solver.convergence import Outcome, converge
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Scheme
-from torchpwp._solver.steps import State, initial_state
+from torchpwp._solver.state import State, initial_state
 
 Observer = Callable[[Trial, Outcome], None]
 
@@ -58,13 +58,22 @@ class Runner:
     @property
     def batch_size(self) -> int:
         device = self.problem.start.device.type
-        return max(1, _PIXELS_AT_ONCE.get(device, _PIXELS_AT_ONCE_ELSEWHERE) // self.pixels)
+        pixels = self.pixels * self.channels
+        return max(1, _PIXELS_AT_ONCE.get(device, _PIXELS_AT_ONCE_ELSEWHERE) // pixels)
+
+    @property
+    def channels(self) -> int:
+        return self.problem.regularizer.channels
+
+    def rows(self, sample: int) -> list[int]:
+        """One search serves all the channels that the prior couples, and is named by the first."""
+        return list(range(sample, sample + self.channels))
 
     def groups(self) -> Iterator[range]:
         """As many samples as are searched together."""
-        count = len(self.problem.start)
-        for start in range(0, count, self.batch_size):
-            yield range(start, min(start + self.batch_size, count))
+        firsts = range(0, len(self.problem.start), self.channels)
+        for start in range(0, len(firsts), self.batch_size):
+            yield firsts[start : start + self.batch_size]
 
     def run(self, tracks: Sequence[Track], searches: Sequence[Search]) -> list[float]:
         """Advance every search in step, until each has chosen a position."""
@@ -87,7 +96,9 @@ class Runner:
         if missing:
             _, outcome = self._solve(missing)
             for index, request in enumerate(missing):
-                request.track.kept[request.position] = take(outcome, [index])
+                request.track.kept[request.position] = take(
+                    outcome, self.rows(index * self.channels)
+                )
         return [track.kept[position] for track, position in pairs]
 
     def serve(self, wanted: Sequence[tuple[Track, float]]) -> None:
@@ -98,10 +109,17 @@ class Runner:
             self._record(batch, *self._solve(batch))
 
     def _mu(self, batch: Sequence[_Request]) -> Tensor:
-        return self.problem.curvature.new_tensor([r.track.curve.mu(r.position) for r in batch])
+        values = [request.track.curve.mu(request.position) for request in batch]
+        return self.problem.curvature.new_tensor(values).repeat_interleave(self.channels)
+
+    def _samples(self, batch: Sequence[_Request]) -> list[int]:
+        return [row for request in batch for row in self.rows(request.track.sample)]
+
+    def _by_track(self, values: Tensor) -> list[float]:
+        return (values.reshape(-1, self.channels).sum(1) / self.channels).tolist()
 
     def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
-        problem = take(self.problem, [request.track.sample for request in batch])
+        problem = take(self.problem, self._samples(batch))
         start = concatenate([self._warm_start(request) for request in batch])
         splitting = self.scheme.split(problem, self._mu(batch))
         return problem, converge(splitting, start, self.tol, self.max_iterations)
@@ -109,7 +127,7 @@ class Runner:
     def _warm_start(self, request: _Request) -> State:
         known, position = request.known, request.position
         if not known:
-            return initial_state(take(self.problem, [request.track.sample]), self._mu([request]))
+            return initial_state(take(self.problem, self._samples([request])), self._mu([request]))
         below = max((p for p in known if p <= position), default=min(known))
         above = min((p for p in known if p >= position), default=max(known))
         if below == above:
@@ -118,26 +136,28 @@ class Runner:
         return map_tensors(lambda a, b: a.lerp(b, share), known[below].state, known[above].state)
 
     def _record(self, batch: Sequence[_Request], problem: Problem, outcome: Outcome) -> None:
-        samples = [request.track.sample for request in batch]
+        samples = self._samples(batch)
         rate = problem.rate(outcome.image)
         fitted = Fitted(problem, rate, samples, self._mu(batch), outcome.state)
-        scores = self.scorer(fitted).tolist()
+        scores = self._by_track(self.scorer(fitted))
         slopes = None
         if self.unrolled is not None:
-            slopes = descent.slopes(self.scheme, self.unrolled, self.scorer, fitted)
-        dispersions = fit.dispersion(problem.likelihood, rate).tolist()
-        correlations = fit.neighbour_correlation(fit.residual(problem.likelihood, rate)).tolist()
+            slopes = self._by_track(descent.slopes(self.scheme, self.unrolled, self.scorer, fitted))
+        dispersions = self._by_track(fit.dispersion(problem.likelihood, rate))
+        correlations = self._by_track(
+            fit.neighbour_correlation(fit.residual(problem.likelihood, rate))
+        )
         for index, (track, position, _) in enumerate(batch):
-            mu, own = track.curve.mu(position), take(outcome, [index])
+            mu, own = track.curve.mu(position), take(outcome, self.rows(index * self.channels))
             if not math.isfinite(scores[index]):
                 raise ValueError(f"the criterion returned {scores[index]} at mu = {mu:.3g}")
             trial = track.curve.trials[position] = Trial(
                 sample=track.sample,
                 mu=mu,
                 score=scores[index],
-                slope=None if slopes is None else float(slopes[index]),
-                converged=bool(own.converged),
-                iterations=int(own.iterations),
+                slope=None if slopes is None else slopes[index],
+                converged=bool(own.converged[0]),
+                iterations=int(own.iterations[0]),
                 dispersion=dispersions[index],
                 correlation=correlations[index],
             )

@@ -19,7 +19,7 @@ from torchpwp._selection.runner import Observer, Runner, Track
 from torchpwp._selection.strategy import METHODS, Criterion, strategy
 from torchpwp._selection.summary import summarize
 from torchpwp._solver.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
-from torchpwp._solver.inputs import checked_counts, flat_mu
+from torchpwp._solver.inputs import checked_counts, checked_model, flat_mu
 from torchpwp._solver.layer import ADMM
 from torchpwp._solver.posing import pose_counts
 from torchpwp._solver.problem import Problem
@@ -40,6 +40,7 @@ def select_mu(
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     callback: Callable[[Trial], None] | None = None,
     writer: SummaryWriter | None = None,
+    model: CountModel | None = None,
 ) -> Selection:
     """Choose μ separately for each sample of the counts `y`. The layer is left as it is.
 
@@ -53,11 +54,22 @@ def select_mu(
         tol, max_iterations: For each solve, as in `ADMM.solve`.
         callback: Called with each `Trial`, for example to show progress.
         writer: A TensorBoard `SummaryWriter` to log each trial to.
+        model: The physics of these counts, in place of the layer's own.
     """
     if not isinstance(layer, ADMM):
         raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
     return _select(
-        layer, y, layer.log_mu, criterion, method, grid, tol, max_iterations, callback, writer
+        layer,
+        y,
+        checked_model(layer.model if model is None else model),
+        layer.log_mu,
+        criterion,
+        method,
+        grid,
+        tol,
+        max_iterations,
+        callback,
+        writer,
     )
 
 
@@ -93,12 +105,25 @@ def reconstruct(
             raise ValueError("give mu or grid, not both")
         grid, method = [checks.check_number(mu, "mu")], "auto"
     layer = ADMM(model, prior, update=update, beta=beta)
-    return _select(layer, y, None, criterion, method, grid, tol, max_iterations, callback, writer)
+    return _select(
+        layer,
+        y,
+        checked_model(model),
+        None,
+        criterion,
+        method,
+        grid,
+        tol,
+        max_iterations,
+        callback,
+        writer,
+    )
 
 
 def _select(
     layer: ADMM,
     y: Any,
+    model: CountModel,
     log_start: torch.Tensor | None,
     criterion: Criterion,
     method: str,
@@ -115,13 +140,13 @@ def _select(
     given = None if grid is None else _checked_grid(grid)
     if given and method == "gradient":
         raise ValueError("grid does not go with method='gradient', which starts from layer.log_mu")
-    counts, leading = checked_counts(y, layer.model, layer.log_mu.dtype)
+    counts, leading = checked_counts(y, model, layer.log_mu.dtype)
     scheme = Scheme(layer.update, layer.beta)
-    scheme.check(layer.model.operator)
+    scheme.check(model.operator)
     observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
-        problem = pose_counts(layer.model, counts.detach().clone(), layer.prior)
+        problem = pose_counts(model, counts.detach().clone(), layer.prior)
         plan = strategy(criterion, method, problem, leading, given=bool(given))
 
         def observed_as(name: str) -> list[Observer]:

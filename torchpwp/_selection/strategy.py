@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -40,22 +40,28 @@ class Strategy(NamedTuple):
     ) -> list[Choice]:
         """`observers` see the trials of the final score. The runner has its own for the rest."""
         positions = runner.run(tracks, [self.search(track.curve) for track in tracks])
-        doubts: list[list[str]] = [[] for _ in tracks]
+        doubts: dict[int, list[str]] = {}
         if self.whitens:
-            for index, outcome in enumerate(runner.outcomes(tracks, positions)):
-                curve, own = tracks[index].curve, take(runner.problem, [tracks[index].sample])
+            for track, position, row, image in _by_row(runner, tracks, positions):
+                exact, own = track.curve.exact, take(runner.problem, [row])
                 # At a μ that the user forced, a coloured residual says nothing about the model.
-                if not curve.exact or min(curve.exact) < positions[index] < max(curve.exact):
-                    doubts[index] = diagnose(own.likelihood, own.rate(outcome.image))
+                if not exact or min(exact) < position < max(exact):
+                    doubts[row] = diagnose(own.likelihood, own.rate(image))
         if self.whitens and self.name == "risk":
             tracks, positions = risk_search.refine(runner, tracks, positions, observers)
-        outcomes = runner.outcomes(tracks, positions)
         return [
-            Choice(track.curve, position, outcome.image, doubt)
-            for track, position, outcome, doubt in zip(
-                tracks, positions, outcomes, doubts, strict=True
-            )
+            Choice(track.curve, position, image, doubts.get(row, []))
+            for track, position, row, image in _by_row(runner, tracks, positions)
         ]
+
+
+def _by_row(
+    runner: Runner, tracks: Sequence[Track], positions: Sequence[float]
+) -> Iterator[tuple[Track, float, int, Tensor]]:
+    outcomes = runner.outcomes(tracks, positions)
+    for track, position, outcome in zip(tracks, positions, outcomes, strict=True):
+        for row, image in zip(runner.rows(track.sample), outcome.image.split(1), strict=True):
+            yield track, position, row, image
 
 
 def strategy(

@@ -17,7 +17,7 @@ from torchpwp._core.heap import return_free_pages
 from torchpwp._core.modes import full_precision, is_ordinary, transformed
 from torchpwp._solver.iteration import iterate
 from torchpwp._solver.splitting import Splitting
-from torchpwp._solver.steps import State, tensors_of
+from torchpwp._solver.state import State, tensors_of
 
 # What stays in a CPU's cache, with the dozen images that an iteration needs for each.
 _CACHED_PIXELS_PER_THREAD = 1 << 17
@@ -100,7 +100,7 @@ class _FixedPoint(torch.autograd.Function):
         return None, None, None, *adjoint
 
 
-BACKWARD_MODES: dict[str, Callable[[Splitting, State, int], State]] = {
+BACKWARD_MODES: dict[str, Callable[..., State]] = {
     "unrolled": unrolled,
     "checkpoint": checkpointed,
     "implicit": implicit,

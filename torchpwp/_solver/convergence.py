@@ -13,7 +13,7 @@ from torchpwp._core.relaxation import RELAXATION
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.iteration import iterate
 from torchpwp._solver.splitting import Splitting
-from torchpwp._solver.steps import State, feasible_image
+from torchpwp._solver.state import State, feasible_image
 
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_MAX_ITERATIONS = 2000
@@ -42,6 +42,8 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         state, force = iterate(splitting, before)
         residuals = _residuals(splitting, earlier, before, state, force)
         converged = residuals.amax(1) <= tol
+        if (channels := splitting.problem.regularizer.channels) > 1:
+            converged = converged.view(-1, channels).all(1).repeat_interleave(channels)
         check_finite(residuals)
         last = done + steps == max_iterations
         if not last and (residuals.is_meta or not converged.any()):
@@ -75,7 +77,7 @@ def _residuals(
     problem, penalties, x = splitting.problem, splitting.penalties, state.x
     noise = problem.noise
     contrast = sample_rms(x - per_sample(sample_mean(x), x)) + 0.1 * noise
-    top = problem.operator_majorant.amax().sqrt()
+    top = problem.operator_majorant.flatten(1).amax(1).sqrt()
     violation = (
         sample_rms(state.prior - before.prior) / penalties.prior
         + sample_rms(state.data - before.data) / (penalties.data * top)

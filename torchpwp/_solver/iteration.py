@@ -10,7 +10,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchpwp._solver.splitting import Splitting
-from torchpwp._solver.steps import State
+from torchpwp._solver.state import State
 
 
 def iterate(splitting: Splitting, state: State) -> tuple[State, Tensor]:

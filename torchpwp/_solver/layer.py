@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,10 +19,18 @@ from torchpwp._priors.base import Prior
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver import convergence
 from torchpwp._solver.backward import BACKWARD_MODES
-from torchpwp._solver.inputs import checked_counts, flat_mu
+from torchpwp._solver.inputs import (
+    checked_counts,
+    checked_model,
+    flat_image,
+    flat_mu,
+    flat_state,
+    initial_log_mu,
+)
+from torchpwp._solver.iteration import iterate
 from torchpwp._solver.posing import pose_counts
 from torchpwp._solver.splitting import UPDATES, Scheme, Splitting
-from torchpwp._solver.steps import State, feasible_image, initial_state
+from torchpwp._solver.state import State, feasible_image, initial_state, state_at
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,7 @@ class ADMM(nn.Module):
     """Solve min over x ≥ 0 of R(x) + μ · KL(model(x); y), as a differentiable layer.
 
     Args:
-        model: An `Emission` or a `Transmission`.
+        model: An `Emission` or a `Transmission`. None means that every call brings its own.
         prior: R. None means `TotalVariation()`.
         mu: The starting value of the parameter `log_mu`. A larger μ smooths less.
         iterations: How many steps a call takes.
@@ -67,7 +77,7 @@ class ADMM(nn.Module):
 
     def __init__(
         self,
-        model: CountModel,
+        model: CountModel | None = None,
         prior: Prior | None = None,
         *,
         mu: Any = 1.0,
@@ -77,37 +87,50 @@ class ADMM(nn.Module):
         backward: str = "unrolled",
     ) -> None:
         super().__init__()
-        if not isinstance(model, CountModel):
-            raise TypeError(
-                f"model must be an Emission or a Transmission, not {type(model).__name__}"
-            )
-        if prior is not None and not isinstance(prior, Prior):
-            raise TypeError(f"prior must be a Prior, not {type(prior).__name__}")
-        self.model = model
-        self.prior = TotalVariation() if prior is None else prior
+        self.model = None if model is None else checked_model(model)
+        self.prior = TotalVariation() if prior is None else _checked_prior(prior)
         self.iterations = checks.check_integer(iterations, "iterations")
         self.update = checks.check_choice(update, "update", UPDATES)
-        self.beta = None if beta is None else checks.check_number(beta, "beta")
+        self.beta = None
+        if beta is not None:
+            self.beta = checks.check_number(
+                beta, "beta", instead="train mu, which sets the default beta"
+            )
         self.backward = checks.check_choice(backward, "backward", BACKWARD_MODES)
-        start = checks.as_float(mu, "mu").detach()
-        checks.check_values(start, "mu", sign="positive")
-        dtype = start.dtype if isinstance(mu, Tensor) else torch.get_default_dtype()
-        self.log_mu = nn.Parameter(start.log().to(dtype))
-        Scheme(update, beta).check(model.operator)
+        self.log_mu = initial_log_mu(mu)
+        if model is not None:
+            Scheme(update, self.beta).check(model.operator)
 
-    def forward(self, y: Tensor, mu: Any = None) -> Tensor:
-        """The image after exactly `iterations` steps, converged or not."""
-        return untraced(self._forward)(y, mu)
+    def forward(
+        self, y: Tensor, mu: Any = None, *, model: CountModel | None = None, start: Any = None
+    ) -> Tensor:
+        """The image after exactly `iterations` steps, converged or not.
 
-    def _forward(self, y: Tensor, mu: Any) -> Tensor:
-        counts, leading = self._counts(y)
-        run = BACKWARD_MODES[checks.check_choice(self.backward, "backward", BACKWARD_MODES)]
-        with full_precision(counts.device):
-            splitting = self._splitting(counts, leading, mu)
-            state = run(splitting, initial_state(splitting.problem, splitting.mu), self.iterations)
-            image = feasible_image(splitting, state)
-        convergence.check_finite(image.detach().sum())
-        return restore_leading(image, leading)
+        Args:
+            mu, model: For this call, in place of the layer's own.
+            start: An image or a `State` to start from. Gradients reach either.
+        """
+        backward = checks.check_choice(self.backward, "backward", BACKWARD_MODES)
+        run = functools.partial(BACKWARD_MODES[backward], iterations=self.iterations)
+        return untraced(self._run)(run, 1, y, mu, model, None, start)[0].image
+
+    def step(
+        self,
+        y: Tensor,
+        mu: Any = None,
+        *,
+        model: CountModel | None = None,
+        start: Any = None,
+        prior: Prior | None = None,
+    ) -> State:
+        """One differentiable iteration. μ, the model and the prior may differ from the last's."""
+        return untraced(self._run)(_once, 1, y, mu, model, prior, start)[0]
+
+    def states(
+        self, y: Tensor, mu: Any = None, *, model: CountModel | None = None, start: Any = None
+    ) -> list[State]:
+        """The state after each of the `iterations` steps. The last holds the image of a call."""
+        return untraced(self._run)(_once, self.iterations, y, mu, model, None, start)
 
     def solve(
         self,
@@ -117,6 +140,8 @@ class ADMM(nn.Module):
         tol: float = convergence.DEFAULT_TOLERANCE,
         max_iterations: int = convergence.DEFAULT_MAX_ITERATIONS,
         state: State | None = None,
+        model: CountModel | None = None,
+        start: Any = None,
     ) -> Solution:
         """Iterate until each sample converges. No gradient is recorded.
 
@@ -124,18 +149,25 @@ class ADMM(nn.Module):
             tol: The bound on the change over ten steps and on the primal and dual residuals, all
                 relative. The distance to the limit is usually a few times larger.
             state: The `state` of an earlier solution, to start from. μ and y may differ.
+            model, start: As in a call.
         """
         tol = checks.check_number(tol, "tol", sign="non-negative")
         max_iterations = checks.check_integer(max_iterations, "max_iterations")
-        counts, leading = self._counts(y)
+        if state is not None and start is not None:
+            raise ValueError("give state or start, not both")
+        if state is not None and not isinstance(state, State):
+            raise TypeError(f"state must be the state of a Solution, not {type(state).__name__}")
+        model = checked_model(self.model if model is None else model)
+        counts, leading = checked_counts(y, model, self.log_mu.dtype)
         with torch.no_grad(), full_precision(counts.device):
-            splitting = self._splitting(counts, leading, mu)
-            start = initial_state(splitting.problem, splitting.mu)
+            splitting, first = self._begin(counts, leading, mu, model, self.prior, start)
             if state is not None:
-                start = _adopt(state, start, leading)
-            outcome = untraced(convergence.converge)(splitting, start, tol, max_iterations)
+                first = flat_state(state, first, leading, any_prior=False)
+            first = map_tensors(Tensor.detach, first)
+            outcome = untraced(convergence.converge)(splitting, first, tol, max_iterations)
         outcome = map_tensors(lambda tensor: restore_leading(tensor, leading), outcome)
-        return Solution(outcome.image, outcome.converged, outcome.iterations, outcome.state)
+        last = replace(outcome.state, image=outcome.image)
+        return Solution(outcome.image, outcome.converged, outcome.iterations, last)
 
     def extra_repr(self) -> str:
         beta = "" if self.beta is None else f", beta={self.beta:g}"
@@ -144,26 +176,54 @@ class ADMM(nn.Module):
             f"update={self.update!r}{beta}, backward={self.backward!r}"
         )
 
-    def _counts(self, y: Any) -> tuple[Tensor, tuple[int, ...]]:
-        return checked_counts(y, self.model, self.log_mu.dtype)
+    def _begin(
+        self,
+        counts: Tensor,
+        leading: tuple[int, ...],
+        mu: Any,
+        model: CountModel,
+        prior: Prior,
+        start: Any,
+    ) -> tuple[Splitting, State]:
+        scheme, weights = Scheme(self.update, self.beta), flat_mu(mu, self.log_mu, leading, counts)
+        scheme.check(model.operator)  # A trained PSF may have lost its symmetry.
+        splitting = scheme.split(pose_counts(model, counts, prior), weights)
+        state = initial_state(splitting.problem, weights)
+        if isinstance(start, State):
+            state = flat_state(start, state, leading, any_prior=True)
+        elif start is not None:
+            state = state_at(splitting, flat_image(start, leading, state.x))
+        return splitting, state
 
-    def _splitting(self, counts: Tensor, leading: tuple[int, ...], mu: Any) -> Splitting:
-        scheme = Scheme(self.update, self.beta)
-        weights = flat_mu(mu, self.log_mu, leading, counts)
-        scheme.check(self.model.operator)  # A trained PSF may have lost its symmetry.
-        return scheme.split(pose_counts(self.model, counts, self.prior), weights)
+    def _run(
+        self,
+        advance: Callable[[Splitting, State], State],
+        times: int,
+        y: Tensor,
+        mu: Any,
+        model: CountModel | None,
+        prior: Prior | None,
+        start: Any,
+    ) -> list[Any]:
+        model = checked_model(self.model if model is None else model)
+        prior = self.prior if prior is None else _checked_prior(prior)
+        counts, leading = checked_counts(y, model, self.log_mu.dtype)
+        states = []
+        with full_precision(counts.device):
+            splitting, state = self._begin(counts, leading, mu, model, prior, start)
+            for _ in range(times):
+                state = advance(splitting, state)
+                image = feasible_image(splitting, state)
+                states.append(replace(state, image=image))
+        convergence.check_finite(image.detach().sum())
+        return [map_tensors(lambda t: restore_leading(t, leading), own) for own in states]
 
 
-def _adopt(state: State, fresh: State, leading: tuple[int, ...]) -> State:
-    if not isinstance(state, State):
-        raise TypeError(f"state must be the state of a Solution, not {type(state).__name__}")
+def _once(splitting: Splitting, state: State) -> State:
+    return iterate(splitting, state)[0]
 
-    def flatten(given: Tensor, own: Tensor) -> Tensor:
-        if given.shape != (*leading, *own.shape[1:]):
-            raise ValueError(
-                f"state comes from another problem: it holds shape {tuple(given.shape)} where "
-                f"{(*leading, *own.shape[1:])} is needed"
-            )
-        return given.detach().to(own).reshape(own.shape)
 
-    return map_tensors(flatten, state, fresh)
+def _checked_prior(prior: Any) -> Prior:
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, not {type(prior).__name__}")
+    return prior

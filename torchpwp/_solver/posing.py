@@ -7,18 +7,18 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchpwp._core.batches import per_sample, sample_mean
+from torchpwp._core.batches import per_sample, restore_leading, sample_mean
 from torchpwp._core.heap import keep_temporaries
 from torchpwp._models.base import Likelihood
-from torchpwp._operators.base import LinearMap
 from torchpwp._operators.basis import Basis
+from torchpwp._operators.maps import LinearMap
 from torchpwp._priors.base import Scene
 from torchpwp._priors.total_variation import Gradient
 from torchpwp._solver.backward import unrolled
-from torchpwp._solver.problem import Problem
+from torchpwp._solver.problem import Problem, damped_inverse
 from torchpwp._solver.protocols import ModelProtocol, OperatorProtocol, PriorProtocol
 from torchpwp._solver.splitting import Scheme
-from torchpwp._solver.steps import feasible_image, initial_state
+from torchpwp._solver.state import feasible_image, initial_state
 
 # Trained priors depend on these two.
 _PILOT_ITERATIONS = 20
@@ -26,8 +26,9 @@ _PILOT_MU = 0.6
 
 
 def pose_counts(model: ModelProtocol, counts: Tensor, prior: PriorProtocol) -> Problem:
-    leading = tuple(counts.shape[: -model.operator.data_ndim])
-    return pose(model.operator, model.likelihood_of(counts), prior, leading)
+    operator, likelihood = model.operator, model.likelihood_of(counts)
+    leading = tuple(counts.shape[: -operator.data_ndim])
+    return pose(operator, likelihood, prior, leading)
 
 
 def pose(
@@ -35,11 +36,11 @@ def pose(
 ) -> Problem:
     keep_temporaries()
     counts = likelihood.counts
-    basis = Basis(source.image_shape_for(counts), source.periodic)
-    operator = source.as_linear_map(basis.shape, counts)
-    majorant = source.gram_bound(basis, counts)[None]
+    basis = Basis(source.image_shape_for(restore_leading(counts, leading)), source.periodic)
+    operator = source.as_linear_map(basis.shape, counts, leading)
+    majorant = source.gram_bound(basis, counts, leading)
     curvature = likelihood.curvature()
-    noise = (curvature * majorant.mean()).rsqrt()
+    noise = (curvature * sample_mean(majorant)).rsqrt()
     level, start = _survey(operator, likelihood, basis, majorant)
     low_pass = (1 + sum(frequency**2 for frequency in basis.frequencies())) ** -3.0
     smooth = basis.filter(start, torch.as_tensor(low_pass).to(counts))
@@ -95,5 +96,5 @@ def _survey(
     tiny = torch.finfo(counts.dtype).tiny
     level = (likelihood.mean(target * flat) / (likelihood.mean(flat**2) + tiny)).clamp_min(0)
     misfit = operator.adjoint(likelihood.masked(target - per_sample(level, flat) * flat))
-    start = per_sample(level, misfit) + basis.filter(misfit, 1 / (majorant + majorant.mean()))
+    start = per_sample(level, misfit) + basis.filter(misfit, damped_inverse(majorant))
     return level, start.clamp_min(0)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchpwp._core.batches import per_sample, sample_mean
 from torchpwp._models.base import Likelihood
-from torchpwp._operators.base import LinearMap
 from torchpwp._operators.basis import Basis
+from torchpwp._operators.maps import LinearMap
 from torchpwp._priors.base import Regularizer
 
 
@@ -39,3 +40,8 @@ class Problem:
 
     def rate(self, image: Tensor) -> Tensor:
         return self.likelihood.rate(self.operator.forward(image))
+
+
+def damped_inverse(majorant: Tensor, damping: float = 1.0) -> Tensor:
+    """The filter 1 / (HᵀH + damping · its mean)."""
+    return 1 / (majorant + damping * per_sample(sample_mean(majorant), majorant))

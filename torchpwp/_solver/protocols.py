@@ -11,8 +11,8 @@ from typing import Protocol
 from torch import Tensor
 
 from torchpwp._models.base import Likelihood
-from torchpwp._operators.base import LinearMap
 from torchpwp._operators.basis import Basis
+from torchpwp._operators.maps import LinearMap
 from torchpwp._priors.base import Regularizer, Scene
 
 
@@ -27,11 +27,16 @@ class OperatorProtocol(Protocol):
     def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         """The shape of one image behind `data`. Raises if no image gives such data."""
 
-    def as_linear_map(self, shape: tuple[int, ...], like: Tensor) -> LinearMap:
-        """H and Hᵀ for images of this shape, in the precision and on the device of `like`."""
+    def as_linear_map(
+        self, shape: tuple[int, ...], like: Tensor, leading: tuple[int, ...]
+    ) -> LinearMap:
+        """H and Hᵀ for images of this shape, in the precision and on the device of `like`.
 
-    def gram_bound(self, basis: Basis, like: Tensor) -> Tensor:
-        """A diagonal in `basis` that is at least HᵀH."""
+        `leading` are the counts' leading dimensions, which the map sees flattened.
+        """
+
+    def gram_bound(self, basis: Basis, like: Tensor, leading: tuple[int, ...]) -> Tensor:
+        """A diagonal in `basis` that is at least HᵀH: one row for each sample, or one for all."""
 
     def gram_is_diagonal(self) -> bool:
         """Whether `gram_bound` is HᵀH itself."""

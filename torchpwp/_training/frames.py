@@ -5,43 +5,28 @@ from __future__ import annotations
 import copy
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._core import checks
 from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._core.modes import to_numpy
-from torchpwp._criteria.risk import photons_taken
-from torchpwp._models.base import CountModel, Likelihood
-from torchpwp._operators.base import Identity
+from torchpwp._models.base import CountModel
+from torchpwp._operators.base import Identity, LinearOperator
+from torchpwp._operators.basis import Basis
 from torchpwp._operators.blur.operator import Blur
+from torchpwp._operators.maps import LinearMap
+from torchpwp._solver.inputs import checked_model
+from torchpwp._solver.protocols import OperatorProtocol
+from torchpwp._training.batch import Batch, generator_for, split
+from torchpwp._training.sources import InMemory, Stream, source_of
 
-# Photons that training never sees. Unlike held-out frames, they exist for a single frame too.
-_VALIDATION_SHARE = 0.2
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Photons to fit, and independent ones to judge the fit by."""
-
-    seen: Likelihood
-    unseen: Tensor  # Scaled to have the same mean as the counts in `seen`.
-    truth: Tensor | None
-
-
-def _split(batch: Batch, share: float, generator: torch.Generator) -> Batch:
-    counts = batch.seen.counts
-    taken = photons_taken(counts, share, generator)
-    rest = batch.seen.share((counts - taken).clamp_min(0), 1 - share)
-    return Batch(rest, taken * (1 - share) / share, batch.truth)
-
-
-def _generator(*keys: int) -> torch.Generator:
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
+# A stream cannot be asked for a frame again, so its first crops are kept to validate on.
+_STREAM_CROPS = 128
+_STREAM_PIXELS = 1 << 22
 
 
 class Frames:
@@ -53,74 +38,133 @@ class Frames:
     def __init__(
         self, counts: Any, model: CountModel, truth: Any, crop: int | None, seed: int
     ) -> None:
-        if not isinstance(model, CountModel):
-            raise TypeError(
-                f"model must be an Emission or a Transmission, not {type(model).__name__}"
-            )
-        self.operator = copy.deepcopy(model.operator).requires_grad_(False)
-        stacks = _stacks(counts, "counts")
-        truths = [None] * len(stacks) if truth is None else _stacks(truth, "truth")
-        if len(truths) != len(stacks):
-            raise ValueError(f"counts has {len(stacks)} arrays, but truth has {len(truths)}")
-        frames = [f for pair in zip(stacks, truths, strict=True) for f in _frames(model, *pair)]
-        self._frames = [
-            _split(f, _VALIDATION_SHARE, _generator(seed, 0, i)) for i, f in enumerate(frames)
-        ]
-        self._seed = seed
-        self.device = stacks[0].device
-        shapes = np.array([frame.unseen.shape[1:] for frame in frames])
+        self.operator = copy.deepcopy(checked_model(model).operator).requires_grad_(False)
+        self._source, self._seed = source_of(counts, model, truth, seed), seed
+        streams = isinstance(self._source, Stream)
+        first = self._source.at(0) if streams else self._source[0]
+        known = self._source if isinstance(self._source, InMemory) else [first]
+        self.device, self.has_truth = first.unseen.device, first.truth is not None
+        shapes = np.array([frame.unseen.shape[1:] for frame in known])
         # Only a convolution acts on a crop as it does on the whole.
         self._shape, self.margins = shapes.min(0), [0] * shapes.shape[1]
-        if crop is not None and type(model.operator) in (Identity, Blur):
+        self._crops = crop is not None and type(model.operator) in (Identity, Blur)
+        if self._crops and crop:
             self._shape = np.minimum(self._shape, crop)
         elif (shapes != self._shape).any():
-            raise ValueError(
-                "frames of different shapes need crop, and a Blur or Identity operator"
-            )
+            raise ValueError(_UNLIKE)
         if isinstance(model.operator, Blur) and (shapes != self._shape).any():
+            sizes = model.operator.psf.shape[-len(self._shape) :]
             self.margins = [
-                min(k // 2, int(n) // 4)
-                for k, n in zip(model.operator.psf.shape, self._shape, strict=True)
+                min(k // 2, int(n) // 4) for k, n in zip(sizes, self._shape, strict=True)
             ]
+        self._by_frame = None
+        if any(getattr(part, "per_sample_shape", ()) for part in self.operator.modules()):
+            if streams:
+                raise ValueError("an operator that differs by frame needs an array or a Dataset")
+            self._by_frame = _ByFrame(self.operator, self._source.leading)
+        self._kept: list[Batch] = []
+        if streams:
+            count = int(np.clip(_STREAM_PIXELS // self._shape.prod(), 1, _STREAM_CROPS))
+            for slot in range(count):
+                frame = self._source.at(slot) if slot else first
+                piece = self._crop(frame, generator_for(seed, 2, slot))
+                self._kept.append(map_tensors(Tensor.clone, piece))
+
+    def operator_for(self, batch: Batch) -> OperatorProtocol:
+        if self._by_frame is None:
+            return self.operator
+        return self._by_frame.of(batch.frames.tolist())
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for frame in self._frames:
+        for frame in self._kept or self._source:
             for tensor in frame.seen.counts, frame.seen.scale, frame.seen.background, frame.truth:
                 digest.update(b"" if tensor is None else to_numpy(tensor).tobytes())
         return digest.hexdigest()
 
-    def training(self, step: int, slots: Iterable[int], thinning: float) -> Batch:
+    def training(self, step: int, slots: Iterable[int], thinning: float, drawn: int) -> Batch:
+        """`drawn` counts the crops of all the earlier steps that used these frames."""
         batches = []
         for slot in slots:
-            generator = _generator(self._seed, 1, step, slot)
-            crop = self._crop(generator)
+            generator = generator_for(self._seed, 1, step, slot)
+            if self._kept:
+                crop = self._crop(self._source.at(len(self._kept) + drawn + slot), generator)
+            else:
+                crop = self._random_crop(generator)
             # Zeros stand in for the validation photons, so that no objective can see them.
-            blind = Batch(crop.seen, torch.zeros_like(crop.unseen), crop.truth)
-            batches.append(_split(blind, thinning, generator) if thinning else blind)
+            blind = replace(crop, unseen=torch.zeros_like(crop.unseen))
+            batches.append(split(blind, thinning, generator) if thinning else blind)
         return concatenate(batches)
 
     def validation(self, slots: Iterable[int]) -> Batch:
-        return concatenate([self._crop(_generator(self._seed, 2, slot)) for slot in slots])
+        if self._kept:
+            return concatenate([self._kept[slot % len(self._kept)] for slot in slots])
+        return concatenate([self._random_crop(generator_for(self._seed, 2, s)) for s in slots])
 
-    def _crop(self, generator: torch.Generator) -> Batch:
-        def below(limit: int) -> int:
-            return int(torch.randint(limit, (), generator=generator))
+    def _random_crop(self, generator: torch.Generator) -> Batch:
+        return self._crop(self._source[_below(len(self._source), generator)], generator)
 
-        frame = self._frames[below(len(self._frames))]
-        whole = frame.unseen.shape[1:]
-        if tuple(self._shape) == whole:
+    def _crop(self, frame: Batch, generator: torch.Generator) -> Batch:
+        whole, sides = tuple(frame.unseen.shape[1:]), tuple(self._shape.tolist())
+        if sides == whole:
             return frame
-        corner = [
-            below(size - int(side) + 1) for size, side in zip(whole, self._shape, strict=True)
-        ]
+        if not self._crops:
+            raise ValueError(_UNLIKE)
+        if (self._shape > whole).any():
+            raise ValueError(
+                f"a frame of shape {whole} is smaller than the crop {sides}; lower crop"
+            )
+        corner = [_below(n - side + 1, generator) for n, side in zip(whole, sides, strict=True)]
 
         def cut(tensor: Tensor) -> Tensor:
-            for dim, (start, side) in enumerate(zip(corner, self._shape, strict=True), 1):
-                tensor = tensor.narrow(dim, start, int(side)) if tensor.shape[dim] > 1 else tensor
+            for dim in range(1, tensor.ndim):
+                if tensor.shape[dim] > 1:
+                    tensor = tensor.narrow(dim, corner[dim - 1], sides[dim - 1])
             return tensor
 
         return map_tensors(cut, frame)
+
+
+_UNLIKE = "frames of different shapes need crop, and a Blur or Identity operator"
+
+
+def _below(limit: int, generator: torch.Generator) -> int:
+    return int(torch.randint(limit, (), generator=generator))
+
+
+class _ByFrame:
+    """An operator that differs by frame. It is made ready for all once, and cut for each batch."""
+
+    def __init__(self, operator: LinearOperator, leading: tuple[int, ...]) -> None:
+        self.operator, self.leading = operator, leading
+        self.image_ndim, self.data_ndim = operator.image_ndim, operator.data_ndim
+        self.periodic = operator.periodic
+        self.frames: list[int] = []
+        self._ready: dict[str, Any] = {}
+
+    def of(self, frames: list[int]) -> _ByFrame:
+        chosen = copy.copy(self)
+        chosen.frames = frames
+        return chosen
+
+    def check_data_shape(self, data: Tensor) -> None:
+        self.operator.check_data_shape(data)
+
+    def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
+        return self.operator.image_shape_for(data[0].expand(*self.leading, *data.shape[1:]))
+
+    def as_linear_map(self, shape: tuple[int, ...], like: Tensor, leading: Any) -> LinearMap:
+        if "map" not in self._ready:
+            self._ready["map"] = self.operator.as_linear_map(shape, like, self.leading)
+        return take(self._ready["map"], self.frames)
+
+    def gram_bound(self, basis: Basis, like: Tensor, leading: Any) -> Tensor:
+        if "bound" not in self._ready:
+            self._ready["bound"] = self.operator.gram_bound(basis, like, self.leading)
+        return take(self._ready["bound"], self.frames)
+
+    def gram_is_diagonal(self) -> bool:
+        return self.operator.gram_is_diagonal()
 
 
 def frames_by_model(
@@ -133,24 +177,3 @@ def frames_by_model(
         if not isinstance(given, list | tuple) or not 0 < len(given) == len(model):
             raise ValueError(f"with a list of {len(model)} models, {name} must be a list as long")
     return [Frames(y, own, x, crop, seed) for y, own, x in zip(counts, model, truths, strict=True)]
-
-
-def _stacks(values: Any, name: str) -> list[Any]:
-    parts = values if isinstance(values, list | tuple) else [values]
-    if len(parts) == 0:
-        raise ValueError(f"{name} holds no frames")
-    return [checks.as_float(part, name).detach() for part in parts]
-
-
-def _frames(model: CountModel, counts: Tensor, truth: Tensor | None) -> list[Batch]:
-    operator = model.operator
-    checks.check_ndim(counts, operator.data_ndim, "counts")
-    likelihood = map_tensors(Tensor.detach, model.likelihood_of(counts))
-    if truth is not None:
-        shape = (*counts.shape[: -operator.data_ndim], *operator.image_shape_for(counts))
-        if truth.shape != shape:
-            raise ValueError(f"truth has shape {tuple(truth.shape)}, but the images have {shape}")
-        checks.check_values(truth, "truth")
-        truth = truth.reshape(-1, *shape[-operator.image_ndim :]).to(counts)
-    whole = Batch(likelihood, likelihood.counts, truth)
-    return [take(whole, slice(index, index + 1)) for index in range(len(likelihood.counts))]

@@ -16,8 +16,9 @@ from torchpwp._solver.backward import unrolled
 from torchpwp._solver.posing import pose
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Scheme
-from torchpwp._solver.steps import feasible_image, initial_state
-from torchpwp._training.frames import Batch, Frames
+from torchpwp._solver.state import feasible_image, initial_state
+from torchpwp._training.batch import Batch
+from torchpwp._training.frames import Frames
 
 
 class Recipe(NamedTuple):
@@ -53,7 +54,7 @@ class Objective(nn.Module):
         self, frames: Frames, batch: Batch, names: Sequence[str]
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The mean of each named loss, and the images."""
-        problem = pose(frames.operator, batch.seen, self.prior, (len(batch.unseen),))
+        problem = pose(frames.operator_for(batch), batch.seen, self.prior, (len(batch.unseen),))
         mu = _MU * problem.mu_guess
         splitting = Scheme().split(problem, mu)
         recorded = min(self.iterations, _RECORDED)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,9 @@ from torchpwp._core.ranks import Ranks, joined
 from torchpwp._display.board import as_picture
 from torchpwp._models.base import CountModel
 from torchpwp._priors.base import Prior
+from torchpwp._priors.denoiser import Denoiser
 from torchpwp._priors.filter_bank import FilterBank
+from torchpwp._training.batch import seeded
 from torchpwp._training.frames import Frames, frames_by_model
 from torchpwp._training.objective import OBJECTIVES, Objective, Recipe
 from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress
@@ -64,7 +66,8 @@ def train(
     Under `torchrun`, the ranks share each batch through `DistributedDataParallel`.
 
     Args:
-        counts: Frames along the leading dimensions, or a list of such arrays.
+        counts: Frames along the leading dimensions, or a list of such arrays. A `Dataset` or a
+            `DataLoader` is streamed, and its items are counts or (counts, truth) pairs.
         model: One for all frames, or a list with one for each entry of `counts`. They take turns.
         objective: "whiteness", "thinning", "whiteness+thinning", or "supervised" with `truth`.
         batch_size: Over all ranks.
@@ -75,7 +78,7 @@ def train(
         callback: Called with the step's number and its loss.
     """
     recipe = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
-    if (objective == "supervised") != (truth is not None):
+    if truth is not None and objective != "supervised":
         raise ValueError("truth goes with objective='supervised', and with no other")
     sizes = {"steps": steps, "batch_size": batch_size, "crop": crop, "iterations": iterations}
     sizes |= {"validate_every": validate_every, "patience": patience}
@@ -85,18 +88,31 @@ def train(
     settings["learning_rate"] = checks.check_number(learning_rate, "learning_rate")
     settings["seed"] = seed = checks.check_integer(seed, "seed", minimum=0)
     sources = frames_by_model(counts, model, truth, crop, seed)
+    if objective == "supervised" and not all(frames.has_truth for frames in sources):
+        raise ValueError(
+            "truth goes with objective='supervised': give it, or (counts, truth) pairs"
+        )
+    if objective != "supervised" and any(frames.has_truth for frames in sources):
+        warnings.warn(
+            f"the items are (counts, truth) pairs, but objective={objective!r} uses only the "
+            "counts; objective='supervised' uses both",
+            stacklevel=2,
+        )
     # Too few crops cannot tell two good priors apart, and every model must have its turn.
     batches = max(FEWEST_VALIDATION_BATCHES, validate_every // 4, len(sources))
     settings["validation_batches"] = batches
     device = sources[0].device
     if prior is None:
-        with _seeded(seed):
+        with seeded(seed):
             prior = FilterBank().to(device)
+    if isinstance(prior, Denoiser) and prior.channels > 1:
+        raise ValueError("train draws single channels; train this Denoiser through an ADMM layer")
     trainable = [parameter for parameter in prior.parameters() if parameter.requires_grad]
     if not trainable:
         raise ValueError(f"{type(prior).__name__} has no parameter to train")
     settings |= {"objective": objective, "prior": repr(prior)}
-    settings["data"] = "".join(frames.fingerprint() for frames in sources)
+    if directory is not None:  # This reads a dataset through.
+        settings["data"] = "".join(frames.fingerprint() for frames in sources)
     settings["operator"] = [
         fact
         for operator in (frames.operator for frames in sources)
@@ -125,14 +141,6 @@ def _paced(prior: Prior, trainable: list[nn.Parameter], pace: float) -> list[dic
     """One group each, which keeps the order that a stored optimizer state relies on."""
     networks = {id(p) for child in prior.children() for p in child.parameters()}
     return [{"params": [p], "pace": pace if id(p) in networks else 1.0} for p in trainable]
-
-
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """For first weights and dropout. The caller's random state comes back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 class _Run:
@@ -175,9 +183,10 @@ class _Run:
         for group in progress.optimizer.param_groups:
             group["lr"] = group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
-        frames = self.sources[progress.step % len(self.sources)]
-        batch = frames.training(progress.step, self.slots, _THINNING * ("thinning" in weights))
-        with _seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
+        turn, source = divmod(progress.step, len(self.sources))
+        frames, thinning = self.sources[source], _THINNING * ("thinning" in weights)
+        batch = frames.training(progress.step, self.slots, thinning, turn * settings["batch_size"])
+        with seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
             losses, _ = self.shared.train()(frames, batch, list(weights))
             total = torch.stack([weights[name] * loss for name, loss in losses.items()]).sum()
             total.backward()

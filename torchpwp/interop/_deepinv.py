@@ -21,7 +21,10 @@ class _Physics(LinearOperator):
         super().__init__()
         self.physics, self.periodic = physics, periodic
         self.image_shape = checks.check_shape(image_shape, "image_shape")
-        probe = self._converted(torch.ones(1, 1, *self.image_shape))
+        own = itertools.chain(physics.parameters(), physics.buffers())
+        samples = max((len(t) for t in own if t.ndim == 2 + len(self.image_shape)), default=1)
+        self.per_sample_shape = (samples,) if samples > 1 else ()
+        probe = self._converted(torch.ones(samples, 1, *self.image_shape))
         self.image_ndim, self.data_ndim = len(self.image_shape), physics.A(probe).ndim - 2
         warn_if_inexact(self, probe)
 
@@ -38,6 +41,8 @@ class _Physics(LinearOperator):
         return next((x.to(t) for t in own if t.is_floating_point() and t.ndim > 1), x)
 
     def _call(self, function: Any, x: Tensor, ndim: int) -> Tensor:
+        if self.per_sample_shape and x.shape[:-ndim].numel() == 1:
+            x = x.reshape(x.shape[-ndim:]).expand(*self.per_sample_shape, *x.shape[-ndim:])
         result = function(self._converted(x.reshape(-1, 1, *x.shape[-ndim:])))
         if result.shape[1] != 1:
             raise ValueError(f"the physics must keep one channel, but gave {result.shape[1]}")
@@ -52,8 +57,13 @@ def from_deepinv(physics: Any, image_shape: Sequence[int]) -> LinearOperator:
     kinds = require("deepinv").physics
     if not isinstance(physics, kinds.LinearPhysics):
         raise TypeError(f"physics must be a deepinv LinearPhysics, not {type(physics).__name__}")
+    return _Physics(physics, image_shape, wraps_round(physics))
+
+
+def wraps_round(physics: Any) -> bool:
+    kinds = require("deepinv").physics
     circular = isinstance(physics, kinds.Blur) and physics.padding == "circular"
-    return _Physics(physics, image_shape, circular or isinstance(physics, kinds.BlurFFT))
+    return circular or isinstance(physics, kinds.BlurFFT)
 
 
 def deepinv_loss(*, background: float = 0.0, center: bool = True) -> nn.Module:
@@ -67,7 +77,8 @@ def deepinv_loss(*, background: float = 0.0, center: bool = True) -> nn.Module:
 def deepinv_reconstructor(layer: ADMM) -> nn.Module:
     """The layer as a deepinv `Reconstructor`, which turns measurements back into counts first.
 
-    For images in deepinv's units, give the layer's `Emission` an exposure of 1/gain.
+    Each call's physics gives the operator and the gain, so images are in deepinv's units. The
+    layer's `Emission`, if it has one, gives the background and the mask.
     """
     require("deepinv")
     from torchpwp.interop._deepinv_modules import Reconstructor

@@ -8,8 +8,13 @@ import deepinv
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample
+from torchpwp._core.constants import shallow_copy
 from torchpwp._criteria.whiteness import WhitenessLoss
+from torchpwp._models.emission import Emission
+from torchpwp._models.transmission import Transmission
+from torchpwp._operators.base import LinearOperator
 from torchpwp._solver.layer import ADMM
+from torchpwp.interop._deepinv import wraps_round
 
 
 def _counts_and_gain(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
@@ -40,4 +45,35 @@ class Reconstructor(deepinv.models.Reconstructor):
         self.layer = layer
 
     def forward(self, y: Tensor, physics: Any, **unused: Any) -> Tensor:
-        return self.layer(_counts_and_gain(y, physics)[0])
+        (counts, gain), own = _counts_and_gain(y, physics), self.layer.model
+        linear = isinstance(physics, deepinv.physics.LinearPhysics)
+        if not linear or isinstance(own, Transmission):  # Nothing that `Emission` could say.
+            return self.layer(counts)
+        operator = _CalledPhysics(physics, y)
+        if own is None:
+            return self.layer(counts, model=Emission(operator, exposure=1 / gain))
+        measured = isinstance(physics.noise_model, deepinv.physics.ZeroNoise)
+        model = shallow_copy(own) if measured else shallow_copy(own, exposure=1 / gain)
+        model.operator = operator
+        return self.layer(counts, model=model)
+
+
+class _CalledPhysics(LinearOperator):
+    """It sees whole batches, as deepinv gives them, since its filters may differ by sample."""
+
+    def __init__(self, physics: Any, y: Tensor) -> None:
+        super().__init__()
+        self.physics, self.periodic = physics, wraps_round(physics)
+        image = physics.A_adjoint(y.detach())
+        if image.shape[:2] != y.shape[:2]:
+            raise ValueError(
+                f"the physics must keep the channels, but turns {image.shape[1]} into {y.shape[1]}"
+            )
+        self.image_ndim, self.data_ndim = image.ndim - 2, y.ndim - 2
+        self.per_sample_shape = tuple(y.shape[:2])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.physics.A(x.contiguous())
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.physics.A_adjoint(y.contiguous())

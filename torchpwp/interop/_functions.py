@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -88,10 +89,14 @@ def warn_if_inexact(operator: LinearOperator, like: Tensor) -> None:
         )
 
 
-def one_at_a_time(function: Callable[[Tensor], Any]) -> Callable[[Tensor], Tensor]:
-    return lambda batch: torch.stack(
-        [checks.as_float(function(x), "the result").clone() for x in batch]
-    )
+def _call(function: Callable[[Tensor], Any], batched: bool, batch: Tensor) -> Tensor:
+    if batched:
+        return checks.as_float(function(batch), "the result")
+    return torch.stack([checks.as_float(function(x), "the result").clone() for x in batch])
+
+
+def _on_flat_array(function: Callable[[Any], Any], shape: tuple[int, ...], x: Tensor) -> Any:
+    return function(x.numpy().ravel()).reshape(shape)
 
 
 def from_functions(
@@ -114,12 +119,9 @@ def from_functions(
     >>> row_sums(torch.ones(2, 3))
     tensor([3., 3.])
     """
-
-    def whole(function: Callable[[Tensor], Any]) -> Callable[[Tensor], Tensor]:
-        return lambda batch: checks.as_float(function(batch), "the result")
-
-    wrap = whole if batched else one_at_a_time
-    return Foreign(wrap(forward), wrap(adjoint), image_shape, device, dtype)
+    # Partials, unlike closures, pickle whenever the functions do.
+    pair = [functools.partial(_call, function, batched) for function in (forward, adjoint)]
+    return Foreign(pair[0], pair[1], image_shape, device, dtype)
 
 
 def from_scipy(
@@ -135,8 +137,8 @@ def from_scipy(
             f"the operator has shape {operator.shape}, but the two shapes need {needed}"
         )
     return from_functions(
-        lambda x: operator.matvec(x.numpy().ravel()).reshape(data),
-        lambda y: operator.rmatvec(y.numpy().ravel()).reshape(image),
+        functools.partial(_on_flat_array, operator.matvec, data),
+        functools.partial(_on_flat_array, operator.rmatvec, image),
         image,
         device="cpu",
         dtype=torch.float32 if operator.dtype == "float32" else torch.float64,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,53 +11,68 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._core.batches import Each
+from torchpwp._core.fft import fast_length
 from torchpwp._core.linear import apply_linear
 from torchpwp._core.modes import needs_grad
 from torchpwp._kernels.dispatch import array, blank, can_compile, can_fuse, run_ranges, scratch
-from torchpwp._operators.base import LinearMap
+from torchpwp._operators.maps import LinearMap, OneByOne, Shared
 
 # Past this many multiplications per pixel, the FFT is faster.
 _MOST_TAPS = 130
+# Below this, one FFT of the batch is faster than a call for each sample's own PSF.
+_FEWEST_PIXELS_ONE_BY_ONE = 96 * 96
 
 
-def convolution(psf: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
-    if psf.ndim == 2 and sum(psf.shape) <= _MOST_TAPS and can_fuse(psf) and not needs_grad(psf):
-        values = array(psf)
-        direct = _direct(values.tobytes(), values.dtype, values.shape, shape, periodic)
-        if direct is not None:
-            return direct
-    return _spectral(psf, shape, periodic)
+def convolution(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
+    """`psfs` has one row for each sample, or one for all."""
+    small = psfs.ndim == 3 and sum(psfs.shape[1:]) <= _MOST_TAPS
+    worthwhile = len(psfs) == 1 or math.prod(shape) >= _FEWEST_PIXELS_ONE_BY_ONE
+    if small and worthwhile and can_fuse(psfs) and not needs_grad(psfs):
+        direct = Each(_direct(p.tobytes(), p.dtype, p.shape, shape, periodic) for p in array(psfs))
+        if None not in direct:
+            return direct[0] if len(direct) == 1 else OneByOne(direct)
+    return _spectral(psfs, shape, periodic)
 
 
-def _spectral(psf: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
-    """Convolve circularly. Under "reflect" the mirrored margins absorb the wrap-around."""
-    from scipy.fft import next_fast_len
-
-    dims = tuple(range(-psf.ndim, 0))
-    margins = [(0, 0) if periodic else ((size - 1) // 2, size // 2) for size in psf.shape]
+def _spectral(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
+    sizes, dims = psfs.shape[1:], tuple(range(-len(shape), 0))
+    margins = [(0, 0) if periodic else ((size - 1) // 2, size // 2) for size in sizes]
     padded = [size + sum(margin) for size, margin in zip(shape, margins, strict=True)]
-    lengths = padded if periodic else [next_fast_len(size, real=True) for size in padded]
-    embedded = _zero_pad(psf, [(0, n - size) for n, size in zip(lengths, psf.shape, strict=True)])
-    transfer = torch.fft.rfftn(embedded.roll([-(size // 2) for size in psf.shape], dims))
+    lengths = padded if periodic else [fast_length(size) for size in padded]
+    embedded = _zero_pad(psfs, [(0, n - size) for n, size in zip(lengths, sizes, strict=True)])
+    transfer = torch.fft.rfftn(embedded.roll([-(size // 2) for size in sizes], dims), dim=dims)
+    return _Spectral(transfer, shape, dims, margins, lengths)
 
-    def filtered(x: Tensor, gain: Tensor) -> Tensor:
-        return torch.fft.irfftn(torch.fft.rfftn(x, lengths, dims) * gain, lengths, dims)
 
-    def forward(x: Tensor) -> Tensor:
-        for dim, margin in zip(dims, margins, strict=True):
+@dataclass(frozen=True)
+class _Spectral:
+    """Convolve circularly. Under "reflect" the mirrored margins absorb the wrap-around."""
+
+    transfer: Tensor
+    shape: tuple[int, ...]
+    dims: tuple[int, ...]
+    margins: list[tuple[int, int]]
+    lengths: list[int]
+
+    def forward(self, x: Tensor) -> Tensor:
+        for dim, margin in zip(self.dims, self.margins, strict=True):
             x = _mirror(x, dim, *margin)
-        x = filtered(x, transfer)
-        for dim, (before, _) in zip(dims, margins, strict=True):
-            x = x.narrow(dim, before, shape[dim])
+        x = self._filtered(x, self.transfer)
+        for dim, (before, _) in zip(self.dims, self.margins, strict=True):
+            x = x.narrow(dim, before, self.shape[dim])
         return x.contiguous()
 
-    def adjoint(y: Tensor) -> Tensor:
-        y = filtered(y if periodic else _zero_pad(y, margins), transfer.conj())
-        for dim, margin in zip(dims, margins, strict=True):
-            y = _fold(y.narrow(dim, 0, padded[dim]), dim, *margin)
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = _zero_pad(y, self.margins) if any(map(any, self.margins)) else y
+        y = self._filtered(y, self.transfer.conj())
+        for dim, margin in zip(self.dims, self.margins, strict=True):
+            y = _fold(y.narrow(dim, 0, self.shape[dim] + sum(margin)), dim, *margin)
         return y.contiguous()
 
-    return LinearMap(forward, adjoint)
+    def _filtered(self, x: Tensor, gain: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(x, self.lengths, self.dims) * gain
+        return torch.fft.irfftn(spectrum, self.lengths, self.dims)
 
 
 def _zero_pad(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
@@ -128,7 +144,7 @@ class _Banded:
         return torch.stack([along_rows(along_rows(x.mT, v).mT, h) for v, h in terms]).sum(0)
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=128)
 def _direct(
     content: bytes,
     dtype: np.dtype,
@@ -147,7 +163,7 @@ def _direct(
     factors = ((left * strengths).T[:rank], right[:rank])
     bands = [_band(f, n, periodic).astype(dtype) for f, n in zip(factors, shape, strict=True)]
     forward, adjoint = _Banded(*bands), _Banded(*map(_transposed, bands))
-    return LinearMap(
+    return Shared(
         lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
     )
 

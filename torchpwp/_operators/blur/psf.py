@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchpwp._core import checks
+from torchpwp._core.modes import readable
 
 
 def gaussian_psf(
@@ -39,7 +41,36 @@ def gaussian_psf(
     return (psf / psf.sum()).to(dtype)
 
 
-def large_shift(psf: Tensor) -> tuple[int, ...] | None:
+def check_psfs(psf: Tensor, ndim: int) -> None:
+    checks.check_values(psf, "the PSF")
+    if (values := readable(psf)) is None or values.shape != psf.shape:  # Not under `vmap`.
+        return
+    psfs = values.reshape(-1, *psf.shape[-ndim:])
+    for index, one in enumerate(psfs):
+        name = "the PSF" + f" of sample {index}" * (len(psfs) > 1)
+        if not one.sum() > 0:
+            fault = "has no positive sum" if one.any() else "is all zero"
+            raise ValueError(f"{name} {fault}, so no light would reach the detector")
+        if shift := _large_shift(one):
+            warnings.warn(
+                f"{name}'s peak is {shift} pixels off its centre, index size // 2, so the image "
+                "will shift by as much; centre the PSF, for example with fftshift",
+                stacklevel=3,
+            )
+
+
+def goes_negative(psf: Tensor) -> bool:
+    """By more than a finite difference would take it."""
+    values = readable(psf)
+    return values is not None and bool(values.min() < -1e-3 * values.max())
+
+
+def planes_sum_to_one(psf: Tensor) -> bool:
+    values = readable(psf)
+    return values is not None and bool(((values.sum((-2, -1)) - 1).abs() < 0.02).all())
+
+
+def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
     """Where the bright part lies, if far from the centre. A ring or a streak may straddle it."""
     bright = torch.nonzero(psf >= 0.5 * psf.max()).cpu().double()
     sizes = torch.tensor(psf.shape, device="cpu")

@@ -13,6 +13,10 @@ import numpy as np
 from torchpwp._core import checks
 from torchpwp._core.modes import to_numpy
 
+_INSTEAD = (
+    "to fit a geometry, compose the projector with a differentiable shift or warp of your own"
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Geometry:
@@ -48,7 +52,7 @@ class Geometry:
         object.__setattr__(self, name, value)
 
     def _set_number(self, name: str, sign: str) -> None:
-        self._set(name, checks.check_number(getattr(self, name), name, sign=sign))
+        self._set(name, checks.check_number(getattr(self, name), name, sign=sign, instead=_INSTEAD))
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,6 +111,7 @@ def _checked_angles(angles: Any) -> tuple[float, ...]:
             f"angles must list one angle per view, but has shape {tuple(tensor.shape)}"
         )
     checks.check_values(tensor, "angles")
+    checks.warn_if_detached(tensor, "angles", _INSTEAD)
     values = to_numpy(tensor)
     if np.ptp(values) > 4 * math.pi + 1e-3:
         warnings.warn(

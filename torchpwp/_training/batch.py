@@ -1,0 +1,43 @@
+"""Split photons into some to fit and some to judge the fit by, reproducibly."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._criteria.risk import photons_taken
+from torchpwp._models.base import Likelihood
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Photons to fit, and independent ones to judge the fit by."""
+
+    seen: Likelihood
+    unseen: Tensor  # Scaled to have the same mean as the counts in `seen`.
+    truth: Tensor | None
+    frames: Tensor  # The index of the frame that each sample comes from.
+
+
+def split(batch: Batch, share: float, generator: torch.Generator) -> Batch:
+    counts = batch.seen.counts
+    taken = photons_taken(counts, share, generator)
+    rest = batch.seen.share((counts - taken).clamp_min(0), 1 - share)
+    return replace(batch, seen=rest, unseen=taken * (1 - share) / share)
+
+
+def generator_for(*keys: int) -> torch.Generator:
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For first weights, dropout and datasets. The caller's random state comes back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
