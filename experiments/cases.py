@@ -150,3 +150,16 @@ def best(case: Case, around: float, prior: pwp.Prior | None = None) -> tuple[flo
         mu = tried[top][0] * 2 ** ((above - below) / (2 * peak - above - below) / 4)
         tried.append((mu, pwp.ADMM(case.model, prior).solve(case.counts, mu).image))
     return max(tried, key=lambda pair: snr(pair[1], case.truth))
+
+
+def star_field(seed: int, sigma: float = 1.5, count: int = 80, size: int = 128) -> Case:
+    """Stars of 10 to 10⁴ counts. With a `sigma` of 0 they are seen at 1.2 pixels and denoised."""
+    rng = np.random.default_rng(seed)
+    stars = torch.zeros(size, size)
+    stars[tuple(rng.integers(4, size - 4, (2, count)))] = torch.tensor(
+        10 ** rng.uniform(1, 4, count)
+    ).float()
+    blur = pwp.Blur(pwp.gaussian_psf(13, sigma or 1.2))
+    if sigma:
+        return _simulated(pwp.Emission(blur), stars + 0.5, seed)
+    return _simulated(pwp.Emission(pwp.Identity()), blur(stars) + 0.5, seed)

@@ -73,3 +73,50 @@ def linearized_iterations(case: cases.Case, mu: float, most: int = 2000) -> dict
                 best.update(iterations=done, beta=beta)
                 break
     return best
+
+
+def anscombe_bm3d(counts: torch.Tensor) -> torch.Tensor:
+    """With the closed form of the unbiased inverse (Mäkitalo and Foi, 2011)."""
+    import bm3d
+
+    root = 1.5**0.5
+    d = bm3d.bm3d(2 * np.sqrt(counts.numpy() + 3 / 8), 1.0).clip(root)
+    return torch.tensor(
+        d**2 / 4 + root / 4 / d - 11 / 8 / d**2 + 5 / 8 * root / d**3 - 1 / 8
+    ).float()
+
+
+def best_richardson_lucy(case: cases.Case) -> torch.Tensor:
+    """Under the true model, and stopped with the truth in hand."""
+    model, image = case.model, torch.full_like(case.truth, float(case.counts.mean()))
+    seen, best = model.operator.adjoint(torch.ones_like(case.counts)), image
+    for _ in range(60):
+        image = image * model.operator.adjoint(case.counts / model(image).clamp_min(1e-9)) / seen
+        best = max(best, image, key=lambda x: cases.snr(x, case.truth))
+    return best
+
+
+def line_integrals(case: cases.Case) -> torch.Tensor:
+    return -torch.log(case.counts.clamp_min(0.5) / case.model.flux)
+
+
+def best_svmbir(case: cases.Case) -> torch.Tensor:
+    """A parallel beam, with transmission weights, at the best of several sharpnesses."""
+    import svmbir
+
+    scan, sinogram = case.model.operator.geometry, line_integrals(case).numpy()[:, None]
+    images = (
+        svmbir.recon(
+            sinogram,
+            -np.array(scan.angles) - np.pi / 2,
+            weights=case.counts.numpy()[:, None] / float(case.model.flux),
+            num_rows=scan.image_shape[0],
+            num_cols=scan.image_shape[1],
+            delta_channel=scan.detector_size,
+            delta_pixel=scan.pixel_size,
+            sharpness=sharpness,
+            verbose=0,
+        )[0]
+        for sharpness in (-3, -2, -1, 0, 1)
+    )
+    return max((torch.tensor(image) for image in images), key=lambda x: cases.snr(x, case.truth))

@@ -1,8 +1,11 @@
 from . import interop as interop
+from ._criteria.held_out import HeldOutWhitenessLoss as HeldOutWhitenessLoss
 from ._criteria.whiteness import WhitenessLoss as WhitenessLoss
 from ._criteria.whiteness import whiteness as whiteness
 from ._models.emission import Emission as Emission
 from ._models.transmission import Transmission as Transmission
+from ._network.layer import Unrolled as Unrolled
+from ._network.unet import Network as Network
 from ._operators.base import Identity as Identity
 from ._operators.base import LinearOperator as LinearOperator
 from ._operators.blur.operator import Blur as Blur
@@ -16,9 +19,9 @@ from ._priors.denoiser import Denoiser as Denoiser
 from ._priors.filter_bank import FilterBank as FilterBank
 from ._priors.total_variation import TotalVariation as TotalVariation
 from ._priors.weight_network import WeightNetwork as WeightNetwork
+from ._reconstruction.reconstruct import reconstruct as reconstruct
 from ._selection.curve import Trial as Trial
 from ._selection.result import Selection as Selection
-from ._selection.select import reconstruct as reconstruct
 from ._selection.select import select_mu as select_mu
 from ._solver.layer import ADMM as ADMM
 from ._solver.layer import Solution as Solution

@@ -48,7 +48,10 @@ def test_restore_equals_the_library(command, name):
         "scaled to sum 1"
         in command("restore", name, "--psf psf.npy --background 0.002 -o out.tif", draws=True).err
     )
-    expected, report = pwp.reconstruct(counts, model), json.loads(Path("out.json").read_text())
+    expected, report = (
+        pwp.reconstruct(counts, model, debias=True),
+        json.loads(Path("out.json").read_text()),
+    )
     assert problems.distance(torch.tensor(tifffile.imread("out.tif")), expected.image) < 1e-4
     assert report["mu"] == pytest.approx(float(expected.mu), rel=1e-4)
     assert report["curve"]["scores"] == pytest.approx(expected.scores.tolist(), rel=1e-3)

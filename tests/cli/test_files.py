@@ -23,7 +23,9 @@ COUNTS = (
 
 
 def denoised(counts):
-    return pwp.reconstruct(counts.astype("f4"), pwp.Emission(pwp.Identity()), mu=3).image.numpy()
+    return pwp.reconstruct(
+        counts.astype("f4"), pwp.Emission(pwp.Identity()), mu=3, debias=True
+    ).image.numpy()
 
 
 def hdf5(path, **arrays):
@@ -139,7 +141,7 @@ def test_voxel_sizes_reach_tv_and_the_output(command, kind):
     command("restore in.tif --sigma 0.25,0.5,0.5 --mu 3 -o out.tif")
     model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((3, 5, 5), (0.25, 0.5, 0.5))))
     expected = pwp.reconstruct(
-        stack[:, 1], model, pwp.TotalVariation(spacing=(5, 1, 1)), mu=3
+        stack[:, 1], model, pwp.TotalVariation(spacing=(5, 1, 1)), mu=3, debias=True
     ).image
     with tifffile.TiffFile("out.tif") as file:
         np.testing.assert_allclose(file.asarray()[:, 1], expected, rtol=1e-4)

@@ -118,7 +118,7 @@ def test_a_prior_trained_on_a_folder_restores(command, series):
     command("train frames --sigma 1 --steps 2 --batch-size 2 --crop 16 --logdir logs -o learned")
     command("restore in.npy --prior learned --mu 2 -o out.npy")
     expected = pwp.reconstruct(
-        series, pwp.Emission(pwp.Identity()), pwp.load_prior("learned"), mu=2
+        series, pwp.Emission(pwp.Identity()), pwp.load_prior("learned"), mu=2, debias=True
     )
     assert problems.distance(torch.tensor(np.load("out.npy")), expected.image) < 1e-3
     assert list(Path("logs").glob("events*"))
@@ -126,3 +126,20 @@ def test_a_prior_trained_on_a_folder_restores(command, series):
         "did you mean 'restore'"
         in command("restore in.npy --prior restor -o b.npy", fails=True).err
     )
+
+
+def test_auto_chooses_one_prior_for_a_stack_and_reports_it(command, series):
+    printed = command("restore in.npy --prior auto --criterion risk -o out.npy").err
+    report = json.loads(Path("out.json").read_text())
+    assert report["prior"] == "network"
+    assert "network won on held-out photons" in printed
+    expected = pwp.reconstruct(series, pwp.Emission(pwp.Identity()), "network").image
+    np.testing.assert_allclose(np.load("out.npy"), expected, rtol=0.02, atol=0.02)
+
+
+def test_the_shipped_network_adapts_to_a_file(command, series):
+    command("train in.npy --prior network --steps 2 --batch-size 1 -o own")
+    assert isinstance(pwp.load_prior("own"), pwp.Network)
+    command("restore in.npy --prior own -o out.npy")
+    assert np.load("out.npy").mean() == pytest.approx(np.load("in.npy").mean(), rel=0.02)
+    assert "no weights to train" in command("train in.npy --prior tv -o b", fails=True).err

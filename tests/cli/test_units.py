@@ -68,7 +68,8 @@ def test_nans_become_masked_pixels(command):
     command("restore in.npy -o out.npy")
     assert said(f"{int((~mask).sum())} pixels were masked because they are NaN")
     torch.testing.assert_close(
-        result()[0], pwp.reconstruct(counts, pwp.Emission(pwp.Identity(), mask=mask)).image
+        result()[0],
+        pwp.reconstruct(counts, pwp.Emission(pwp.Identity(), mask=mask), debias=True).image,
     )
 
 

@@ -1,3 +1,6 @@
+import re
+
+import numpy as np
 import pytest
 import torch
 
@@ -54,3 +57,38 @@ def test_the_plot_shows_the_chosen_sample():
     assert panels["Whiteness W(μ)"].lines[0].get_ydata().tolist() == selection.scores[1].tolist()
     assert panels["Residual autocorrelation"].images[0].get_array().max() == 1
     assert "Standardized residual" in panels
+
+
+@pytest.mark.parametrize("sigma", [0, 0.7])
+@pytest.mark.parametrize("flux", [1500, 1e5])
+def test_one_bright_source_is_no_flaw(sigma, flux):
+    truth = torch.full((40, 50), 0.1)
+    truth[20, 24] += flux
+    model = pwp.Emission(pwp.Blur(pwp.gaussian_psf(9, sigma)) if sigma else pwp.Identity())
+    assert warnings(model.sample(truth), model) == ""
+
+
+@pytest.mark.parametrize("peak", [5, 1000])
+def test_the_satellite_under_its_true_model_is_no_flaw(peak):
+    model = pwp.Emission(pwp.Identity())
+    truth = peak * np.load(problems.data_file("satellite/satellite.npy"))
+    assert warnings(model.sample(truth), model) == ""
+
+
+def test_a_pedestal_and_read_noise_are_told_from_a_gain():
+    model, counts, _ = problems.deblurring(40.0, 128)
+    assert re.search(
+        r"cause is too low an offset: try raising it by (9|1[01])", warnings(counts + 10, model)
+    )
+    noisy = counts + 3 * torch.randn_like(counts) + 9
+    known = pwp.Emission(model.operator, read_noise=1e-3)
+    assert re.search(
+        r"cause is read noise: try read_noise=(2\.[7-9]|3)", warnings(noisy - 9, known)
+    )
+
+
+def test_a_batch_hears_each_warning_once():
+    model, counts, _ = problems.deblurring(50.0)
+    gains = torch.tensor([3, 3.5, 4, 1, 3])[:, None, None]
+    (warning,) = pwp.reconstruct(gains * counts, model).warnings
+    assert warning.startswith("samples 0-2, 4: the noise's variance")

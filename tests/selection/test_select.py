@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import skimage.data
 import torch
 
 import torchpwp as pwp
@@ -126,3 +127,16 @@ def test_numpy_arrays_of_any_byte_order_and_strides(dtype):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         pwp.reconstruct(torch.ones(8, 8), pwp.Emission(pwp.Identity()), **options)
+
+
+@pytest.mark.parametrize("gain", [1, 3])
+def test_denoising_moves_on_from_the_whitest_mu(gain):
+    field = problems.resized(skimage.data.hubble_deep_field()[:870, :870, 1], 128)
+    truth, model = gain * 200 * field / field.max(), pwp.Emission(pwp.Identity())
+    counts = gain * model.sample(truth / gain)
+    default, whitest = (
+        pwp.reconstruct(counts, model, criterion=c) for c in ("whiteness", pwp.WhitenessLoss())
+    )
+    best = problems.best_snr(pwp.ADMM(model), counts, truth, default.mu)
+    assert snr(whitest.image, truth) + 0.2 < best - 0.15 < snr(default.image, truth)
+    assert whitest.mus[whitest.scores.argmin()] == whitest.mu

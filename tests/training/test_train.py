@@ -154,23 +154,6 @@ def test_a_run_resumes_after_sigkill(tmp_path):
     assert (steps, resumed.losses) == ([3, 4], resumable_run(None).losses)
 
 
-@pytest.mark.parametrize(("objective", "pace"), [("whiteness", 0.1), ("thinning", 1.0)])
-def test_whiteness_alone_slows_networks_and_nothing_else(objective, pace):
-    model, counts, _ = frames()
-    prior, moves = small_bank(), []
-    watched = prior.network.last.bias, prior.log_weights
-    before = [parameter.detach().clone() for parameter in watched]
-
-    def record(*_):
-        moves.extend(
-            (new - old).abs().max().item() for new, old in zip(watched, before, strict=True)
-        )
-
-    pwp.train(counts, model, prior, objective=objective, steps=1, callback=record, **QUICK)
-    # Adam's first step is its learning rate, whatever the gradient.
-    assert moves[0] / moves[1] == pytest.approx(pace, rel=0.01)
-
-
 def last_gradients():
     model, counts, _ = frames()
     options = QUICK | {"batch_size": 4, "objective": "whiteness+thinning", "steps": 2}

@@ -62,13 +62,15 @@ def _solve(
     path: Path,
 ) -> None:
     with progress_bar(name) as bar:
-        selection = pwp.reconstruct(counts, model, callback=bar.show)
+        tv = pwp.reconstruct(counts, model, callback=bar.show)
+        selection = pwp.reconstruct(counts, model, "network")
     snr = [
         20 * math.log10((truth - truth.mean()).norm() / (truth - image).norm())
-        for image in (before, selection.image)
+        for image in (before, tv.image, selection.image)
     ]
     summary = (
-        f"{name}: mu = {float(selection.mu):.3g}, SNR {snr[0]:.1f} dB before, {snr[1]:.1f} dB after"
+        f"{name}: SNR {snr[0]:.1f} dB before, {snr[1]:.1f} dB after TV with mu = "
+        f"{float(tv.mu):.3g}, and {snr[2]:.1f} dB after the network"
     )
     with replacing(path) as (partial,):
         selection.plot(title=summary).savefig(

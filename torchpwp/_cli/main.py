@@ -46,6 +46,11 @@ def demo(output: Path, force: bool) -> None:
 @click.option("--spacing", type=options.NUMBERS, help="The voxel size Z,Y,X, if not in the file.")
 @options.camera
 @options.selection
+@click.option(
+    "--debias/--no-debias",
+    default=True,
+    help="Keep the counts, which is the default, or leave the exact minimiser.",
+)
 def restore(**given: Any) -> None:
     """Deblur COUNTS, or denoise them if no PSF is given."""
     _reconstruct(given)
@@ -81,7 +86,9 @@ def train(counts: tuple[str, ...], truth: str | None, **given: Any) -> None:
     from torchpwp._cli.train import run
 
     destination = _take(given, _DESTINATION)
-    training = _take(given, ("objective", "steps", "batch_size", "crop", "learning_rate", "seed"))
+    training = _take(
+        given, ("prior", "objective", "steps", "batch_size", "crop", "learning_rate", "seed")
+    )
     run(counts, truth, given, training, **destination)
 
 

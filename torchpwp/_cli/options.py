@@ -56,6 +56,9 @@ NUMBER = _Parsed("X", _number)
 NUMBERS = _Parsed("X[,X,X]", lambda text: tuple(map(_number, text.split(","))))
 NUMBER_OR_FILE = _Parsed("X|FILE", _number_or_file)
 NUMBER_OR_AUTO = _Parsed("X|auto", lambda text: "auto" if text.lower() == "auto" else _number(text))
+NUMBER_FILE_OR_AUTO = _Parsed(
+    "X|FILE|auto", lambda text: "auto" if text.lower() == "auto" else _number_or_file(text)
+)
 
 
 def _group(*options: Decorator) -> Decorator:
@@ -77,6 +80,7 @@ blur = _group(
     option("--psf", type=FILE, help="A 2-D or 3-D PSF. It is scaled to sum 1."),
     option("--sigma", type=NUMBERS, help="A Gaussian PSF's width in pixels; Z,Y,X for 3-D."),
     _choice("--boundary", "reflect periodic", "What lies beyond the image's edges."),
+    option("--exposure", type=NUMBER_OR_FILE, help="The result is in counts per unit of this."),
 )
 scan = _group(
     option("--geometry", type=TEXT_FILE, help="A TOML file. Without it, a parallel beam."),
@@ -86,7 +90,12 @@ scan = _group(
 )
 camera = _group(
     option("--axes", help="A letter per axis, if the file is unclear: ZYX, YXC, or VX for views."),
-    option("--gain", type=NUMBER_OR_AUTO, help="Camera units per photon."),
+    option("--gain", type=NUMBER_FILE_OR_AUTO, help="Camera units per photon."),
+    option(
+        "--read-noise",
+        type=NUMBER_FILE_OR_AUTO,
+        help="Its standard deviation, in photons.  [default: from several --darks, or none]",
+    ),
     option("--offset", type=NUMBER_OR_FILE, help="Camera units at no light."),
     option("--flats", type=FILE, help="Frames of the bare beam or field, in camera units."),
     option("--darks", type=FILE, help="Frames with no light, in camera units."),
@@ -109,10 +118,21 @@ selection = _group(
     option("--shared-mu", is_flag=True, help="One weight for all slices."),
     _choice("--criterion", "whiteness risk adp nedp", "What chooses the weight."),
     _choice("--method", "auto grid gradient", "How the weight is searched for."),
-    option("--prior", metavar="NAME|FILE", help="tv (the default), restore, ct, or a trained one."),
+    option(
+        "--prior",
+        metavar="NAME|FILE",
+        help="auto chooses the best of network, tv and weighted-tv. Or name one of those, restore, "
+        "ct, or a trained prior's file.  [default: tv]",
+    ),
     option("--max-iterations", type=click.IntRange(min=1), default=2000, help="For each solve."),
 )
 training = _group(
+    option(
+        "--prior",
+        metavar="NAME|FILE",
+        help="What to start from: network, restore, ct, or a trained prior's file.  "
+        "[default: a new filter bank]",
+    ),
     _choice("--objective", "whiteness thinning whiteness+thinning supervised", "The loss."),
     option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective."),
     option("--steps", type=click.IntRange(min=1), default=1000, show_default=True),

@@ -15,6 +15,7 @@ from torchpwp._cli.progress import progress_bar
 from torchpwp._core.ranks import joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments.frames import array_files, read_samples, together
+from torchpwp._instruments.prior import trainable_prior
 from torchpwp._instruments.settings import Settings
 from torchpwp._io.atomic import check_outputs
 
@@ -39,9 +40,12 @@ def run(
         Settings(file, scan, **instrument_options) for name in counts for file in array_files(name)
     ]
     references = [Settings(file) for file in array_files(truth)] if truth else []
+    start = training_options["prior"]
+    inputs = [path for job in jobs + references for path in job.inputs()]
     check_outputs(
-        [output], [path for job in jobs + references for path in job.inputs()], force=force
+        [output], inputs + ([Path(start)] if start and Path(start).is_file() else []), force=force
     )
+    training_options["prior"] = None if start is None else trainable_prior(start)
     samples, operator = read_samples(jobs, max_memory, _warn)
     truths = (
         [sample.counts for sample in read_samples(references, max_memory, _warn)[0]]
@@ -74,7 +78,9 @@ def run(
             with contextlib.suppress(OSError):
                 state.rmdir()
             if result.best_step == 0:
-                _warn("training never improved on TV, so the prior is TV")
+                _warn(
+                    f"training never improved on {start or 'TV'}, so the prior is {start or 'TV'}"
+                )
             click.echo(
                 f"validation was best at step {result.best_step} of "
                 f"{len(result.losses)}; wrote {output}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchpwp._core.checks import as_float
 
@@ -46,8 +47,15 @@ def shallow_copy(module: Module, **replaced: Tensor) -> Module:
     twin = object.__new__(type(module))
     twin.__dict__.update(module.__dict__)
     twin._parameters = {k: v for k, v in module._parameters.items() if k not in replaced}
+    for name in replaced:
+        if parametrize.is_parametrized(module, name):  # Its class would go on computing it.
+            twin.__class__ = type(type(twin).__name__, (type(twin),), {name: _buffer(name)})
     twin._buffers, twin._modules = module._buffers | replaced, dict(module._modules)
     return twin
+
+
+def _buffer(name: str) -> property:
+    return property(lambda module: module._buffers[name])
 
 
 KEEP_POSITIVE = (

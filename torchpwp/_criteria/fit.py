@@ -11,13 +11,13 @@ from torchpwp._models.base import Likelihood
 
 
 def residual(likelihood: Likelihood, rate: Tensor, *, center: bool = True) -> Tensor:
-    counts = likelihood.counts.expand_as(rate)
+    counts = likelihood.unclipped().counts.expand_as(rate)
     return standardized_residual(rate, counts, likelihood.mask, rate.ndim - 1, center=center)
 
 
 def dispersion(likelihood: Likelihood, rate: Tensor) -> Tensor:
     """The residual's variance over Poisson's. Pixels that expect no photon do not count."""
-    counts = likelihood.counts.expand_as(rate)
+    counts = likelihood.unclipped().counts.expand_as(rate)
     floored = variance(rate, counts, likelihood.mask, rate.ndim - 1)
     expected = likelihood.mean(rate / floored).clamp_min(1e-6)
     return likelihood.mean((counts - rate) ** 2 / floored) / expected
@@ -29,10 +29,13 @@ def neighbour_correlation(z: Tensor) -> Tensor:
     Smoothing too much leaves structure behind and makes it positive. Following the noise removes
     the low frequencies and makes it negative.
     """
-    dims = [dim for dim in range(1, z.ndim) if z.shape[dim] > 1]
-    total = torch.zeros_like(sample_mean(z))
-    for dim in dims:
-        pairs = z.shape[dim] - 1
-        total = total + sample_mean(z.narrow(dim, 0, pairs) * z.narrow(dim, 1, pairs))
+    products = neighbour_products(z)
+    total = sum(map(sample_mean, products), torch.zeros_like(sample_mean(z)))
     power = sample_mean(z * z).clamp_min(torch.finfo(z.dtype).tiny)
-    return total / power * (z.shape[1:].numel() / max(len(dims), 1)) ** 0.5
+    return total / power * (z.shape[1:].numel() / max(len(products), 1)) ** 0.5
+
+
+def neighbour_products(z: Tensor) -> list[Tensor]:
+    """Along each axis that has neighbours."""
+    sizes = enumerate(z.shape[1:], 1)
+    return [z.narrow(dim, 0, n - 1) * z.narrow(dim, 1, n - 1) for dim, n in sizes if n > 1]

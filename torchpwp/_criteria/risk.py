@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.batches import sample_mean
+from torchpwp._models.photons import photons_taken
 from torchpwp._solver.problem import Problem, damped_inverse
 
 THINNING = 0.1
@@ -21,16 +22,10 @@ THINNING = 0.1
 DAMPING = 1.0
 
 
-def photons_taken(counts: Tensor, share: float, generator: torch.Generator) -> Tensor:
-    """Each photon is taken with chance `share`. The draw is on the CPU, the same for any device."""
-    whole = counts.detach().round().cpu().double()
-    return torch.binomial(whole, torch.full_like(whole, share), generator).to(counts)
-
-
 def probe(counts: Tensor, seed: int) -> Tensor:
     """The photons taken less their mean. A sample's probe ignores its place in the batch."""
     draws = [photons_taken(one, THINNING, torch.Generator().manual_seed(seed)) for one in counts]
-    return torch.stack(draws) - THINNING * counts.round()
+    return torch.stack(draws) - THINNING * counts
 
 
 def thinned(problem: Problem, taken: Tensor) -> Problem:
@@ -47,6 +42,12 @@ def to_image(
     """G. `weights` turn a difference of rates into one of Hx."""
     back = problem.operator.adjoint(problem.likelihood.masked(weights * difference))
     return problem.basis.filter(back, damped_inverse(problem.operator_majorant, damping))
+
+
+def from_image(problem: Problem, weights: Tensor, image: Tensor, damping: float) -> Tensor:
+    """Gᵀ."""
+    filtered = problem.basis.filter(image, damped_inverse(problem.operator_majorant, damping))
+    return problem.likelihood.masked(weights * problem.operator.forward(filtered))
 
 
 def covariance(problem: Problem, weights: Tensor, change: Tensor, taken: Tensor) -> Tensor:

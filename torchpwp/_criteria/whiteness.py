@@ -72,7 +72,7 @@ def _mean(values: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
 def variance(rate: Tensor, counts: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
     """λ, kept off zero. One photon where λ ≈ 0 would be a spike, and a spike looks white."""
     floor = torch.minimum(1e-3 * _mean(counts, mask, ndim), 0.1 * counts.clamp_min(1))
-    return torch.maximum(rate, floor + 1e-12)
+    return torch.maximum(rate, floor.clamp_min(0) + 1e-12)
 
 
 def standardized_residual(
@@ -84,6 +84,14 @@ def standardized_residual(
     return z if mask is None else z * mask
 
 
+def read_variance(read_noise: Any, rate: Tensor, mask: Tensor | None) -> Tensor:
+    deviation = checks.as_float(read_noise, "read_noise").to(rate)
+    checks.check_broadcasts(deviation, rate.shape, "read_noise")
+    deviation = deviation if mask is None else deviation.where(mask != 0, 0)
+    checks.check_values(deviation, "read_noise", sign="non-negative")
+    return deviation**2
+
+
 class WhitenessLoss(nn.Module):
     """W of the standardized residual (counts − rate)/√rate. Call it as `loss(rate, counts)`.
 
@@ -93,7 +101,7 @@ class WhitenessLoss(nn.Module):
         reduction: "mean", "sum", or "none" for one value per sample.
         ndim: How many trailing dimensions make one sample.
 
-    A call also takes `mask`, True where a pixel is used.
+    A call also takes `mask`, True where a pixel is used, and the model's `read_noise`.
     """
 
     def __init__(self, center: bool = True, reduction: str = "mean", *, ndim: int = 2) -> None:
@@ -102,7 +110,9 @@ class WhitenessLoss(nn.Module):
         self.reduction = checks.check_choice(reduction, "reduction", ("mean", "sum", "none"))
         self.ndim = checks.check_integer(ndim, "ndim")
 
-    def forward(self, rate: Tensor, counts: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, rate: Tensor, counts: Tensor, mask: Tensor | None = None, *, read_noise: Any = None
+    ) -> Tensor:
         rate = checks.as_float(rate, "rate")
         counts = checks.as_tensor(counts, "counts").to(rate)
         checks.check_ndim(counts, self.ndim, "counts")
@@ -113,7 +123,10 @@ class WhitenessLoss(nn.Module):
             used = checks.as_tensor(mask, "mask").to(rate.device) != 0
             checks.check_broadcasts(used, rate.shape, "mask")
             rate, counts, mask = rate.where(used, 1), counts.where(used, 0), used.to(rate)
-        checks.check_values(counts, "counts", sign="non-negative")
+        checks.check_values(counts, "counts", sign="non-negative" if read_noise is None else "any")
+        if read_noise is not None:
+            shift = read_variance(read_noise, rate, mask)
+            rate, counts = rate + shift, counts + shift
         checks.check_values(rate, "rate")
         with full_precision(rate.device):
             z = standardized_residual(rate, counts, mask, self.ndim, center=self.center)

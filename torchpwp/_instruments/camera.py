@@ -3,67 +3,121 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 
-from torchpwp._io.source import Source
+from torchpwp._core import checks
+from torchpwp._instruments import noise
+from torchpwp._instruments.maps import Maps
+from torchpwp._instruments.settings import ArrayFile
+from torchpwp._instruments.stack import Reader
+from torchpwp._io.source import Source, in_memory
 
-_BLOCK = 16
-
-
-def mean_frame(frames: Source, axis: int) -> np.ndarray:
-    total = sum(_frame(frames, axis, number) for number in range(frames.shape[axis]))
-    return np.expand_dims(total / frames.shape[axis], axis)
-
-
-def _frame(frames: Source, axis: int, number: int) -> np.ndarray:
-    index = tuple(number if a == axis else slice(None) for a in range(len(frames.shape)))
-    return frames.read(index).astype(float)
+_SLICES_MEASURED = 5
 
 
-def gain_from_flats(flats: Source, axis: int, offset: np.ndarray | float) -> float:
-    """Variance over mean, from differences of successive frames.
+class Camera:
+    """The offset, the gain and the read noise, each given or estimated."""
 
-    Differencing neighbouring pixels too removes the flicker of the beam.
-    """
-    variance = signal = 0.0
-    for number in range(1, min(flats.shape[axis], 21)):
-        first, second = (
-            np.expand_dims(_frame(flats, axis, n), axis) - offset for n in (number - 1, number)
+    def __init__(self, maps: Maps, flats: Source | None, mask: Reader, notes: list[str]) -> None:
+        settings, self._maps, self._mask = maps.settings, maps, mask
+        darks = maps.frames("darks", "offset")
+        self._has_offset = darks is not None or settings.offset is not None
+        if darks is None:
+            self._offset = maps.reader(settings.offset or 0.0, "offset")
+        else:
+            self._offset = maps.reader(maps.mean(darks), "darks")
+        self._gain = self._given(settings.gain, "--gain", "positive", 1.0)
+        self.read_noise = self._given(settings.read_noise, "--read-noise", "non-negative", 0.0)
+
+        dark_variance = None  # In camera units.
+        if darks is not None and maps.count(darks) > 1 and settings.read_noise in (None, "auto"):
+            variance = noise.variance_of_darks(maps.each(darks))
+            dark_variance = maps.reader(
+                in_memory(variance) if variance.ndim else float(variance), "darks"
+            )
+        if settings.gain == "auto":
+            origin, gain = self._estimated_gain(flats, dark_variance)
+            self._gain = lambda _: np.array(gain)
+            notes.append(f"the gain was estimated from the {origin} as {gain:.4g}")
+        if dark_variance is not None:
+            self.read_noise = lambda sample: np.sqrt(dark_variance(sample)) / self._gain(sample)
+        elif settings.read_noise == "auto":
+            found = noise.read_noise_from_data([s / self._gain(i) for i, s in self._signals()])
+            self.read_noise = lambda _: np.array(found)
+        middle = len(maps.stack) // 2
+        self.typical_gain, self.typical_read_noise = (
+            float(np.median(read(middle))) for read in (self._gain, self.read_noise)
         )
-        change, total = second - first * np.nansum(second) / np.nansum(first), second + first
-        # Two pixels apart, since a scintillator shares light between neighbours.
-        variance += np.nansum((change[..., 2:] - change[..., :-2]) ** 2)
-        signal += np.nansum(total[..., 2:] + total[..., :-2])
-    return _checked(variance / signal if signal > 0 else 0.0, "the flats")
+        if settings.read_noise == "auto" or (dark_variance is not None and self.typical_read_noise):
+            notes.append(
+                f"the read noise was estimated from the {'darks' if dark_variance else 'data'} as "
+                f"{self.typical_read_noise:.3g} photons"
+            )
 
+    def photons(self, raw: np.ndarray, sample: int) -> np.ndarray:
+        return (raw.astype(float) - self._offset(sample)) / self._gain(sample)
 
-def gain_from_data(signal: np.ndarray) -> float:
-    """Variance over mean at the finest scale, in the typical block. `signal` has no offset."""
-    rough = np.diff(np.diff(signal, 2, -1), 2, -2) ** 2 / 36
-    level = signal[..., 1:-1, 1:-1]
-    side = min(_BLOCK, *level.shape[-2:])
-    if side < 4:
-        return _checked(0.0, "so small an image")
-    rows, columns = (size // side for size in level.shape[-2:])
+    def clipping(self, below: int, pixels: int) -> str:
+        """The warning for counts below zero, where there is no read noise to explain them."""
+        if not self._has_offset:
+            raise ValueError(
+                f"the counts must not be negative, but {below} are; they may be log-transformed or "
+                "have a bias subtracted; --read-noise auto models them, and --offset 0 clips them"
+            )
+        warning = f"{below} pixels were below the offset, and were clipped to zero counts"
+        if below > max(3, 0.002 * pixels):
+            warning += (
+                ", which turns noise into light; the likely cause is read noise, so give "
+                "--read-noise X or auto, or else too high an offset"
+            )
+        return warning
 
-    def by_block(values: np.ndarray) -> np.ndarray:
-        cut = values[..., : rows * side, : columns * side]
-        return cut.reshape(-1, rows, side, columns, side).mean((2, 4)).ravel()
-
-    rough, level = by_block(rough), by_block(level)
-    usable = (rough > 0) & (level > 0)
-    # The darkest blocks hold too few photons, and suffer most from an error in the offset.
-    usable &= level >= 0.2 * level[usable].mean() if usable.any() else False
-    return _checked(
-        float(np.median(rough[usable] / level[usable])) if usable.any() else 0.0, "the data"
-    )
-
-
-def _checked(gain: float, origin: str) -> float:
-    if not gain > 0:
-        raise ValueError(
-            f"cannot estimate the gain from {origin}, which show no noise; give --gain"
+    def _given(
+        self, given: float | str | ArrayFile | None, name: str, sign: str, default: float
+    ) -> Reader:
+        read = self._maps.reader(
+            default if given is None or isinstance(given, str) else given, name
         )
-    return float(gain)
+
+        def checked(sample: int) -> np.ndarray:
+            values = read(sample)
+            if values.ndim:  # A dead pixel's may be anything, if it is masked.
+                values = np.where(np.nan_to_num(self._mask(sample)) != 0, values, default)
+            checks.check_values(torch.tensor(values), name, sign=sign)
+            return values
+
+        checked(0)
+        return checked
+
+    def _signals(self) -> list[tuple[int, np.ndarray]]:
+        """Some slices without their offset, and NaN where masked."""
+        stack = self._maps.stack
+        samples = np.unique(np.linspace(0, len(stack) - 1, _SLICES_MEASURED).round().astype(int))
+        return [
+            (
+                i,
+                np.where(
+                    np.nan_to_num(self._mask(i)) != 0, stack.read(i) - self._offset(i), np.nan
+                ),
+            )
+            for i in samples.tolist()
+        ]
+
+    def _estimated_gain(
+        self, flats: Source | None, dark_variance: Reader | None
+    ) -> tuple[str, float]:
+        maps, middle = self._maps, len(self._maps.stack) // 2
+        floor = 0.0 if dark_variance is None else float(np.median(dark_variance(middle)))
+        read_noise = float(np.median(self.read_noise(middle)))
+        if flats is not None and maps.count(flats) > 1:
+            offset = float(np.nanmean(self._offset(middle)))
+            return "flats", noise.gain_from_flats(maps.each(flats), offset, floor, read_noise)
+        signals = [signal for _, signal in self._signals()]
+        if maps.settings.read_noise == "auto" and dark_variance is None:
+            return "data", noise.gain_despite_read_noise(signals)
+        return "data", float(
+            np.median([noise.gain_from_data(s, floor, read_noise) for s in signals])
+        )
 
 
 def suspicions(raw: np.ndarray, counts: np.ndarray, flux: np.ndarray | None) -> list[str]:

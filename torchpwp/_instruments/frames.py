@@ -57,18 +57,22 @@ def together(
     if len({frame.shape for frame in frames}) > 1:
         if any(sample.mask is not None for sample in samples):
             raise ValueError("frames with masked or NaN pixels must all have the same shape")
-        return frames, samples[0].model(operator)
+        read_noise = torch.stack([sample.read_noise for sample in samples]).amax(0)
+        return frames, samples[0]._replace(read_noise=read_noise).model(operator)
 
     def stacked(arrays: list[Tensor]) -> Tensor:
-        return arrays[0] if arrays[0].ndim == 0 else torch.stack(arrays)
+        if all(array.ndim == 0 and array == arrays[0] for array in arrays):
+            return arrays[0]
+        padded = [a.reshape((1,) * (frames[0].ndim - a.ndim) + a.shape) for a in arrays]
+        return torch.stack(torch.broadcast_tensors(*padded))
 
     masks = [
         torch.ones_like(s.counts, dtype=torch.bool) if s.mask is None else s.mask for s in samples
     ]
     mask = stacked(masks) if any(sample.mask is not None for sample in samples) else None
-    scale, background = (
-        stacked([s.scale for s in samples]),
-        stacked([s.background for s in samples]),
+    scale, background, read_noise = (
+        stacked([getattr(sample, name) for sample in samples])
+        for name in ("scale", "background", "read_noise")
     )
-    whole = Sample(torch.stack(frames), scale, background, mask, [])
+    whole = Sample(torch.stack(frames), scale, background, mask, read_noise, [])
     return whole.counts, whole.model(operator)

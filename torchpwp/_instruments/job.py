@@ -6,7 +6,7 @@ import contextlib
 import statistics
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,17 +18,23 @@ from torchpwp._core.ranks import joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments import report
 from torchpwp._instruments.axis import find_detector_offset
-from torchpwp._instruments.measurement import Measurement
+from torchpwp._instruments.measurement import Measurement, Sample
 from torchpwp._instruments.memory import check_memory
 from torchpwp._instruments.parts import Parts
-from torchpwp._instruments.prior import named_prior
+from torchpwp._instruments.prior import named_prior, voxel_size
 from torchpwp._instruments.psf import blurred
 from torchpwp._instruments.scan import centred, scanned
 from torchpwp._instruments.settings import Settings
 from torchpwp._io.arrays import check_writable_type, open_array
 from torchpwp._io.atomic import check_outputs
+from torchpwp._reconstruction.contest import pooled
+from torchpwp._reconstruction.reconstruct import Task
+from torchpwp._selection.select import Options
+from torchpwp._solver.convergence import DEFAULT_TOLERANCE
+from torchpwp._solver.splitting import Scheme
 
 _SLICES_FOR_A_SHARED_MU = 5
+_SLICES_FOR_A_PRIOR = 3
 
 
 class Watcher(Protocol):
@@ -49,6 +55,7 @@ class Job:
     operator: pwp.LinearOperator
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
+    spacing: tuple[float, ...] | None = None
 
 
 def open_job(
@@ -64,7 +71,7 @@ def open_job(
             stack, operator = scanned(settings, source, notes)
         else:
             stack, operator = blurred(settings, source, files, notes)
-        learned = settings.prior not in (None, "tv")
+        learned = settings.prior not in (None, "tv", "weighted-tv")
         check_memory(stack, operator, limit, learned=learned, held=whole * len(stack))
         measurement = Measurement(settings, stack, files, notes)
     return Job(
@@ -102,12 +109,13 @@ def run(
     with contextlib.ExitStack() as files:
         job = open_job(settings, files, max_memory)
         count, parts = len(job.measurement.stack), Parts(output, settings)
-        prior = named_prior(settings, job.measurement.stack, job.notes)
+        prior = named_prior(settings.prior)
+        job.spacing = voxel_size(settings, job.measurement.stack, job.notes)
         ranks = files.enter_context(joined())
         with watch(count, ranks.rank) as bar:
             if (
                 ranks.rank == 0
-                and (settings.center == "auto" or settings.shared_mu)
+                and (settings.center == "auto" or settings.shared_mu or prior == "auto")
                 and not parts.has("common")
             ):
                 parts.save("common", {}, _common(job, prior, bar))
@@ -116,6 +124,9 @@ def run(
             if isinstance(job.operator, pwp.Radon) and "center" in common:
                 job.operator = centred(job.operator, common["center"])
                 job.notes.append(f"the rotation axis was found at column {common['center']:g}")
+            if "prior" in common:
+                prior = common["prior"]
+                job.notes.append(common["note"])
             waiting = [i for i in range(ranks.rank, count, ranks.size) if not parts.has(i)]
             if ranks.size == 1 and len(waiting) < count:
                 job.notes.append(f"resumed with {count - len(waiting)} of {count} slices finished")
@@ -133,41 +144,74 @@ def run(
             return None
         check_outputs(report.paths(output), settings.inputs(), force=force)
         facts = report.write(
-            output, job.settings, job.measurement, job.operator, parts, job.notes, job.warnings
+            output,
+            job.settings,
+            job.measurement,
+            job.operator,
+            parts,
+            job.notes,
+            job.warnings,
+            prior if isinstance(prior, str) else str(settings.prior),
         )
         parts.discard()
         return facts
 
 
+def _task(job: Job, sample: Sample) -> Task:
+    settings = job.settings
+    grid = None if settings.mu is None else [settings.mu]
+    method = "auto" if grid else settings.method
+    options = Options.checked(
+        settings.criterion, method, grid, DEFAULT_TOLERANCE, settings.max_iterations
+    )
+    task = Task.of(sample.counts, sample.model(job.operator), options, Scheme())
+    return replace(task, spacing=job.spacing, debias=settings.debias)
+
+
 def _select(
-    job: Job, prior: pwp.Prior, index: int, mu: float | None, bar: Watcher, writer: Any = None
+    job: Job, prior: pwp.Prior | str, index: int, mu: float | None, bar: Watcher, writer: Any = None
 ) -> tuple[pwp.Selection, list[str]]:
     sample, settings = job.measurement.sample(index), job.settings
+    if prior == "network" and settings.prior == "auto":  # These were meant for its rivals.
+        settings = replace(settings, criterion="whiteness", method="auto")
     selection = pwp.reconstruct(
         sample.counts,
         sample.model(job.operator),
-        prior,
+        _task(job, sample).resolved(prior),
         mu=mu,
         criterion=settings.criterion,
         method=settings.method,
         max_iterations=settings.max_iterations,
         callback=bar.show,
         writer=writer,
+        debias=settings.debias,
     )
     return selection, sample.warnings + selection.warnings
 
 
-def _common(job: Job, prior: pwp.Prior, bar: Watcher) -> dict[str, float]:
+def _spread(job: Job, count: int) -> list[int]:
+    """So many slices, evenly through the stack."""
+    places = (np.arange(count) + 0.5) * len(job.measurement.stack) / count
+    return np.unique(places.astype(int)).tolist()
+
+
+def _common(job: Job, prior: pwp.Prior | str, bar: Watcher) -> dict[str, Any]:
     """What all slices share."""
-    common = {}
+    common: dict[str, Any] = {}
     if job.settings.center == "auto" and isinstance(job.operator, pwp.Radon):
         bar.say("finding the rotation axis")
         common["center"] = find_center(job)
         job.operator = centred(job.operator, common["center"])
+    if prior == "auto":
+        bar.say("choosing the prior")
+        samples = (job.measurement.sample(i) for i in _spread(job, _SLICES_FOR_A_PRIOR))
+        scores = pooled([_task(job, own).scores()[0] for own in samples])
+        prior = scores.winner
+        common.update(prior=prior, note=scores.note)
     if job.settings.shared_mu and job.settings.mu is None:
-        count = len(job.measurement.stack)
-        spread = (np.arange(_SLICES_FOR_A_SHARED_MU) + 0.5) * count / _SLICES_FOR_A_SHARED_MU
-        found = [_select(job, prior, int(i), None, bar)[0] for i in np.unique(spread.astype(int))]
+        found = [
+            _select(job, prior, i, None, bar)[0] for i in _spread(job, _SLICES_FOR_A_SHARED_MU)
+        ]
         trusted = [selection for selection in found if not selection.warnings] or found
         common["mu"] = float(np.exp(statistics.median(float(s.mu.log()) for s in trusted)))
     return common

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import torchpwp as pwp
+from torchpwp._core.messages import gathered
 from torchpwp._display.figure import draw
 from torchpwp._instruments.measurement import Measurement
 from torchpwp._instruments.parts import Parts
@@ -35,7 +36,10 @@ def part(
     facts = {
         name: getattr(selection, name).tolist() for name in ("mu", "mus", "scores", "converged")
     }
-    return {name: getattr(selection, name) for name in names}, facts | {"warnings": warnings}
+    return {name: getattr(selection, name) for name in names}, facts | {
+        "warnings": warnings,
+        "notes": selection.notes,
+    }
 
 
 def write(
@@ -46,18 +50,18 @@ def write(
     parts: Parts,
     notes: list[str],
     warnings: list[str],
+    prior: str,
 ) -> dict[str, Any]:
     stack = measurement.stack
     slices = [parts.load(index)[1] for index in range(len(stack))]
     result = _result(stack, operator, parts)
-    for index, own in enumerate(slices):
-        warnings = warnings + [
-            f"slice {index}: " * (len(slices) > 1) + text for text in own["warnings"]
-        ]
+    warnings = warnings + gathered([own["warnings"] for own in slices], (len(slices),), "slice")
+    notes = notes + gathered([own.get("notes", []) for own in slices], (len(slices),), "slice")
     facts = {
         "format_version": FORMAT_VERSION,
         "version": pwp.__version__,
         "mu": np.reshape([own["mu"] for own in slices], stack.leading).tolist(),
+        "prior": prior,
         "criterion": settings.criterion,
         "converged": all(own["converged"] for own in slices),
         "warnings": warnings,
@@ -66,7 +70,8 @@ def write(
             k: [own[k] for own in slices] if stack.leading else slices[0][k]
             for k in ("mus", "scores")
         },
-        "gain": measurement.gain,
+        "gain": measurement.camera.typical_gain,
+        "read_noise": measurement.camera.typical_read_noise,
         "pixel_size": {**result.metadata.spacing, "unit": result.metadata.unit},
         "settings": settings.as_json(),
     }

@@ -47,7 +47,9 @@ class Settings:
     center: float | str | None = None
     flux: float | ArrayFile | None = None
 
-    gain: float | str | None = None
+    gain: float | str | ArrayFile | None = None
+    read_noise: float | str | ArrayFile | None = None
+    exposure: float | ArrayFile | None = None
     offset: float | ArrayFile | None = None
     flats: ArrayFile | None = None
     darks: ArrayFile | None = None
@@ -56,6 +58,7 @@ class Settings:
     saturation: float | None = None
 
     prior: str | None = None
+    debias: bool = False
     mu: float | None = None
     shared_mu: bool = False
     criterion: str = "whiteness"

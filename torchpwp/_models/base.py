@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,17 +16,24 @@ from torchpwp._core.constants import KEEP_POSITIVE, describe, register, shallow_
 from torchpwp._core.modes import readable
 from torchpwp._core.rank_local import rank_local
 from torchpwp._core.relaxation import relax
+from torchpwp._models.photons import photons_taken
 from torchpwp._operators.base import LinearOperator
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The term KL(λ(t); y) for a flat batch of counts, as a function of t = Hx."""
+    """The term KL(λ(t); y) for a flat batch of counts, as a function of t = Hx.
+
+    Read noise of variance σ² is in both the counts and the background. The sum then has the mean
+    and the variance of a Poisson count, so all that holds for one holds nearly for it.
+    """
 
     counts: Tensor
     scale: Tensor  # The exposure or the flux.
     background: Tensor
     mask: Tensor | None  # 1 where a pixel is used, and 0 where not.
+    read_variance: Tensor | None = None
+    below: Tensor | None = None  # What clipping the shifted counts at zero added to them.
 
     # The constants of the automatic penalties: prior, data, positivity.
     penalty_factors: ClassVar[tuple[float, float, float]]
@@ -48,6 +55,10 @@ class Likelihood:
         """The t that would explain the counts, noise and all."""
         raise NotImplementedError
 
+    def slope(self, rate: Tensor) -> Tensor:
+        """dλ/dt at `rate`."""
+        raise NotImplementedError
+
     def sensitivity(self, rate: Tensor) -> Tensor:
         """|dt/dλ| near `rate`, kept finite."""
         raise NotImplementedError
@@ -64,10 +75,32 @@ class Likelihood:
         """How far the pixels that matter most are from the typical curvature, from 1 up."""
         return self.counts.new_ones(1)
 
-    def share(self, counts: Tensor, chance: float) -> Likelihood:
-        """For `counts` that hold each of these photons with the given chance."""
-        scale, background = chance * self.scale, chance * self.background
-        return type(self)(counts, scale, background, self.mask)
+    def split(self, share: float, generator: torch.Generator | None) -> tuple[Likelihood, Tensor]:
+        """What is left when `share` of the photons is taken, and those, scaled to its mean."""
+        taken, rest = photons_taken(self.counts, share, generator), 1 - share
+        left = replace(self.times(rest), counts=(self.counts - taken).clamp_min(0))
+        unseen = taken * rest / share
+        return left, unseen if left.below is None else unseen - left.below
+
+    def times(self, factor: Any) -> Likelihood:
+        """As if each sample had `factor` times the photons."""
+        names = ("counts", "scale", "background", "read_variance", "below")
+        arrays = {name: v for name in names if (v := getattr(self, name)) is not None}
+        factor = per_sample(factor, self.counts) if isinstance(factor, Tensor) else factor
+        return replace(self, **{name: factor * values for name, values in arrays.items()})
+
+    def unclipped(self) -> Likelihood:
+        """With counts that may be negative, but whose sums are right."""
+        if self.below is None:
+            return self
+        return replace(self, counts=self.counts - self.below, below=None)
+
+    def unshifted(self, values: Tensor) -> Tensor:
+        """A rate or counts in the user's terms."""
+        return values if self.read_variance is None else values - self.read_variance
+
+    def measured(self) -> Tensor:
+        return self.masked(self.unshifted(self.unclipped().counts))
 
     def masked(self, values: Tensor) -> Tensor:
         return values if self.mask is None else values * self.mask
@@ -85,14 +118,17 @@ class Likelihood:
 
 @rank_local
 class CountModel(nn.Module):
-    """Counts y ~ Poisson(λ), where `model(x)` is λ."""
+    """Counts y ~ Poisson(λ), where `model(x)` is λ, plus Gaussian read noise."""
 
     background: Tensor
+    read_noise: Tensor
     mask: Tensor | None
     _scale_name: str
     _likelihood_type: type[Likelihood]
 
-    def __init__(self, operator: LinearOperator, scale: Any, background: Any, mask: Any) -> None:
+    def __init__(
+        self, operator: LinearOperator, scale: Any, background: Any, mask: Any, read_noise: Any
+    ) -> None:
         super().__init__()
         if not isinstance(operator, LinearOperator):
             raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}")
@@ -100,6 +136,9 @@ class CountModel(nn.Module):
         self.register_buffer("mask", None if mask is None else _checked_mask(mask))
         register(self, self._scale_name, scale)
         register(self, "background", background)
+        if register(self, "read_noise", read_noise).ndim == 0 and not self._has_read_noise():
+            self.register_buffer("read_noise", self.read_noise, persistent=False)
+        checks.check_values(self._where_used("read_noise", 0), "read_noise", sign="non-negative")
         self._check_scale()
         checks.check_values(
             self._where_used("background", 0),
@@ -107,6 +146,11 @@ class CountModel(nn.Module):
             sign="non-negative",
             advice=KEEP_POSITIVE * self.background.requires_grad,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "read_noise"):  # A pickle of format 1.
+            self.register_buffer("read_noise", self.background.new_zeros(()), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         t = self.operator(checks.as_float(x, "image"))
@@ -119,7 +163,24 @@ class CountModel(nn.Module):
         if (values := readable(x)) is not None and values.min() < -1e-4 * values.abs().max():
             raise ValueError(f"the image must not be negative, but reaches {float(values.min()):g}")
         with torch.no_grad():
-            return torch.poisson(self(x), generator)
+            rate = self(x)
+            counts = torch.poisson(rate, generator)
+            if not self._has_read_noise():
+                return counts
+            noise = torch.empty_like(counts).normal_(generator=generator)
+            return counts + noise * self._where_used("read_noise", 0).to(counts)
+
+    def split_photons(
+        self, counts: Tensor, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor, Self]:
+        """Two independent halves of the counts, and the model of either half."""
+        counts = checks.as_float(counts, "counts")
+        checks.check_ndim(counts, self.operator.data_ndim, "counts")
+        seen, held_out = self.likelihood_of(counts).split(0.5, generator)
+        halved = {name: getattr(self, name) / 2 for name in (self._scale_name, "background")}
+        half = shallow_copy(self, read_noise=self.read_noise / 2**0.5, **halved)
+        halves = seen.measured(), seen.masked(seen.unshifted(held_out))
+        return halves[0].reshape(counts.shape), halves[1].reshape(counts.shape), half
 
     def extra_repr(self) -> str:
         buffers = ((name, getattr(self, name)) for name in self._array_names())
@@ -132,7 +193,14 @@ class CountModel(nn.Module):
         return shallow_copy(self, **own)
 
     def _array_names(self) -> list[str]:
-        return [self._scale_name, "background"] + ([] if self.mask is None else ["mask"])
+        names = [self._scale_name, "background"] + ["mask"] * (self.mask is not None)
+        return names + ["read_noise"] * self._has_read_noise()
+
+    def _has_read_noise(self) -> bool:
+        if self.read_noise.requires_grad or self.read_noise.ndim > 0:
+            return True
+        values = readable(self.read_noise)
+        return values is not None and bool((values != 0).any())
 
     def _check_scale(self) -> None:
         advice = "; to leave dead pixels out, pass a mask"
@@ -186,14 +254,29 @@ class CountModel(nn.Module):
         self._check_scale()  # Training may have moved it.
         if mask is not None:
             counts = torch.where(mask > 0, counts, 0)
-        checks.check_values(counts, "counts", sign="non-negative")
+        if noisy := self._has_read_noise():
+            checks.check_values(counts, "counts")
+        else:
+            advice = "; if read noise took them below zero, give the model its read_noise"
+            checks.check_values(counts, "counts", sign="non-negative", advice=advice)
         leading = counts.shape[:-ndim]
         if mask is not None:
             mask = flatten_samples(mask, leading, ndim)
             if (used := readable(mask)) is not None and not used.flatten(1).any(1).all():
                 raise ValueError("the mask leaves no pixel to fit; True marks the pixels to use")
-        flat = (flatten_samples(tensor, leading, ndim) for tensor in (counts, scale, background))
-        return self._likelihood_type(*flat, mask)  # type: ignore[call-arg]
+        counts, scale, background = (
+            flatten_samples(t, leading, ndim) for t in (counts, scale, background)
+        )
+        if not noisy:
+            return self._likelihood_type(counts, scale, background, mask)
+        deviation = self._where_used("read_noise", 0).to(counts)
+        checks.check_values(deviation, "read_noise")
+        variance = flatten_samples(deviation**2, leading, ndim)
+        shifted = counts + variance if mask is None else (counts + variance) * mask
+        below = (-shifted).clamp_min(0)
+        return self._likelihood_type(
+            shifted + below, scale, background + variance, mask, variance, below
+        )
 
 
 def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> None:

@@ -50,6 +50,9 @@ class EmissionLikelihood(Likelihood):
     def rough_inverse(self) -> Tensor:
         return (self.counts - self.background) * self.sensitivity(self.counts)
 
+    def slope(self, rate: Tensor) -> Tensor:
+        return self.scale.expand_as(rate)
+
     def sensitivity(self, rate: Tensor) -> Tensor:
         # Where the exposure is far below its mean, dividing by it would give mostly noise.
         floor = per_sample(1e-4 * sample_mean(self.scale) ** 2, self.scale)
@@ -77,6 +80,8 @@ class Emission(CountModel):
         background, exposure: Numbers, or arrays that broadcast against the counts. An
             `nn.Parameter` trains.
         mask: True where a pixel is used. The counts elsewhere are ignored, even NaN.
+        read_noise: The standard deviation of the camera's own noise, in photons: a number or a
+            map. With it, counts may be negative.
 
     >>> Emission(Identity(), background=1.0, exposure=2.0)(torch.tensor([[0.0, 3.0]]))
     tensor([[1., 7.]])
@@ -93,5 +98,6 @@ class Emission(CountModel):
         background: Any = 0.0,
         exposure: Any = 1.0,
         mask: Any = None,
+        read_noise: Any = 0.0,
     ) -> None:
-        super().__init__(operator, exposure, background, mask)
+        super().__init__(operator, exposure, background, mask, read_noise)

@@ -64,6 +64,9 @@ class TransmissionLikelihood(Likelihood):
             _softly_positive(self.scale) / _softly_positive(self.counts - self.background)
         ).log()
 
+    def slope(self, rate: Tensor) -> Tensor:
+        return self.background - rate
+
     def sensitivity(self, rate: Tensor) -> Tensor:
         return 1 / _softly_positive(rate - self.background)
 
@@ -81,6 +84,8 @@ class Transmission(CountModel):
         background: Scatter and dark counts. Like `flux`, a number or an array that broadcasts
             against the counts. An `nn.Parameter` trains.
         mask: True where a cell is used. The counts and flux elsewhere are ignored, even NaN.
+        read_noise: The standard deviation of the camera's own noise, in photons: a number or a
+            map. With it, counts may be negative.
 
     >>> Transmission(Identity(), flux=100.0)(torch.tensor([[0.0, 1.0]])).round()
     tensor([[100.,  37.]])
@@ -91,6 +96,12 @@ class Transmission(CountModel):
     _likelihood_type = TransmissionLikelihood
 
     def __init__(
-        self, operator: LinearOperator, flux: Any, *, background: Any = 0.0, mask: Any = None
+        self,
+        operator: LinearOperator,
+        flux: Any,
+        *,
+        background: Any = 0.0,
+        mask: Any = None,
+        read_noise: Any = 0.0,
     ) -> None:
-        super().__init__(operator, flux, background, mask)
+        super().__init__(operator, flux, background, mask, read_noise)

@@ -52,6 +52,8 @@ class Curve:
     exact: dict[float, float] = field(default_factory=dict)  # A user's own μ values.
     trials: dict[float, Trial] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    flat: bool = False  # A flat image already leaves a white residual.
 
     def mu(self, position: float) -> float:
         return self.exact.get(position, self.origin * 2**position)

@@ -124,10 +124,12 @@ class WhitenessShape:
         smoothest = curve.trials[positions[0]]
         lowest = min(map(curve.score, positions))
         if not underfits(smoothest) and smoothest.score <= _BARRIER * lowest:
-            curve.warnings.append(
+            # If the residual is Poisson noise, a flat image is the right answer.
+            (curve.notes if 0.8 < smoothest.dispersion < 1.25 else curve.warnings).append(
                 "whiteness has no minimum: a flat image already leaves a white residual, so the "
-                "counts show no structure above the noise"
+                "counts show no structure above the noise; bin them, or add frames"
             )
+            curve.flat = True
             return positions[0]
         curve.warnings.append(
             f"whiteness has no interior minimum between mu = {curve.mu(positions[0]):.3g} and "

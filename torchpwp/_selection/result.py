@@ -24,6 +24,8 @@ class Selection:
         converged: Whether each image converged.
         warnings: Reasons to distrust the result, in plain words.
         counts, residual: The data, and its standardized residual with the mean removed.
+        priors: Under `prior="auto"`, the winner for each sample of the flattened batch.
+        notes: What was decided or corrected, such as by how much that prior won.
     """
 
     image: Tensor = field(repr=False)
@@ -35,6 +37,8 @@ class Selection:
     warnings: list[str]
     counts: Tensor = field(repr=False)
     residual: Tensor = field(repr=False)
+    priors: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def plot(self, sample: int = 0, *, title: str = "") -> Figure:
         """Draw the counts, the result, the curve, the residual and its autocorrelation.

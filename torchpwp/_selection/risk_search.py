@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torchpwp._selection.runner import Observer, Runner, Track
 from torchpwp._solver.convergence import converge
 
 _PROBES = 3
+_PIXELS_FOR_ONE_PROBE = 1 << 14
 _STEP = 0.5  # Octaves, as are the next two.
 _REACH = (-2.0, 4.0)  # From the anchor.
 _USUAL_OFFSET = 0.25  # Whiteness errs on the smooth side.
@@ -29,9 +30,11 @@ def refine(
     anchored: Sequence[Track],
     anchors: Sequence[float],
     observers: Sequence[Observer],
+    probes: int = _PROBES,
+    noise_factors: Mapping[int, float] | None = None,
 ) -> tuple[list[Track], list[float]]:
     """New tracks, scored by risk, which inherit the solutions of the whiteness search."""
-    estimator = _Estimator(runner)
+    estimator = _Estimator(runner, probes, noise_factors or {})
     for track, outcome in zip(anchored, runner.outcomes(anchored, anchors), strict=True):
         for row, image in zip(runner.rows(track.sample), outcome.image.split(1), strict=True):
             own = take(runner.problem, [row])
@@ -42,11 +45,45 @@ def refine(
     return tracks, scoring.run(tracks, searches)
 
 
+def correct_denoising(
+    runner: Runner,
+    tracks: Sequence[Track],
+    whitest: Sequence[float],
+    noise_factors: Mapping[int, float | None],
+) -> list[float]:
+    """With no blur, the whitest μ can be far from the best. Move on, where the noise is known."""
+    known = {row: factor for row, factor in noise_factors.items() if factor}
+    chosen = {track.sample: position for track, position in zip(tracks, whitest, strict=True)}
+    moving = [
+        track
+        for track in tracks
+        if set(runner.rows(track.sample)) <= set(known)
+        and take(runner.problem, [track.sample]).denoises
+        and not track.curve.flat
+    ]
+    if moving:
+        probes = 1 if runner.pixels >= _PIXELS_FOR_ONE_PROBE else _PROBES
+        anchors = [chosen[track.sample] for track in moving]
+        _, positions = refine(runner, moving, anchors, (), probes, known)
+        pairs = list(zip(moving, positions, strict=True))
+        runner.serve([(track, at) for track, at in pairs if at not in track.curve.trials])
+        for (track, position), anchor in zip(pairs, anchors, strict=True):
+            chosen[track.sample] = position
+            track.curve.warnings.clear()  # They were about the anchor.
+            track.curve.notes.append(
+                "with no blur, mu was set by the estimated error, at "
+                f"{2 ** (position - anchor):.2g} times the whitest"
+            )
+    return list(chosen.values())
+
+
 @dataclasses.dataclass
 class _Estimator:
     """Every μ sees the same probes, so the noise in the estimate is smooth in μ."""
 
     runner: Runner
+    probes: int
+    noise_factors: Mapping[int, float]  # The variance over Poisson's, where it is not 1.
     weights: dict[int, Tensor] = dataclasses.field(default_factory=dict)
     freedom: dict[int, float] = dataclasses.field(default_factory=dict)  # At the first μ tried.
 
@@ -56,20 +93,21 @@ class _Estimator:
         # Fewer photons are noisier, and would pass the prior more easily at the same μ.
         mu = fitted.mu * (1 - risk.THINNING) ** 0.5
         covariance = torch.zeros_like(mu)
-        for seed in range(_PROBES):
+        for seed in range(self.probes):
             taken = risk.probe(counts, seed)
             splitting = runner.scheme.split(risk.thinned(problem, taken), mu)
             outcome = converge(
                 splitting, fitted.state, _PROBE_SLACK * runner.tol, runner.max_iterations
             )
             change = problem.rate(outcome.image) - fitted.rate
-            covariance += risk.covariance(problem, weights, change, taken) / _PROBES
+            covariance += risk.covariance(problem, weights, change, taken) / self.probes
         if fitted.samples[0] not in self.freedom:
             most = risk.covariance(problem, weights, -taken / (1 - risk.THINNING), taken)
             shares = (covariance / most).nan_to_num(0).clamp(0, 1) * counts[0].numel()
             self.freedom.update(zip(fitted.samples, shares.tolist(), strict=True))
         misfit = sample_mean(risk.to_image(problem, weights, fitted.rate - counts) ** 2)
-        return misfit + 2 * covariance
+        factors = mu.new_tensor([self.noise_factors.get(sample, 1.0) for sample in fitted.samples])
+        return misfit + 2 * factors * covariance
 
 
 def _search(track: Track, anchor: float, estimator: _Estimator) -> Search:

@@ -69,9 +69,9 @@ class Runner:
         """One search serves all the channels that the prior couples, and is named by the first."""
         return list(range(sample, sample + self.channels))
 
-    def groups(self) -> Iterator[range]:
+    def groups(self, samples: Sequence[int] | None = None) -> Iterator[Sequence[int]]:
         """As many samples as are searched together."""
-        firsts = range(0, len(self.problem.start), self.channels)
+        firsts = range(0, len(self.problem.start), self.channels) if samples is None else samples
         for start in range(0, len(firsts), self.batch_size):
             yield firsts[start : start + self.batch_size]
 

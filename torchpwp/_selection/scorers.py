@@ -35,7 +35,7 @@ def custom_scorer(
 
     Samples that are not being scored, and masked pixels, have the rate equal to the counts.
     """
-    counts, mask = whole.likelihood.counts, whole.likelihood.mask
+    counts, mask = whole.likelihood.measured(), whole.likelihood.mask
 
     def score_distinct(rate: Tensor, samples: list[int]) -> Tensor:
         index = torch.tensor(samples, device=rate.device)
@@ -50,7 +50,7 @@ def custom_scorer(
         return scores.reshape(-1)[samples]
 
     def score(fitted: Fitted) -> Tensor:
-        rate, samples = fitted.rate, fitted.samples
+        rate, samples = fitted.problem.likelihood.unshifted(fitted.rate), fitted.samples
         if len(set(samples)) == len(samples):
             return score_distinct(rate, samples)
         return torch.cat([score_distinct(rate[i : i + 1], [s]) for i, s in enumerate(samples)])

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpwp._core import checks
 from torchpwp._core.modes import full_precision
 from torchpwp._display.board import Board
 from torchpwp._models.base import CountModel
-from torchpwp._priors.base import Prior
+from torchpwp._network.layer import Unrolled
+from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._selection.curve import Curve, Trial
+from torchpwp._selection.fixed import network_choices
 from torchpwp._selection.result import Selection
 from torchpwp._selection.runner import Observer, Runner, Track
-from torchpwp._selection.strategy import METHODS, Criterion, strategy
-from torchpwp._selection.summary import summarize
+from torchpwp._selection.strategy import METHODS, Criterion, criterion_name, strategy
+from torchpwp._selection.summary import Choice, summarize
 from torchpwp._solver.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp._solver.inputs import checked_counts, checked_model, flat_mu
 from torchpwp._solver.layer import ADMM
@@ -30,7 +35,7 @@ if TYPE_CHECKING:
 
 
 def select_mu(
-    layer: ADMM,
+    layer: ADMM | Unrolled,
     y: Any,
     *,
     criterion: Criterion = "whiteness",
@@ -44,6 +49,8 @@ def select_mu(
 ) -> Selection:
     """Choose μ separately for each sample of the counts `y`. The layer is left as it is.
 
+    An `Unrolled` layer keeps its own μ, and only its result is judged.
+
     Args:
         criterion: "whiteness"; "risk", an estimate of the error; the discrepancy principles "adp"
             and "nedp"; a `WhitenessLoss`; or a function `(rate, counts)` that returns one score
@@ -56,116 +63,105 @@ def select_mu(
         writer: A TensorBoard `SummaryWriter` to log each trial to.
         model: The physics of these counts, in place of the layer's own.
     """
-    if not isinstance(layer, ADMM):
+    if not isinstance(layer, ADMM | Unrolled):
         raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
-    return _select(
-        layer,
-        y,
-        checked_model(layer.model if model is None else model),
-        layer.log_mu,
-        criterion,
-        method,
-        grid,
-        tol,
-        max_iterations,
-        callback,
-        writer,
-    )
-
-
-def reconstruct(
-    y: Any,
-    model: CountModel,
-    prior: Prior | None = None,
-    *,
-    mu: float | None = None,
-    criterion: Criterion = "whiteness",
-    method: str = "auto",
-    grid: Any = None,
-    update: str = "auto",
-    beta: float | None = None,
-    tol: float = DEFAULT_TOLERANCE,
-    max_iterations: int = DEFAULT_MAX_ITERATIONS,
-    callback: Callable[[Trial], None] | None = None,
-    writer: SummaryWriter | None = None,
-) -> Selection:
-    """From counts to an image: build the `ADMM` layer, and call `select_mu` on it.
-
-    `y` is a tensor or a NumPy array, and the results are tensors. `mu` skips the search.
-
-    >>> truth = torch.zeros(32, 32)
-    >>> truth[8:24, 8:24] = 20
-    >>> model = Emission(Blur(gaussian_psf(5, 1.0)), background=1.0)
-    >>> selection = reconstruct(model.sample(truth, torch.Generator().manual_seed(0)), model)
-    >>> bool((selection.image - truth).norm() < 0.2 * truth.norm()), selection.warnings
-    (True, [])
-    """
-    if mu is not None:
-        if grid is not None:
-            raise ValueError("give mu or grid, not both")
-        grid, method = [checks.check_number(mu, "mu")], "auto"
-    layer = ADMM(model, prior, update=update, beta=beta)
-    return _select(
-        layer,
-        y,
-        checked_model(model),
-        None,
-        criterion,
-        method,
-        grid,
-        tol,
-        max_iterations,
-        callback,
-        writer,
-    )
-
-
-def _select(
-    layer: ADMM,
-    y: Any,
-    model: CountModel,
-    log_start: torch.Tensor | None,
-    criterion: Criterion,
-    method: str,
-    grid: Any,
-    tol: float,
-    max_iterations: int,
-    callback: Callable[[Trial], None] | None,
-    writer: SummaryWriter | None,
-) -> Selection:
-    """Descent starts from `log_start`, or from a guess if that is None."""
-    checks.check_choice(method, "method", METHODS)
-    tol = checks.check_number(tol, "tol", sign="non-negative")
-    max_iterations = checks.check_integer(max_iterations, "max_iterations")
-    given = None if grid is None else _checked_grid(grid)
-    if given and method == "gradient":
-        raise ValueError("grid does not go with method='gradient', which starts from layer.log_mu")
+    options = Options.checked(criterion, method, grid, tol, max_iterations, callback, writer)
+    model = checked_model(layer.model if model is None else model)
     counts, leading = checked_counts(y, model, layer.log_mu.dtype)
-    scheme = Scheme(layer.update, layer.beta)
-    scheme.check(model.operator)
-    observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
+    with choosing(counts):
+        counts, mu = counts.detach().clone(), flat_mu(None, layer.log_mu, leading, counts)
+        if isinstance(layer, Unrolled):
+            options.refuse_for_the_network()
+            problem = pose_counts(model, counts, TotalVariation())
+            found = network_choices(layer.prior, model.operator, problem, leading, mu, layer.stages)
+            return summarize(problem, found, "whiteness", leading)
+        scheme = Scheme(layer.update, layer.beta)
+        scheme.check(model.operator)
+        problem = pose_counts(model, counts, layer.prior)
+        starts = mu.tolist() if method == "gradient" else None
+        found = options.search(problem, scheme, leading, starts=starts, unrolled=layer.iterations)
+        return summarize(problem, found, options.name, leading)
 
+
+@contextlib.contextmanager
+def choosing(counts: Tensor) -> Iterator[None]:
+    """No gradient is recorded, but a search may turn that on."""
     with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
-        problem = pose_counts(model, counts.detach().clone(), layer.prior)
-        plan = strategy(criterion, method, problem, leading, given=bool(given))
+        yield
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's options for choosing μ."""
+
+    criterion: Criterion
+    method: str
+    given: dict[float, float] | None  # The user's own values of μ, by position.
+    tol: float
+    max_iterations: int
+    callback: Callable[[Trial], None] | None = None
+    writer: SummaryWriter | None = None
+
+    @staticmethod
+    def checked(
+        criterion: Criterion,
+        method: str,
+        grid: Any,
+        tol: float,
+        max_iterations: int,
+        *watchers: Any,
+    ) -> Options:
+        checks.check_choice(method, "method", METHODS)
+        tol = checks.check_number(tol, "tol", sign="non-negative")
+        max_iterations = checks.check_integer(max_iterations, "max_iterations")
+        given = None if grid is None else _checked_grid(grid)
+        if given and method == "gradient":
+            raise ValueError(
+                "grid does not go with method='gradient', which starts from layer.log_mu"
+            )
+        criterion_name(criterion)
+        return Options(criterion, method, given, tol, max_iterations, *watchers)
+
+    @property
+    def name(self) -> str:
+        return criterion_name(self.criterion)
+
+    def refuse_for_the_network(self) -> None:
+        if self.name != "whiteness" or self.method != "auto" or len(self.given or ()) > 1:
+            raise ValueError(
+                "the network runs at its trained strength, so criterion, method and grid do not "
+                'apply; give mu to change its strength, or search with the prior "tv"'
+            )
+
+    def search(
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        leading: tuple[int, ...],
+        *,
+        samples: Sequence[int] | None = None,
+        starts: list[float] | None = None,
+        unrolled: int = 0,
+    ) -> list[Choice]:
+        """For `samples`, or for all. Without `starts`, each search starts from a guess."""
+        callback, writer, given = self.callback, self.writer, self.given
+        observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
+        plan = strategy(self.criterion, self.method, problem, leading, given=bool(given))
 
         def observed_as(name: str) -> list[Observer]:
             batched = len(problem.curvature) > 1
             return observers if writer is None else [*observers, Board(writer, name, batched)]
 
         first = observed_as("whiteness" if plan.whitens else plan.name)
-        unrolled = layer.iterations if plan.differentiates else None
-        runner = Runner(scheme, problem, plan.scorer, tol, max_iterations, first, unrolled)
-        starts = _first_guess(problem)
-        if method == "gradient" and log_start is not None:
-            starts = flat_mu(None, log_start, leading, counts).tolist()
-        choices = []
-        for group in runner.groups():
+        depth = unrolled if plan.differentiates else None
+        runner = Runner(scheme, problem, plan.scorer, self.tol, self.max_iterations, first, depth)
+        starts, choices = starts or _first_guess(problem), []
+        for group in runner.groups(samples):
             tracks = [Track(i, Curve(1.0, given) if given else Curve(starts[i])) for i in group]
             choices += plan.choose(runner, tracks, observed_as(plan.name))
         if writer is not None:
             writer.flush()
-        return summarize(problem, choices, plan.name, leading)
+        return choices
 
 
 def _checked_grid(grid: Any) -> dict[float, float]:

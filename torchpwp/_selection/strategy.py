@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpwp._core import checks
 from torchpwp._core.batches import take
-from torchpwp._criteria.diagnosis import diagnose
+from torchpwp._criteria.diagnosis import Diagnosis, diagnose
 from torchpwp._criteria.whiteness import WhitenessLoss
 from torchpwp._selection import descent, minimum, risk_search, roots, scorers
 from torchpwp._selection.curve import Curve, Scorer, Search
@@ -34,23 +34,33 @@ class Strategy(NamedTuple):
     search: Callable[[Curve], Search]
     whitens: bool
     differentiates: bool
+    corrects: bool = False  # Whether denoising may move on from the whitest μ.
 
     def choose(
         self, runner: Runner, tracks: Sequence[Track], observers: Sequence[Observer]
     ) -> list[Choice]:
         """`observers` see the trials of the final score. The runner has its own for the rest."""
         positions = runner.run(tracks, [self.search(track.curve) for track in tracks])
-        doubts: dict[int, list[str]] = {}
+        found: dict[int, Diagnosis] = {}
         if self.whitens:
             for track, position, row, image in _by_row(runner, tracks, positions):
-                exact, own = track.curve.exact, take(runner.problem, [row])
+                exact = track.curve.exact
                 # At a μ that the user forced, a coloured residual says nothing about the model.
                 if not exact or min(exact) < position < max(exact):
-                    doubts[row] = diagnose(own.likelihood, own.rate(image))
+                    found[row] = diagnose(take(runner.problem, [row]), image)
         if self.whitens and self.name == "risk":
             tracks, positions = risk_search.refine(runner, tracks, positions, observers)
+        elif self.corrects:
+            factors = {row: own.noise_factor for row, own in found.items()}
+            positions = risk_search.correct_denoising(runner, tracks, positions, factors)
         return [
-            Choice(track.curve, position, image, doubts.get(row, []))
+            Choice(
+                track.curve,
+                position,
+                image,
+                found[row].warnings if row in found else [],
+                tuple(track.curve.notes),
+            )
             for track, position, row, image in _by_row(runner, tracks, positions)
         ]
 
@@ -64,22 +74,25 @@ def _by_row(
             yield track, position, row, image
 
 
+def criterion_name(criterion: Criterion) -> str:
+    if isinstance(criterion, WhitenessLoss):
+        return "whiteness"
+    if callable(criterion):
+        return getattr(criterion, "__name__", type(criterion).__name__)
+    return checks.check_choice(criterion, "criterion", CRITERIA)
+
+
 def strategy(
     criterion: Criterion, method: str, problem: Problem, leading: tuple[int, ...], *, given: bool
 ) -> Strategy:
     search = minimum.sweep_given if given else _SEARCHES[method]
-    descends = method == "gradient"
+    name, descends = criterion_name(criterion), method == "gradient"
     if callable(criterion) and not isinstance(criterion, WhitenessLoss):
-        name = getattr(criterion, "__name__", type(criterion).__name__)
         scorer = scorers.custom_scorer(criterion, problem, leading)
         return Strategy(
             name, scorer, functools.partial(search, shape=minimum.AnyShape()), False, descends
         )
-    name, center = "whiteness", True
-    if isinstance(criterion, WhitenessLoss):
-        center = criterion.center
-    else:
-        name = checks.check_choice(criterion, "criterion", CRITERIA)
+    center = criterion.center if isinstance(criterion, WhitenessLoss) else True
     if name in ("adp", "nedp"):
         # KL falls as μ grows, so ADP has one root at most. NEDP's target moves with μ too.
         find = functools.partial(
@@ -89,4 +102,11 @@ def strategy(
     if name == "risk" and search is minimum.bracket:
         search = functools.partial(minimum.bracket, resolutions=(1 / 4,))
     find = functools.partial(search, shape=minimum.WhitenessShape())
-    return Strategy(name, scorers.whiteness_scorer(center), find, True, descends)
+    return Strategy(
+        name,
+        scorers.whiteness_scorer(center),
+        find,
+        True,
+        descends,
+        criterion == "whiteness" and not given,
+    )

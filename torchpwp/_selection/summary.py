@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpwp._core.batches import restore_leading, take
+from torchpwp._core.messages import gathered
 from torchpwp._criteria import fit
 from torchpwp._selection.curve import Curve, Trial
 from torchpwp._selection.result import Selection
@@ -23,6 +23,7 @@ class Choice(NamedTuple):
     position: float
     image: Tensor
     doubts: list[str]  # About the model.
+    notes: tuple[str, ...] = ()
 
 
 def summarize(
@@ -37,9 +38,7 @@ def summarize(
     for sample, (choice, trial) in enumerate(zip(choices, chosen, strict=True)):
         own = take(problem, [sample])
         residuals[sample] = fit.residual(own.likelihood, own.rate(choice.image))[0]
-        index = ", ".join(str(i) for i in np.unravel_index(sample, leading)) if leading else ""
-        label = f"sample {index}: " if len(choices) > 1 else ""
-        warnings += [label + text for text in _warnings(own, choice, trial)]
+        warnings.append(_warnings(own, choice, trial))
 
     def shaped(values: Any) -> Tensor:
         return restore_leading(images.new_tensor(values), leading)
@@ -51,14 +50,15 @@ def summarize(
         scores=shaped([[trial.score for trial in trials] for trials in tried]),
         criterion=criterion,
         converged=shaped([trial.converged for trial in chosen]).bool(),
-        warnings=warnings,
-        counts=restore_leading(problem.likelihood.counts, leading),
+        warnings=gathered(warnings, leading, "sample"),
+        notes=tuple(gathered([choice.notes for choice in choices], leading, "sample")),
+        counts=restore_leading(problem.likelihood.measured(), leading),
         residual=restore_leading(residuals, leading),
     )
 
 
 def _warnings(problem: Problem, choice: Choice, chosen: Trial) -> list[str]:
-    if not problem.likelihood.counts.any():
+    if not problem.likelihood.measured().any():
         return ["the counts are all zero, so there is nothing to reconstruct and no mu to choose"]
     warnings = choice.curve.warnings + choice.doubts
     if not chosen.converged:

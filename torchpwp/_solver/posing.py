@@ -60,14 +60,13 @@ def pose(
         operator_majorant=majorant,
         prior_majorant=tv.majorant(basis, counts)[None],
     )
-    regularizer = prior.regularizer_for(
-        Scene(basis, leading, start, noise, lambda: _pilot(problem))
-    )
+    regularizer = prior.regularizer_for(Scene(basis, leading, start, noise, lambda: pilot(problem)))
     majorant = regularizer.majorant(basis, counts)[None]
     return dataclasses.replace(problem, regularizer=regularizer, prior_majorant=majorant)
 
 
-def _pilot(problem: Problem) -> Tensor:
+def pilot(problem: Problem) -> Tensor:
+    """A quick reconstruction, a little on the smooth side."""
     mu = _PILOT_MU * problem.mu_guess
     splitting = Scheme().split(problem, mu)
     return feasible_image(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpwp._core.batches import per_sample, sample_mean
 from torchpwp._models.base import Likelihood
+from torchpwp._models.emission import EmissionLikelihood
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.maps import LinearMap
 from torchpwp._priors.base import Regularizer
@@ -37,6 +38,16 @@ class Problem:
     def mu_guess(self) -> Tensor:
         """The μ at which the noise pulls on a pixel about as hard as the prior can."""
         return self.likelihood.typical_pull * self.noise
+
+    @property
+    def denoises(self) -> bool:
+        """For one sample: whether the operator leaves the image nearly as it is."""
+        likelihood, majorant = self.likelihood, self.operator_majorant
+        alike = (
+            isinstance(likelihood, EmissionLikelihood)
+            and likelihood.counts.shape == self.start.shape
+        )
+        return alike and bool(majorant.mean() > 0.6 * majorant.max())
 
     def rate(self, image: Tensor) -> Tensor:
         return self.likelihood.rate(self.operator.forward(image))

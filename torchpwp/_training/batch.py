@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._criteria.risk import photons_taken
 from torchpwp._models.base import Likelihood
 
 
@@ -25,10 +24,8 @@ class Batch:
 
 
 def split(batch: Batch, share: float, generator: torch.Generator) -> Batch:
-    counts = batch.seen.counts
-    taken = photons_taken(counts, share, generator)
-    rest = batch.seen.share((counts - taken).clamp_min(0), 1 - share)
-    return replace(batch, seen=rest, unseen=taken * (1 - share) / share)
+    seen, unseen = batch.seen.split(share, generator)
+    return replace(batch, seen=seen, unseen=unseen)
 
 
 def generator_for(*keys: int) -> torch.Generator:

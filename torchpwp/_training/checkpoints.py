@@ -12,13 +12,15 @@ from torch import Tensor
 from torchpwp._core import checks
 from torchpwp._io.tensors import read_tensors, write_tensors
 from torchpwp._models.base import CountModel
+from torchpwp._network.layer import Unrolled
+from torchpwp._network.unet import Network
 from torchpwp._priors.base import Prior
 from torchpwp._priors.filter_bank import FilterBank
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._priors.weight_network import WeightNetwork
 from torchpwp._solver.layer import ADMM
 
-SHIPPED = ("restore", "ct")
+SHIPPED = ("network", "restore", "ct")
 _KIND = "torchpwp prior"
 
 
@@ -44,9 +46,18 @@ def load_prior(path: str | os.PathLike[str], *, into: Prior | None = None) -> Pr
     return prior
 
 
-def pretrained(name: str, model: CountModel, *, mu: Any = 1.0, iterations: int = 50) -> ADMM:
-    """An `ADMM` layer with the shipped prior "restore" or "ct". Choose its μ with `select_mu`."""
-    return ADMM(model, load_prior(shipped_file(name)), mu=mu, iterations=iterations)
+def pretrained(
+    name: str, model: CountModel | None = None, *, mu: Any = 1.0, iterations: int = 50
+) -> Any:
+    """A layer with shipped weights.
+
+    "network" gives an `Unrolled`, which is ready as it is and has no use for `iterations`.
+    "restore" and "ct" give an `ADMM`, whose μ is for `select_mu` to choose.
+    """
+    prior = load_prior(shipped_file(name))
+    if isinstance(prior, Network):
+        return Unrolled(model, prior, mu=mu)
+    return ADMM(model, prior, mu=mu, iterations=iterations)
 
 
 def shipped_file(name: str) -> Path:
@@ -58,6 +69,8 @@ def shipped_file(name: str) -> Path:
 
 
 def _configuration(prior: Prior) -> dict[str, Any]:
+    if type(prior) is Network:
+        return {"class": "Network", "arguments": {"widths": prior.widths, "blocks": prior.blocks}}
     if type(prior) is FilterBank:
         arguments = {key: getattr(prior, key) for key in ("pairs", "size", "width", "depth")}
         return {"class": "FilterBank", "arguments": arguments}
@@ -73,6 +86,10 @@ def _configuration(prior: Prior) -> dict[str, Any]:
 
 
 def _build(configuration: dict[str, Any], tensors: dict[str, Tensor]) -> Prior:
+    if configuration["class"] == "Network":
+        # Half precision is only for storage.
+        tensors.update({k: t.float() for k, t in tensors.items() if t.dtype == torch.float16})
+        return Network(**configuration["arguments"])
     if configuration["class"] == "FilterBank":
         return FilterBank(**configuration["arguments"])
     if configuration["class"] == "TotalVariation":

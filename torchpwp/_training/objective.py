@@ -10,11 +10,18 @@ from torch import Tensor, nn
 
 from torchpwp._core.batches import sample_mean
 from torchpwp._criteria import fit, risk
+from torchpwp._criteria.held_out import held_out_residual, log_autocovariance
 from torchpwp._criteria.whiteness import autocorrelation
+from torchpwp._network.evidence import View
+from torchpwp._network.layer import final_image
+from torchpwp._network.stage import stage
+from torchpwp._network.unet import Network
+from torchpwp._network.views import views_of
 from torchpwp._priors.base import Prior
+from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver.backward import unrolled
 from torchpwp._solver.posing import pose
-from torchpwp._solver.problem import Problem
+from torchpwp._solver.problem import Problem, damped_inverse
 from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.state import feasible_image, initial_state
 from torchpwp._training.batch import Batch
@@ -23,47 +30,82 @@ from torchpwp._training.frames import Frames
 
 class Recipe(NamedTuple):
     weights: dict[str, float]  # Of each loss.
-    lags: int = 4
-    network_pace: float = 1.0  # The learning rate of the prior's submodules, over that of the rest.
     # Below the usual norms, so that every batch counts alike. Adam ignores the common scale.
     gradient_norm: float = 2e-3
 
+    @property
+    def held_out(self) -> float:
+        """The share of the photons that is kept from the prior, to judge it by."""
+        return 0.0 if "supervised" in self.weights else 0.5
+
 
 OBJECTIVES = {
-    # The best estimate leaves a residual that is not quite white. A network that is free to whiten
-    # it overshoots, so it learns slowly, and mostly from the batches that are far from white.
-    "whiteness": Recipe({"whiteness": 1.0}, lags=2, network_pace=0.1, gradient_norm=1.0),
+    "whiteness": Recipe({"whiteness": 1.0}),
     "thinning": Recipe({"thinning": 1.0}),
-    "whiteness+thinning": Recipe({"whiteness": 0.02, "thinning": 1.0}),
+    "whiteness+thinning": Recipe({"short_lags": 0.02, "thinning": 1.0}),
     "supervised": Recipe({"supervised": 1.0}),
 }
+_LAGS = 4
 # Training keeps μ at this share of the first guess, and the prior learns its own strength.
 _MU = 0.5
 _DAMPING = 0.2  # Less than for choosing μ: a prior can spoil what the loss does not see.
 _RECORDED = 8
+_HIDDEN = 0.2
+_ANCHOR = 12.0
+
+
+def recipe_for(objective: str, prior: Prior) -> Recipe:
+    if objective == "whiteness+thinning" and isinstance(prior, Network):
+        # A network that is free to whiten the residual that it saw ruins the image doing so.
+        return Recipe({"whiteness": 1.0, "thinning": 1.0})
+    return OBJECTIVES[objective]
 
 
 class Objective(nn.Module):
-    """Only the later iterations are recorded: their gradient is nearer the solution's."""
-
-    def __init__(self, prior: Prior, iterations: int, lags: int) -> None:
+    def __init__(self, prior: Prior, iterations: int) -> None:
         super().__init__()
-        self.prior, self.iterations, self.lags = prior, iterations, lags
+        self.prior, self.iterations = prior, iterations
 
     def forward(
         self, frames: Frames, batch: Batch, names: Sequence[str]
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The mean of each named loss, and the images."""
-        problem = pose(frames.operator_for(batch), batch.seen, self.prior, (len(batch.unseen),))
+        operator, leading = frames.operator_for(batch), (len(batch.unseen),)
+        if isinstance(self.prior, Network):
+            problem = pose(operator, batch.seen, TotalVariation(), leading)
+            view = views_of(frames.operator, batch.seen, leading, operator)(slice(None))
+            images = self._stages(self.prior, view)
+        else:
+            problem = pose(operator, batch.seen, self.prior, leading)
+            images = [self._solution(problem)]
+        results = [_Result(problem, image, batch, frames.margins) for image in images]
+        losses = {name: torch.cat([_LOSSES[name](r) for r in results]).mean() for name in names}
+        if isinstance(self.prior, Network) and self.training and "supervised" not in names:
+            start = view.start()
+            losses[names[0]] = (
+                losses[names[0]]
+                + _ANCHOR * torch.cat([_unseen_change(r, start) for r in results]).mean()
+            )
+        return losses, images[-1]
+
+    def _solution(self, problem: Problem) -> Tensor:
+        """Only the later iterations are recorded: their gradient is nearer the solution's."""
         mu = _MU * problem.mu_guess
         splitting = Scheme().split(problem, mu)
         recorded = min(self.iterations, _RECORDED)
         with torch.no_grad():
             state = unrolled(splitting, initial_state(problem, mu), self.iterations - recorded)
-        state = unrolled(splitting, state, recorded)
-        image = feasible_image(splitting, state)
-        result = _Result(problem, image, batch, frames.margins, self.lags)
-        return {name: _LOSSES[name](result).mean() for name in names}, image
+        return feasible_image(splitting, unrolled(splitting, state, recorded))
+
+    def _stages(self, network: Network, view: View) -> list[Tensor]:
+        """Each stage has its own loss, and a random pose. Validation sees what a user would."""
+        if not self.training:
+            return [final_image(network, view)]
+        x, images = view.start(), []
+        for number, turn in enumerate(torch.randint(8, (view.stages,), device="cpu").tolist()):
+            x = stage(network, view, x.detach().clamp_min(0), first=number == 0, pose=turn)
+            images.append(x.clamp_min(0))
+        return images
 
 
 class _Result(NamedTuple):
@@ -71,7 +113,6 @@ class _Result(NamedTuple):
     image: Tensor
     batch: Batch
     margins: Sequence[int]
-    lags: int
 
     def inner(self, values: Tensor) -> Tensor:
         """Near a crop's edge, light came in from outside."""
@@ -87,14 +128,34 @@ class _Result(NamedTuple):
 
 
 def _whiteness(result: _Result) -> Tensor:
-    """W over the short lags, where a wrong prior shows.
+    problem, seen = result.problem, result.batch.seen
+    rate = problem.rate(result.image)
+    z = held_out_residual(rate, seen.counts, result.batch.unseen, seen.mask)
+    if problem.operator_majorant.shape[1:].numel() > 1:
+        # Taken back to the image still white, then tilted towards what the operator weakens.
+        majorant = problem.operator_majorant
+        gain = damped_inverse(majorant, 0.01).sqrt() * damped_inverse(majorant, _DAMPING) ** 0.25
+        z = problem.basis.filter(problem.operator.adjoint(z), gain)
+    return log_autocovariance(result.inner(z))
+
+
+def _unseen_change(result: _Result, start: Tensor) -> Tensor:
+    """What the operator hides, no loss on the counts holds in place, so a network would drift."""
+    problem, majorant = result.problem, result.problem.operator_majorant
+    hidden = (1 - majorant * damped_inverse(majorant, _HIDDEN)) ** 2
+    change = problem.basis.filter(result.image - start, hidden)
+    return sample_mean(change**2) / problem.noise**2
+
+
+def _short_lags(result: _Result) -> Tensor:
+    """W of the seen residual over the short lags, where a wrong prior shows.
 
     The other lags hold only noise. A network can lower their sum, and ruins the image doing so.
     """
     z = result.inner(fit.residual(result.problem.likelihood, result.problem.rate(result.image)))
     lags = autocorrelation(z, z.ndim - 1)
     for dim in range(1, z.ndim):
-        reach = min(result.lags, z.shape[dim] - 1)
+        reach = min(_LAGS, z.shape[dim] - 1)
         lags = lags.narrow(dim, z.shape[dim] - 1 - reach, 2 * reach + 1)
     return (lags * lags).flatten(1).sum(1)
 
@@ -112,4 +173,9 @@ def _supervised(result: _Result) -> Tensor:
     return result.error(result.image - result.batch.truth)
 
 
-_LOSSES = {"whiteness": _whiteness, "thinning": _thinning, "supervised": _supervised}
+_LOSSES = {
+    "whiteness": _whiteness,
+    "short_lags": _short_lags,
+    "thinning": _thinning,
+    "supervised": _supervised,
+}

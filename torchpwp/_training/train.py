@@ -17,18 +17,20 @@ from torchpwp._core import checks
 from torchpwp._core.ranks import Ranks, joined
 from torchpwp._display.board import as_picture
 from torchpwp._models.base import CountModel
+from torchpwp._network.unet import Network
 from torchpwp._priors.base import Prior
 from torchpwp._priors.denoiser import Denoiser
 from torchpwp._priors.filter_bank import FilterBank
 from torchpwp._training.batch import seeded
 from torchpwp._training.frames import Frames, frames_by_model
-from torchpwp._training.objective import OBJECTIVES, Objective, Recipe
+from torchpwp._training.muon import Muon
+from torchpwp._training.objective import OBJECTIVES, Objective, Recipe, recipe_for
 from torchpwp._training.progress import FEWEST_VALIDATION_BATCHES, Progress
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-_THINNING = 0.5
+_ADAPTING_PACE = 0.05
 _WARM_UP_STEPS = 20
 
 
@@ -63,6 +65,8 @@ def train(
 ) -> Training:
     """Train `prior` in place, through the solver. None means a new `FilterBank`.
 
+    A `Network` that is already trained is adapted, at a twentieth of the learning rate.
+
     Under `torchrun`, the ranks share each batch through `DistributedDataParallel`.
 
     Args:
@@ -77,7 +81,7 @@ def train(
         directory: Save the run here at each validation, and resume from it.
         callback: Called with the step's number and its loss.
     """
-    recipe = OBJECTIVES[checks.check_choice(objective, "objective", OBJECTIVES)]
+    checks.check_choice(objective, "objective", OBJECTIVES)
     if truth is not None and objective != "supervised":
         raise ValueError("truth goes with objective='supervised', and with no other")
     sizes = {"steps": steps, "batch_size": batch_size, "crop": crop, "iterations": iterations}
@@ -118,7 +122,7 @@ def train(
         for operator in (frames.operator for frames in sources)
         for fact in (repr(operator), *(float(buffer.norm()) for buffer in operator.buffers()))
     ]
-    optimizer = torch.optim.Adam(_paced(prior, trainable, recipe.network_pace), betas=(0.9, 0.99))
+    optimizer = _optimizer(prior, trainable)
     progress = Progress(prior, optimizer, settings)
     file = None if directory is None else Path(directory) / "training.safetensors"
 
@@ -130,17 +134,24 @@ def train(
             if file.exists():
                 progress.load(file)
             ranks.wait()
-        scorer = Objective(prior, iterations, recipe.lags)
+        scorer, recipe = Objective(prior, iterations), recipe_for(objective, prior)
         logger = writer if ranks.rank == 0 else None
         _Run(progress, sources, scorer, recipe, ranks, logger).finish(file, callback)
     prior.load_state_dict(progress.best)
     return Training(prior.eval(), progress.best_step, progress.losses, progress.validation)
 
 
-def _paced(prior: Prior, trainable: list[nn.Parameter], pace: float) -> list[dict[str, Any]]:
-    """One group each, which keeps the order that a stored optimizer state relies on."""
-    networks = {id(p) for child in prior.children() for p in child.parameters()}
-    return [{"params": [p], "pace": pace if id(p) in networks else 1.0} for p in trainable]
+def _optimizer(prior: Prior, trainable: list[nn.Parameter]) -> torch.optim.Optimizer:
+    if not isinstance(prior, Network):
+        # One group each, which keeps the order that a stored optimizer state relies on.
+        return torch.optim.Adam(
+            [{"params": [p], "pace": 1.0} for p in trainable], betas=(0.9, 0.99)
+        )
+    optimizer = Muon(prior)
+    if prior.last.weight.any():  # It has been trained, and has much to lose.
+        for group in optimizer.param_groups:
+            group["pace"] *= _ADAPTING_PACE
+    return optimizer
 
 
 class _Run:
@@ -184,7 +195,7 @@ class _Run:
             group["lr"] = group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
         turn, source = divmod(progress.step, len(self.sources))
-        frames, thinning = self.sources[source], _THINNING * ("thinning" in weights)
+        frames, thinning = self.sources[source], self.recipe.held_out
         batch = frames.training(progress.step, self.slots, thinning, turn * settings["batch_size"])
         with seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
             losses, _ = self.shared.train()(frames, batch, list(weights))
@@ -200,7 +211,9 @@ class _Run:
         progress.losses.append(self._mean(total))
         if self.writer is not None:
             for name, loss in losses.items():
-                self.writer.add_scalar(f"train/{name}", loss.item(), progress.step)
+                self.writer.add_scalar(
+                    f"train/{name.replace('short_lags', 'whiteness')}", loss.item(), progress.step
+                )
         return progress.losses[-1]
 
     @torch.no_grad()

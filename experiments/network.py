@@ -1,0 +1,307 @@
+"""Score the shipped network beside its peers, on pictures that were fixed before it was trained."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import hashlib
+import math
+import statistics
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+import torchpwp as pwp
+from experiments import benchmark, cases, peers, records, training_data
+
+Row = list[object]
+Method = Callable[[cases.Case], Tensor]
+
+
+def with_prior(prior: object) -> Method:
+    return lambda case: pwp.reconstruct(case.counts, case.model, prior).image
+
+
+METHODS: dict[str, Method] = {
+    **{name: with_prior(name) for name in ("tv", "weighted-tv", "network", "auto")},
+    "bm3d": lambda case: peers.anscombe_bm3d(case.counts),
+    "richardson-lucy": peers.best_richardson_lucy,
+    "fbp": lambda case: case.model.operator.fbp(peers.line_integrals(case)),
+    "svmbir": peers.best_svmbir,
+}
+
+
+def scores(
+    options: argparse.Namespace, key: str, method: str, problems: list[cases.Case]
+) -> np.ndarray:
+    """What depends on the weights is scored again when they change."""
+    weights = (records.ROOT / "checkpoints/network.safetensors").read_bytes()
+    version = hashlib.sha256(weights).hexdigest()[:8] * (method in ("network", "auto"))
+    return np.array(
+        records.remembered(
+            options.work / "network",
+            f"{key}-{len(problems)}-{method}{version}",
+            lambda: [cases.snr(METHODS[method](case), case.truth) for case in problems],
+        )
+    )
+
+
+def pictures(options: argparse.Namespace, peak: float, sigma: float) -> list[cases.Case]:
+    names = [*training_data.TEST, *(cases.PUBLIC if options.data else [])]
+    return [
+        cases.deblurring(cases.picture(n, options.data), peak, 0, "reflect", sigma) for n in names
+    ]
+
+
+def compared(label: str, found: list[np.ndarray], rival: int) -> Row:
+    """The last of `found` is the network's."""
+    gains = found[-1] - found[rival]
+    means = ["" if f is None else f"{f.mean():.2f}" for f in found]
+    return [label, *means, f"**{gains.mean():+.2f}**", f"{gains.min():+.2f}"]
+
+
+def denoising(options: argparse.Namespace) -> Iterator[Row]:
+    groups = {f"Peak {peak}": pictures(options, peak, 0) for peak in (2, 10, 100)}
+    if options.data:
+        groups["Measured confocal counts"] = [cases.confocal(options.data, seed) for seed in (1, 2)]
+    for label, problems in groups.items():
+        yield compared(
+            label, [scores(options, label, m, problems) for m in ("tv", "bm3d", "network")], 1
+        )
+
+
+def deblurring(options: argparse.Namespace) -> Iterator[Row]:
+    for sigma, peak in (1, 2), (1, 10), (1, 100), (2, 10):
+        problems, methods = pictures(options, peak, sigma), ("richardson-lucy", "tv", "network")
+        found = [scores(options, f"blur-{sigma}-{peak}", m, problems) for m in methods]
+        yield compared(f"σ {sigma}, peak {peak}", found, 1)
+
+
+def tomography(options: argparse.Namespace) -> Iterator[Row]:
+    images = [training_data.in_disc(cases.picture(n, size=128)) for n in training_data.TEST[:4]]
+    images = [0.4 * image for image in images] + [cases.shepp_logan(128)]
+    if options.data:
+        brain = cases.picture("brain", options.data)[None, None]
+        images.append(0.4 * torch.nn.functional.adaptive_avg_pool2d(brain, 128)[0, 0])
+    sizes = {"pixel_size": 10 / 128, "detector_size": 10 / 128}
+    parallel = pwp.ParallelBeam((128, 128), np.arange(96) * math.pi / 96, 128, **sizes)
+    for beam, scan in ("Parallel", parallel), ("Fan", cases.scaled_scan(128, 96)):
+        for flux in 100, 2000:
+            problems = [cases.tomography(image, float(flux), scan) for image in images]
+            found = [
+                None
+                if (m, beam) == ("svmbir", "Fan")
+                else scores(options, f"{beam}-{flux}", m, problems)
+                for m in ("fbp", "svmbir", "tv", "network")
+            ]
+            yield compared(f"{beam}, flux {flux}", found, 2)
+
+
+def automatic(options: argparse.Namespace) -> Iterator[Row]:
+    groups = {
+        "Photographs": [
+            cases.deblurring(cases.picture(n), *how)
+            for n, how in zip(
+                training_data.TEST[:4],
+                [
+                    (2, 0, "reflect", 0),
+                    (100, 0, "reflect", 0),
+                    (10, 0, "reflect", 1),
+                    (1000, 0, "reflect", 2),
+                ],
+                strict=True,
+            )
+        ],
+        "Stars": [cases.star_field(seed, sigma) for seed in (1, 2) for sigma in (0, 1.5)],
+    }
+    if options.data:
+        satellite = cases.picture("satellite", options.data)
+        groups["`satellite`"] = [
+            cases.deblurring(satellite, p, 0, "reflect", s) for p in (5, 200) for s in (0, 1)
+        ]
+        groups["Measured confocal counts"] = [cases.confocal(options.data, seed) for seed in (1, 2)]
+    for label, problems in groups.items():
+        methods = ("tv", "weighted-tv", "network", "auto")
+        *choices, auto = (scores(options, f"auto-{label[1:5]}", m, problems) for m in methods)
+        behind = np.max(choices, 0) - auto
+        means = [f"{found.mean():.2f}" for found in (*choices, auto)]
+        yield [
+            label,
+            len(problems),
+            *means,
+            f"{behind.mean():.2f}",
+            f"{(auto - choices[0]).min():+.2f}",
+        ]
+
+
+def sources(options: argparse.Namespace) -> Iterator[Row]:
+    """A source counts as found where a peak reaches half of its true height."""
+    bell, model = pwp.gaussian_psf(13, 1.5), pwp.Emission(pwp.Identity())
+    grid = torch.zeros(256, 256)
+    grid[16::32, 16::32] = 1
+    sky, noise = 2.0, (2.0 / float(bell.square().sum())) ** 0.5
+
+    def peaks(image: Tensor, sigmas: float) -> np.ndarray:
+        values = image.numpy()
+        high = values > sky + 0.5 * sigmas * noise * float(bell.max())
+        return high & (values == ndimage.maximum_filter(values, 7))
+
+    for name, method in ("TV", "tv"), ("BM3D", "bm3d"), ("Network", "network"):
+
+        def restored(truth: Tensor, method: str = method) -> Tensor:
+            counts = model.sample(truth, torch.Generator().manual_seed(0))
+            return METHODS[method](cases.Case(model, counts, truth))
+
+        flat, lost, invented = restored(torch.full_like(grid, sky)), [], 0
+        for sigmas in 5, 8:
+            found = peaks(restored(sky + sigmas * noise * pwp.Blur(bell)(grid)), sigmas)
+            lost.append(int((~ndimage.maximum_filter(found, 7))[grid > 0].sum()))
+            invented += int((found & ~ndimage.maximum_filter(grid.numpy() > 0, 7)).sum())
+        yield [
+            name,
+            f"{float(flat.std()) / sky**0.5:.1%}",
+            int(peaks(flat, 5).sum()),
+            invented,
+            *lost,
+        ]
+
+
+def photometry(options: argparse.Namespace) -> Iterator[Row]:
+    fluxes = [30, 100, 1e3, 1e4, 1e6]
+    truth = torch.full((8 * 32, 5 * 32), 0.1)
+    truth[16::32, 16::32] += torch.tensor(fluxes)
+    for sigma in 0, 1, 2.5:
+        case = cases.deblurring(truth, 1, 0, "reflect", sigma)
+        image = METHODS["network"](case)
+        found, seen = (
+            (t - 0.1).view(8, 32, 5, 32)[:, 6:27, :, 6:27].sum((1, 3)) for t in (image, case.counts)
+        )
+        errors = ((found - seen) / torch.tensor(fluxes)).T
+        yield [sigma, *(f"{own.mean():+.1%} ({own.abs().max():.1%})" for own in errors)]
+
+
+def speed(options: argparse.Namespace) -> Iterator[Row]:
+    case = pictures(options, 10, 0)[0]
+    works = [functools.partial(METHODS[name], case) for name in ("network", "bm3d")]
+    yield benchmark.at_least(
+        "`reconstruct`, 256×256 denoising", *benchmark.race(*works, rounds=3), "BM3D", 10
+    )
+
+
+def from_counts_alone(options: argparse.Namespace) -> Iterator[Row]:
+    frames = torch.stack(
+        [cases.picture(name) for name in dict.fromkeys([*training_data.TRAINING[:8], "coffee"])]
+    )
+    model, counts, truth = cases.deblurring(frames, 10, 0, "reflect", 0)
+    problems = pictures(options, 10, 0)
+    tv = scores(options, "Peak 10", "tv", problems).mean()
+
+    def trained(objective: str, steps: int) -> float:
+        torch.manual_seed(0)
+        given = truth if objective == "supervised" else None
+        folder = options.work / "network" / f"{objective}-{steps}"
+        run = pwp.train(
+            counts,
+            model,
+            pwp.Network(),
+            objective=objective,
+            truth=given,
+            steps=steps,
+            directory=folder,
+        )
+        return statistics.mean(cases.snr(with_prior(run.prior)(c), c.truth) for c in problems)
+
+    for objective, steps in ("whiteness", 400), ("whiteness", 1200), ("supervised", 1200):
+        key = f"scratch-{objective}-{steps}-{len(problems)}"
+        score = records.remembered(
+            options.work / "network", key, functools.partial(trained, objective, steps)
+        )
+        yield [f'`"{objective}"`', steps, f"{score:.2f}", f"{score - tv:+.2f}"]
+
+
+def adaptation(options: argparse.Namespace) -> Iterator[Row]:
+    """Adapt on one half of the measured counts, at the level of the test, and score the other."""
+    if not options.data:
+        return
+    halves = np.split(np.load(options.data / "confocal" / "counts.npy"), 2)
+    rng, model = np.random.default_rng(0), pwp.Emission(pwp.Identity())
+    for name, seen, other in ("Top", *halves), ("Bottom", *halves[::-1]):
+        frames = rng.multinomial(seen, [1 / 6] * 6).transpose(2, 0, 1)
+        adapted = pwp.train(frames, model, pwp.pretrained("network").prior, steps=200).prior
+        inputs = [rng.binomial(other, 1 / 16) for _ in range(4)]
+        tests = [cases.Case(model, torch.tensor(y), torch.tensor((other - y) / 15)) for y in inputs]
+        found = [
+            statistics.mean(cases.snr(with_prior(p)(c), c.truth) for c in tests)
+            for p in ("network", adapted)
+        ]
+        yield [name, f"{found[0]:.2f}", f"{found[1]:.2f}"]
+
+
+def draw(options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    case = cases.deblurring(cases.picture("camera"), 10, 0, "reflect", 0)
+    methods = {"TV": "tv", "Anscombe + BM3D": "bm3d", 'torchpwp, prior="auto"': "auto"}
+    images = {"Counts, peak 10": case.counts} | {k: METHODS[m](case) for k, m in methods.items()}
+    figure = Figure(figsize=(12, 3.25), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 4), images.items(), strict=True):
+        axes.imshow(image[20:200, 45:225], cmap="gray", vmin=0, vmax=10)
+        axes.set(title=f"{title}: {cases.snr(image, case.truth):.1f} dB", xticks=[], yticks=[])
+    figure.savefig((records.ROOT / "docs" if options.write else options.work) / "comparison.png")
+
+
+_GAIN = ["Network", "Gain", "Least gain"]
+TABLES = {
+    "denoising": (denoising, ["Denoising", "TV", "BM3D", *_GAIN]),
+    "deblurring": (deblurring, ["Deblurring", "Richardson–Lucy", "TV", *_GAIN]),
+    "ct": (tomography, ["CT", "FBP", "svmbir", "TV", *_GAIN]),
+    "auto": (
+        automatic,
+        [
+            "Problems",
+            "Cases",
+            "tv",
+            "weighted-tv",
+            "network",
+            "auto",
+            "Behind the best",
+            "Least over TV",
+        ],
+    ),
+    "sources": (
+        sources,
+        [
+            "Method",
+            "Noise left in a flat field",
+            "Invented there",
+            "Invented among sources",
+            "Lost of 64, at 5σ",
+            "At 8σ",
+        ],
+    ),
+    "photometry": (photometry, ["σ", "30 counts", "100", "10³", "10⁴", "10⁶"]),
+    "speed": (speed, ["Work", "Time", "Against its peer", "Target"]),
+    "scratch": (from_counts_alone, ["Objective", "Steps", "SNR, dB", "Over TV"]),
+    "adaptation": (adaptation, ["Adapted on", "The other half, before", "After"]),
+}
+
+
+def main() -> None:
+    parser = records.parser(__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=[*TABLES, "picture"], default=[*TABLES, "picture"]
+    )
+    options = parser.parse_args()
+    for name in options.only:
+        if name == "picture":
+            draw(options)
+        else:
+            rows, header = TABLES[name]
+            records.publish(f"network-{name}", records.table(header, rows(options)), options.write)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""Structure in the counts that no image could have made, under this operator."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._core.modes import to_numpy
+from torchpwp._criteria import fit
+from torchpwp._models.emission import EmissionLikelihood
+from torchpwp._operators.blur.smoothing import smoothed
+from torchpwp._solver.convergence import converge
+from torchpwp._solver.problem import Problem
+from torchpwp._solver.splitting import Scheme
+from torchpwp._solver.state import state_at
+
+_RINGS = 24
+_RISE = 4.0
+_FREE_MU = 30  # Over the first guess: the prior hardly holds the image back.
+_SMALL_MISFIT = 0.01  # Of the rate. A solver that has not quite converged leaves as much.
+_CORRELATION = 0.12
+
+
+def impulse_response(problem: Problem) -> Tensor | None:
+    """For emission onto a detector of the image's own shape."""
+    start = problem.start
+    if start.shape != problem.likelihood.counts.shape or start.ndim < 3:
+        return None
+    if not isinstance(problem.likelihood, EmissionLikelihood):
+        return None
+    impulse = torch.zeros_like(start)
+    impulse[(0, *(size // 2 for size in start.shape[1:]))] = 1
+    response = problem.operator.forward(impulse)
+    middle = response[0][tuple(slice(n // 4, n - n // 4) for n in start.shape[1:])]
+    return response if middle.sum() > 0.8 * response.sum() > 0 else None
+
+
+def check_sharpness(problem: Problem, image: Tensor, response: Tensor | None) -> str | None:
+    """A scene's spectrum falls, or is flat for stars. Under too wide a PSF it would rise."""
+    if response is None or problem.denoises or min(image.shape[-2:]) < 32:
+        return None
+    likelihood = problem.likelihood.unclipped()
+    clean = likelihood.scale.mean() * problem.operator.forward(image)
+    signal = clean + likelihood.masked(likelihood.counts - problem.rate(image))
+    planes = tuple(range(image.ndim - 2))  # A volume is judged by its projection.
+    signal, variance, psf = (
+        to_numpy(t).sum(planes, float) for t in (signal, likelihood.counts, response)
+    )
+    window = np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in signal.shape))
+    noise = (variance * window**2).sum()
+    power = np.abs(np.fft.rfft2((signal - np.average(signal, weights=window)) * window)) ** 2
+    passed = np.abs(np.fft.rfft2(psf / psf.sum())) ** 2
+    radius = np.hypot(np.fft.fftfreq(len(signal))[:, None], np.fft.rfftfreq(signal.shape[1]))
+    rings = np.rint(2 * _RINGS * radius).astype(int).ravel()
+    sizes = np.bincount(rings).clip(1)
+    power, passed = (np.bincount(rings, values.ravel()) / sizes for values in (power, passed))
+    # Where the light is in a few places, the frequencies are far from independent.
+    lit = (
+        (variance * window**2).sum() ** 2 / ((variance * window**2) ** 2).mean() / variance.size**2
+    )
+    least = (power - noise * (1.3 + 5 / np.sqrt(sizes * lit))) / passed.clip(1e-12)
+    scene = power / passed.clip(1e-12)
+    for ring in range(5, _RINGS):
+        coarser = scene[max(2, ring // 3) : ring - 1]
+        rises = least[ring : ring + 2].min() > _RISE * np.median(coarser)
+        if rises and passed[ring] < 0.05 and power[ring] > 1e-7 * power.max():
+            return (
+                "the counts hold finer detail than the PSF lets through; the likely cause is a "
+                "wrong PSF that is too wide, so try a narrower one, and check its pixel size"
+            )
+    return None
+
+
+def check_fit(problem: Problem, image: Tensor) -> str | None:
+    if _correlation(problem, image) is None:
+        return None
+    # The prior may be to blame, so let go of it.
+    splitting = Scheme().split(problem, _FREE_MU * problem.mu_guess)
+    free = converge(splitting, state_at(splitting, image), 1e-3, 300).image
+    if (correlation := _correlation(problem, free)) is None:
+        return None
+    causes = "a wrong PSF or geometry, or too high a background; try a narrower PSF"
+    if not isinstance(problem.likelihood, EmissionLikelihood):
+        causes = (
+            "a wrong geometry or flux; check the rotation axis, the angles and the flats, and "
+            "that the image covers the object"
+        )
+    elif problem.denoises:
+        causes = "too high a background; try a lower one"
+    return (
+        f"the residual is not white, whatever the image: its neighbours correlate by "
+        f"{correlation:.2f}; the likely cause is {causes}"
+    )
+
+
+def _correlation(problem: Problem, image: Tensor) -> float | None:
+    """Between neighbours, along the worst axis. None if noise could explain it."""
+    likelihood, rate = problem.likelihood.unclipped(), problem.rate(image)
+    variance = (
+        (rate + problem.likelihood.counts) / 2
+        + 1
+        + (_SMALL_MISFIT * (rate + smoothed(rate, 3))) ** 2
+    )
+    z = likelihood.masked(likelihood.counts - rate) * variance.rsqrt()
+    z = z.clamp(-3, 3)  # One bright source, on which the solver is slow, is not enough.
+    # Where the fit follows the noise, what is left must not be taken for all that there is.
+    power = max(float((z * z).mean()), 0.5 * float(likelihood.mean(rate / variance)), 1e-6)
+    worst = max((float(product.mean()) for product in fit.neighbour_products(z)), default=0) / power
+    return worst if worst > _CORRELATION + 4 / z.numel() ** 0.5 else None

@@ -1,0 +1,1 @@
+"""A few stages of one network between data steps."""

@@ -1,0 +1,45 @@
+"""What the network is told of the data. It is the same for every kind of physics.
+
+Trained weights depend on every constant of this part.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchpwp._models.base import Likelihood
+from torchpwp._operators.maps import LinearMap
+
+STEPS = 4
+TRAITS = 7
+TILTS = (5, 6)  # The traits that say how the blur leans: along an axis, and along a diagonal.
+DARK = 0.1  # Photons added to a rate, so that a dark pixel has some noise.
+
+
+class Evidence(NamedTuple):
+    """The residual at one image, taken back to the image. Maps are (samples, H, W)."""
+
+    noise: Tensor  # In the image's units.
+    steps: list[Tensor]  # `STEPS` corrections that the data ask for, in the image's units,
+    scores: list[Tensor]  # and each over its own noise.
+    log_counts: Tensor
+    coverage: Tensor  # 1 where the data see a pixel in full, and 0 where not at all.
+
+
+class View(Protocol):
+    """One kind of physics, made ready for a flat batch."""
+
+    operator: LinearMap
+    likelihood: Likelihood
+    periodic: bool
+    stages: int
+    traits: Tensor  # (samples or 1, `TRAITS`): the resolution, and the kind of physics.
+
+    def start(self) -> Tensor: ...
+
+    def evidence(self, x: Tensor) -> Evidence: ...
+
+    def guarded(self, x: Tensor) -> Tensor:
+        """`x`, put right wherever it contradicts the counts."""

@@ -1,0 +1,120 @@
+"""The public face of the network."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp._core import checks
+from torchpwp._core.batches import restore_leading
+from torchpwp._core.constants import describe
+from torchpwp._core.heap import keep_temporaries
+from torchpwp._core.modes import full_precision, readable, untraced
+from torchpwp._models.base import CountModel, Likelihood
+from torchpwp._models.emission import EmissionLikelihood
+from torchpwp._network.evidence import View
+from torchpwp._network.stage import stage
+from torchpwp._network.unet import Network
+from torchpwp._network.views import views_of
+from torchpwp._operators.base import LinearOperator
+from torchpwp._solver import inputs
+from torchpwp._solver.photometry import debiased
+from torchpwp._solver.state import State
+
+_PIXELS_AT_ONCE = 1 << 20
+# Each stage sees the image another way round, so that their errors differ and partly cancel.
+_POSES = (0, 7, 1, 6, 3, 4, 2, 5)
+
+
+class Unrolled(nn.Module):
+    """A few stages of `network` between data steps, as a differentiable layer.
+
+    It serves 2-D images: denoising, any convolution, and parallel or fan-beam scans.
+
+    Args:
+        model: An `Emission` or a `Transmission`. None means that every call brings its own.
+        network: None means a new, untrained `Network`.
+        mu: The starting value of `log_mu`. It weighs the data as μ times the photons would, and 1
+            is the trained strength.
+        stages: None means 2 for denoising, 3 for deblurring and 4 for a scan.
+
+    >>> layer = pretrained("network", Emission(Identity()))
+    >>> layer(torch.poisson(torch.full((32, 32), 9.0))).std() < 0.5
+    tensor(True)
+    """
+
+    def __init__(
+        self,
+        model: CountModel | None = None,
+        network: Network | None = None,
+        *,
+        mu: Any = 1.0,
+        stages: int | None = None,
+    ) -> None:
+        super().__init__()
+        if network is not None and not isinstance(network, Network):
+            raise TypeError(f"network must be a Network, not {type(network).__name__}; see ADMM")
+        self.model = None if model is None else inputs.checked_model(model)
+        self.prior = Network() if network is None else network
+        self.stages = None if stages is None else checks.check_integer(stages, "stages")
+        self.log_mu = inputs.initial_log_mu(mu)
+
+    def forward(
+        self, y: Tensor, mu: Any = None, *, model: CountModel | None = None, start: Any = None
+    ) -> Tensor:
+        """The arguments are those of `ADMM`."""
+        return untraced(self._forward)(y, mu, self.model if model is None else model, start)
+
+    def extra_repr(self) -> str:
+        return f"mu={describe(self.log_mu.exp())}, stages={self.stages}"
+
+    def _forward(self, y: Tensor, mu: Any, model: Any, start: Any) -> Tensor:
+        counts, leading = inputs.checked_counts(y, inputs.checked_model(model), self.log_mu.dtype)
+        with full_precision(counts.device):
+            likelihood = model.likelihood_of(counts)
+            likelihood = likelihood.times(inputs.flat_mu(mu, self.log_mu, leading, counts))
+            if start is not None:
+                shape = (len(likelihood.counts), *model.operator.image_shape_for(counts))
+                image = start.image if isinstance(start, State) else start
+                start = inputs.flat_image(image, leading, counts.new_empty(shape)).clamp_min(0)
+            image = unroll(self.prior, model.operator, likelihood, leading, self.stages, start)
+        return restore_leading(image, leading)
+
+
+def unroll(
+    network: Network,
+    operator: LinearOperator,
+    likelihood: Likelihood,
+    leading: tuple[int, ...],
+    stages: int | None = None,
+    start: Tensor | None = None,
+) -> Tensor:
+    keep_temporaries()
+    views, counts, images = views_of(operator, likelihood, leading), likelihood.counts, []
+    together = max(1, _PIXELS_AT_ONCE // counts.shape[1:].numel())
+    for first in range(0, len(counts), together):
+        part = slice(first, first + together)
+        images.append(
+            final_image(network, views(part), stages, None if start is None else start[part])
+        )
+    image = torch.cat(images)
+    if (total := readable(image.detach().sum())) is not None and not total.isfinite().all():
+        raise FloatingPointError(
+            "the network reached NaN or infinity; check that its weights are finite, and that "
+            'the counts suit the precision, or use the prior "tv"'
+        )
+    return image
+
+
+def final_image(
+    network: Network, view: View, stages: int | None = None, start: Tensor | None = None
+) -> Tensor:
+    x = view.start() if start is None else start
+    for number in range(stages or view.stages):
+        first = number == 0 and start is None
+        x = stage(network, view, x, first=first, pose=_POSES[number % 8]).clamp_min(0)
+    if isinstance(view.likelihood, EmissionLikelihood):
+        return debiased(view.operator, view.likelihood, x, view.periodic, shrunk=False)
+    return x

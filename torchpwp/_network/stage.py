@@ -1,0 +1,57 @@
+"""One stage: the data say how the image misfits, and the network decides what to believe."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpwp._network.evidence import TILTS, View
+from torchpwp._operators.blur.smoothing import smoothed
+
+
+def stage(
+    network: Callable[..., Tensor], view: View, x: Tensor, *, first: bool, pose: int = 0
+) -> Tensor:
+    """The next image, which may still be negative. The network sees it in one of eight poses."""
+    evidence = view.evidence(x)
+    noise = evidence.noise
+    near, far = (smoothed(x, sigma, view.periodic) for sigma in (3, 8))
+    # Everything is in units of the local noise, so one network serves every count level.
+    detail = 6 * _squashed(torch.stack([2 * (x - near) / noise, *evidence.scores], 1) / 6)
+    level = torch.stack([0.5 * _squashed(x / noise) - 0.5, 2 * (evidence.coverage - 1)], 1)
+    fine = torch.cat([detail, level], 1)
+    coarse = [
+        _squashed(4 * (near - far) / noise),
+        0.5 * (near.clamp_min(0) / noise + 0.02).log(),
+        (evidence.log_counts / 3).clamp_max(4) - 0.5,
+        torch.ones_like(x),  # Beside the zero padding, this shows where the edges are.
+    ]
+    traits = torch.cat([view.traits, torch.full_like(view.traits[:, :1], first)], 1)
+    change, *gates = _posed(network, pose, fine, torch.stack(coarse, 1), traits).unbind(1)
+    # The gates pass the data's own corrections at any brightness, which no bounded output could.
+    x = x + noise * 4 * torch.sinh(change.clamp(-40, 40) / 4)
+    for gate, step in zip(gates, evidence.steps, strict=True):
+        x = torch.addcmul(x, gate, step, value=0.25)
+    return view.guarded(x)
+
+
+def _posed(
+    network: Callable[..., Tensor], pose: int, fine: Tensor, coarse: Tensor, traits: Tensor
+) -> Tensor:
+    if pose == 0:
+        return network(fine, coarse, traits)
+    dims, transposed = [dim for dim, bit in ((-1, 1), (-2, 2)) if pose & bit], pose & 4
+    signs = [1] * traits.shape[1]
+    signs[TILTS[0]], signs[TILTS[1]] = -1 if transposed else 1, (-1) ** len(dims)
+    maps = [m.flip(dims).mT if transposed else m.flip(dims) for m in (fine, coarse)]
+    outputs = network(*maps, traits * traits.new_tensor(signs))
+    return (outputs.mT if transposed else outputs).flip(dims)
+
+
+def _squashed(values: Tensor) -> Tensor:
+    """asinh, which PyTorch does not vectorize."""
+    sign = torch.ones_like(values).copysign(values.detach())
+    size = (sign * values).clamp_max(1e6)
+    return sign * (size + (size * size + 1).sqrt()).log()

@@ -1,0 +1,118 @@
+"""The network itself."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchpwp._core import checks
+from torchpwp._network.evidence import STEPS, TRAITS
+from torchpwp._priors.base import Prior, Regularizer, Scene
+
+FINE, COARSE = STEPS + 3, 4  # Input maps at the full resolution, and at half of it.
+_TILE = 768
+
+
+class Network(Prior):
+    """A residual U-Net that corrects an image from its residual. `Unrolled` runs it in stages.
+
+    A new one is untrained. `pretrained("network", model)` has the shipped weights.
+
+    Args:
+        widths: The channels at each level. The first works at half the image's resolution.
+        blocks: The residual blocks at the lowest level. The others have one down and one up.
+    """
+
+    def __init__(self, widths: Sequence[int] = (64, 96, 160), blocks: int = 2) -> None:
+        super().__init__()
+        self.widths = checks.check_shape(widths, "widths")
+        self.blocks = checks.check_integer(blocks, "blocks")
+        pairs = list(itertools.pairwise(self.widths))
+        self.first = nn.Conv2d(4 * FINE + COARSE, self.widths[0], 3, padding=1)
+        self.embedding = nn.Linear(TRAITS + 1, sum(self.widths))
+        self.before = nn.ModuleList(_Block(width) for width, _ in pairs)
+        self.down = nn.ModuleList(nn.Conv2d(a, b, 2, 2, bias=False) for a, b in pairs)
+        self.middle = nn.Sequential(*(_Block(self.widths[-1]) for _ in range(blocks)))
+        self.up = nn.ModuleList(nn.Conv2d(b, 4 * a, 1, bias=False) for a, b in pairs)
+        self.after = nn.ModuleList(_Block(width) for width, _ in pairs)
+        self.last = nn.Conv2d(self.widths[0], 4 * (1 + STEPS), 3, padding=1, bias=False)
+        nn.init.zeros_(self.last.weight)
+
+    def forward(self, fine: Tensor, coarse: Tensor, traits: Tensor) -> Tensor:
+        """(samples, 1 + `STEPS`, H, W) from maps of any size, in tiles if they are large."""
+        (height, width), stride = fine.shape[-2:], 2 ** len(self.widths)
+        maps = torch.cat([fine, coarse], 1).to(self.first.weight.dtype)
+        if height % stride or width % stride:
+            maps = functional.pad(maps, (0, -width % stride, 0, -height % stride), "replicate")
+        biases = self.embedding(traits.to(maps.dtype)).expand(len(maps), -1)[..., None, None]
+        together = max(1, _TILE**2 // maps.shape[-2:].numel())
+        parts = zip(maps.split(together), biases.split(together), strict=True)
+        outputs = torch.cat([self._in_tiles(*part) for part in parts])
+        return outputs[..., :height, :width].to(fine.dtype)
+
+    def extra_repr(self) -> str:
+        return f"widths={self.widths}, blocks={self.blocks}"
+
+    def regularizer_for(self, scene: Scene) -> Regularizer:
+        raise TypeError("a Network is no proximal map for ADMM; use Unrolled(model, network)")
+
+    def _in_tiles(self, maps: Tensor, biases: Tensor) -> Tensor:
+        """Each tile has all that its pixels can see, so the result is that of the whole."""
+        stride = 2 ** len(self.widths)
+        reach = stride * (2 * self.blocks + 5)
+
+        def spans(size: int) -> list[tuple[slice, slice]]:
+            step = size if size <= _TILE + 2 * reach else _TILE
+            return [
+                (
+                    slice(max(0, at - reach), at + step + reach),
+                    slice(min(at, reach), min(at, reach) + step),
+                )
+                for at in range(0, size, step)
+            ]
+
+        rows = [
+            [
+                self._whole(maps[..., top, left], biases)[..., y, x]
+                for left, x in spans(maps.shape[3])
+            ]
+            for top, y in spans(maps.shape[2])
+        ]
+        return torch.cat([torch.cat(row, 3) for row in rows], 2)
+
+    def _whole(self, maps: Tensor, biases: Tensor) -> Tensor:
+        halved = [
+            functional.pixel_unshuffle(maps[:, :FINE], 2),
+            functional.avg_pool2d(maps[:, FINE:], 2),
+        ]
+        hidden = self.first(torch.cat(halved, 1).contiguous(memory_format=torch.channels_last))
+        *upper, lowest = biases.split(list(self.widths), 1)
+        skips = []
+        for bias, block, down in zip(upper, self.before, self.down, strict=True):
+            skips.append(block(hidden + bias))
+            hidden = down(skips[-1])
+        hidden = self.middle(hidden + lowest)
+        for up, block in zip(reversed(self.up), reversed(self.after), strict=True):
+            hidden = block(skips.pop() + _doubled(up(hidden)))
+        return _doubled(self.last(hidden))
+
+
+def _doubled(hidden: Tensor) -> Tensor:
+    """A pixel shuffle that moves whole runs of channels, which is fast when they come last."""
+    samples, channels, height, width = hidden.shape
+    quarters = hidden.permute(0, 2, 3, 1).reshape(samples, height, width, 2, channels // 2)
+    return quarters.transpose(2, 3).reshape(samples, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.inner = nn.Conv2d(width, width, 3, padding=1)
+        self.outer = nn.Conv2d(width, width, 3, padding=1, bias=False)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return self.outer(self.inner(hidden).relu_()).add_(hidden)

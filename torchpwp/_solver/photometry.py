@@ -1,0 +1,143 @@
+"""Give an emission image back the counts that a prior took from it, and not the noise.
+
+Each step fits only a few numbers for each neighbourhood, and only where the counts can pin them.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchpwp._core.batches import per_sample, sample_mean
+from torchpwp._models.base import Likelihood
+from torchpwp._operators.blur.smoothing import smoothed
+from torchpwp._operators.maps import LinearMap
+
+_CONTRADICTION = 3.0  # In standard deviations, as are the next two.
+_CLEAR_FEATURE = 3.0
+_CLEAR_DEFICIT = 1.5
+_REACH = 8  # In pixels: how far a compact feature extends from its middle.
+_WINDOW = 3.0
+_WIDE = 8.0
+_ALONE = 0.65  # The share of a wide neighbourhood's features that lies in the window.
+
+
+def debiased(
+    operator: LinearMap, likelihood: Likelihood, x: Tensor, periodic: bool, *, shrunk: bool = True
+) -> Tensor:
+    """`shrunk` says that the prior takes contrast from every feature, as TV does."""
+    fit = _Fit(operator, likelihood.unclipped(), x, periodic)
+    if x.shape == likelihood.counts.shape:
+        x = fit.with_lost_sources(x)
+    if shrunk:
+        x = fit.with_full_contrast(x, everywhere=True)
+    x = fit.with_local_level(x, _CLEAR_DEFICIT if shrunk else _CONTRADICTION)
+    return fit.with_total(fit.with_full_contrast(x, everywhere=False))
+
+
+class _Fit:
+    def __init__(
+        self, operator: LinearMap, likelihood: Likelihood, like: Tensor, periodic: bool
+    ) -> None:
+        self.operator, self.likelihood, self.periodic = operator, likelihood, periodic
+        impulse = like.new_zeros(1, *like.shape[1:])
+        impulse[(0, *(size // 2 for size in like.shape[1:]))] = 1
+        response = operator.forward(impulse).flatten(1)
+        self.tiny = torch.finfo(like.dtype).tiny ** 0.25
+        self.gain = per_sample(response.sum(1).abs() + self.tiny, like)
+        # The share of a pixel's noise that is left in a mean over one PSF.
+        self.share = per_sample(response.square().sum(1), like) / self.gain**2
+
+    def rate(self, x: Tensor) -> Tensor:
+        return self.likelihood.rate(self.operator.forward(x))
+
+    def back(self, values: Tensor) -> Tensor:
+        """A mean over the pixels that each pixel of the image lights."""
+        return self.operator.adjoint(self.likelihood.masked(values)) / self.gain
+
+    def smooth(self, values: Tensor, sigma: float) -> Tensor:
+        return smoothed(values, sigma, self.periodic)
+
+    def with_lost_sources(self, x: Tensor) -> Tensor:
+        """A Richardson–Lucy step, where the counts contradict the image."""
+        counts, rate, exposure = self.likelihood.counts, self.rate(x), self.likelihood.scale
+        deficit = self.back(counts - rate)
+        variance = self.share * (self.back(counts + rate).clamp_min(0) / 2 + 2 * self.share)
+        energy = self.smooth(deficit**2 / (variance + self.tiny), 1.0)
+        seen = self.back(exposure.expand_as(rate)).clamp_min(0)
+        seen = seen + 1e-3 * per_sample(sample_mean(seen), seen)
+        # The floor lets light return to where the image is black.
+        floor = 0.01 + 0.1 * self.back(self.likelihood.background.expand_as(rate)).clamp_min(0)
+        lifted = x + floor / (seen * self.gain)
+        predicted = self.rate(lifted)
+        step = lifted * self.back(exposure * counts / (predicted + 1e-6)) / seen - x
+        return (x + _gate(energy / _CONTRADICTION**2, 4) * step).clamp_min(0)
+
+    def with_full_contrast(self, x: Tensor, *, everywhere: bool) -> Tensor:
+        """Refit the height of what stands clearly above its surroundings, or stands alone."""
+        feature, rate = x - _opened(x), self.rate(x)
+        weights = (
+            self.likelihood.scale / (rate + 0.01) * self.gain.reshape(-1, *[1] * (rate.ndim - 1))
+        )
+        light = self.likelihood.scale * self.operator.forward(feature)
+        area = (2 * torch.pi * _WINDOW**2) ** ((x.ndim - 1) / 2)
+        pull, certainty = (
+            area * self.smooth(feature * self.back(weights * values), _WINDOW)
+            for values in (self.likelihood.counts - rate, light)
+        )
+        certainty = certainty.clamp_min(0)
+        factor = _gate(certainty / _CLEAR_FEATURE**2, 2) * pull / (certainty + 1e-3)
+        if not everywhere:
+            energy = feature * self.back(weights * light)
+            wide = (_WIDE / _WINDOW) ** (x.ndim - 1) * area * self.smooth(energy, _WIDE)
+            factor = factor * _gate(certainty / (wide.clamp_min(0) + 1e-3) / _ALONE, 8)
+        return x + factor.clamp(-1, 4) * feature
+
+    def with_local_level(self, x: Tensor, clear: float) -> Tensor:
+        """Scale what lies under the features, where a wide neighbourhood clearly misses counts."""
+        likelihood, rate = self.likelihood, self.rate(x)
+        exposure = per_sample(likelihood.mean(likelihood.scale.expand_as(rate)), x) * self.gain
+        base = _opened(x) + (0.02 / exposure).expand_as(x)  # A black region can get light too.
+        shape = base + torch.minimum(x - base, 3 * base).clamp_min(0)
+        light = likelihood.scale * self.operator.forward(shape)
+        # A bright source's noise must not be spread over its surroundings.
+        weights = (light + likelihood.background + 1) / (light + rate + 1)
+        deficit, light, variance = (
+            self.smooth(self.back(weights * values), _WIDE)
+            for values in (
+                likelihood.counts - rate,
+                light,
+                weights * (likelihood.counts + rate) / 2,
+            )
+        )
+        area = (4 * torch.pi * _WIDE**2) ** ((x.ndim - 1) / 2)
+        odds = area * deficit**2 / (variance.clamp_min(0) + 1 / area) / clear**2
+        factor = _gate(odds, 2) * deficit / (light.clamp_min(0) + 1e-4)
+        return (x + factor.clamp_min(-1) * shape).clamp_min(0)
+
+    def with_total(self, x: Tensor) -> Tensor:
+        likelihood = self.likelihood
+        light = likelihood.mean(likelihood.scale * self.operator.forward(x))
+        seen = likelihood.mean(likelihood.counts - likelihood.background).clamp_min(0)
+        return x * per_sample(seen / (light + self.tiny), x)
+
+
+def _gate(odds: Tensor, steepness: int) -> Tensor:
+    """From 0 to 1, and a half where `odds` is 1."""
+    power = odds.clamp_max(100) ** steepness
+    return power / (1 + power)
+
+
+def _opened(x: Tensor) -> Tensor:
+    """The image without the bright features that fit inside `_REACH`."""
+    for extreme in torch.minimum, torch.maximum:
+        for dim in range(1, x.ndim):
+            places, reach = torch.arange(x.shape[dim], device=x.device), 0
+            while reach < _REACH:
+                step = min(2 * reach + 1, _REACH - reach)
+                before, after = (
+                    x.index_select(dim, (places + s).clamp(0, len(places) - 1))
+                    for s in (-step, step)
+                )
+                x, reach = extreme(x, extreme(before, after)), reach + step
+    return x

@@ -1,0 +1,59 @@
+"""Muon (Jordan et al., 2024) for a network's hidden convolutions, and Adam for the rest.
+
+PyTorch's own takes only matrices, and always computes in bfloat16, which many processors emulate.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._network.unet import Network
+
+_MOMENTUM = 0.95
+_ADAM_PACE = 0.15  # Its learning rate, over Muon's.
+
+
+class Muon(torch.optim.Adam):
+    """Set each group's `lr` to its `pace` times the learning rate."""
+
+    def __init__(self, network: Network, precision: torch.dtype = torch.float32) -> None:
+        edges = (network.first.weight, network.last.weight)
+        trainable = [p for p in network.parameters() if p.requires_grad]
+        hidden = [p for p in trainable if p.ndim == 4 and all(p is not edge for edge in edges)]
+        rest = [p for p in trainable if all(p is not other for other in hidden)]
+        groups = [{"params": hidden, "pace": 1.0}, {"params": rest, "pace": _ADAM_PACE}]
+        super().__init__(groups, betas=(0.9, 0.99))
+        self.precision = precision
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        group = self.param_groups[0]
+        for weight in group["params"]:
+            if weight.grad is None:
+                continue
+            gradient, weight.grad = weight.grad, None  # So that Adam passes over it.
+            state = self.state[weight]
+            if not state:
+                state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+            momentum = state["momentum"].lerp_(gradient, 1 - _MOMENTUM)
+            ahead = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)
+            matrix = ahead.flatten(1)
+            update = _orthogonal((matrix / (matrix.norm() + 1e-20)).to(self.precision))
+            pace = max(1, matrix.shape[0] / matrix.shape[1]) ** 0.5
+            weight.mul_(1 - group["lr"] * group.get("shrink", 0))
+            weight.permute(0, 2, 3, 1).add_(update.reshape(ahead.shape), alpha=-group["lr"] * pace)
+        super().step()
+
+
+def _orthogonal(matrix: Tensor) -> Tensor:
+    """Newton–Schulz steps, which bring the singular values of a matrix of norm 1 near to 1."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonal(matrix.T).T
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
+    return matrix
