@@ -39,7 +39,7 @@ ARGUMENTS = {
     "gaussian_psf": "size sigma dtype",
     "load_prior": "path into",
     "pretrained": "name model mu iterations",
-    "reconstruct": f"y model prior mu {SELECTION} update beta {SOLVING} debias",
+    "reconstruct": f"y model prior mu {SELECTION} update beta {SOLVING} debias calibrate",
     "save_prior": "prior path",
     "select_mu": f"layer y {SELECTION} {SOLVING} model",
     "train": "counts model prior objective truth steps batch_size crop iterations learning_rate "

@@ -49,7 +49,7 @@ def test_maps_of_gain_read_noise_and_exposure(command):
     frame(noise, gain, high=0.2, size=256)
     np.save("gain.npy", gain)
     command("restore in.npy --gain gain.npy --darks darks.npy --exposure 0.1 -o out.npy")
-    assert outcome()[0] == pytest.approx(2, abs=0.8)
+    assert outcome()[0].reshape(256, 2, 128).mean((0, 2)) == pytest.approx(2, abs=0.4)
     assert outcome()[1]["warnings"] == []
 
 

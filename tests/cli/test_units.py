@@ -94,7 +94,9 @@ def test_a_masked_dead_column_leaves_no_ring(criterion):
     # With no noise, any ring stands out.
     rate = model(truth)
     problems_at_mu = (rate, model), (rate * mask, model), (rate * mask, masked)
-    clean, ringed, mended = (pwp.reconstruct(*p, mu=dead.mu).image for p in problems_at_mu)
+    clean, ringed, mended = (
+        pwp.reconstruct(*p, mu=dead.mu, calibrate=False).image for p in problems_at_mu
+    )
     assert (mended - clean).norm() < 0.25 * (ringed - clean).norm()
 
 

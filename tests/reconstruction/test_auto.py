@@ -4,7 +4,7 @@ import torch
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp._reconstruction import contest, reconstruct
+from torchpwp._reconstruction import contest, task
 from torchpwp._solver.posing import pose_counts
 
 
@@ -15,13 +15,13 @@ def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
     assert "network won" in found.notes[0]
     assert snr(found.image, truth) > snr(pwp.reconstruct(counts, model).image, truth)
 
-    honest = reconstruct.network_choices
+    honest = task.network_choices
 
     def spoilt(*arguments):
         first, second = honest(*arguments)
         return [first, second._replace(image=second.image.roll(3, -1))]
 
-    monkeypatch.setattr(reconstruct, "network_choices", spoilt)
+    monkeypatch.setattr(task, "network_choices", spoilt)
     both = pwp.reconstruct(torch.stack([counts, counts.T]), model, "auto")
     assert both.priors[0] == "network" != both.priors[1]
     assert distance(both.image[0], found.image) < 1e-4

@@ -138,5 +138,5 @@ def test_denoising_moves_on_from_the_whitest_mu(gain):
         pwp.reconstruct(counts, model, criterion=c) for c in ("whiteness", pwp.WhitenessLoss())
     )
     best = problems.best_snr(pwp.ADMM(model), counts, truth, default.mu)
-    assert snr(whitest.image, truth) + 0.2 < best - 0.15 < snr(default.image, truth)
+    assert snr(whitest.image, truth) + 0.2 < best - 0.25 < snr(default.image, truth)
     assert whitest.mus[whitest.scores.argmin()] == whitest.mu

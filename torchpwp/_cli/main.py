@@ -62,9 +62,18 @@ def restore(**given: Any) -> None:
 @options.scan
 @options.camera
 @options.selection
+@click.option(
+    "--exposure", type=options.NUMBER_OR_FILE, help="With --emission: each ray's efficiency."
+)
+@click.option("--debias/--no-debias", default=True, help="With --emission: keep the counts.")
+@click.option(
+    "--calibrate/--no-calibrate",
+    default=True,
+    help="Mend stripes, an unsteady beam, dead pixels and a cut-off object, as is the default.",
+)
 def ct(**given: Any) -> None:
-    """Reconstruct attenuation from the transmission COUNTS."""
-    _reconstruct(given | {"tomography": True})
+    """Reconstruct slices from the COUNTS of a scan: a file, a folder of views, or a pattern."""
+    _reconstruct(given | {"tomography": True, "debias": given["debias"] and given["emission"]})
 
 
 def _reconstruct(given: dict[str, Any]) -> None:

@@ -45,6 +45,14 @@ def _number_or_file(text: str) -> float | ArrayFile:
         return array_file(text)
 
 
+def _rows(text: str) -> tuple[int | None, ...]:
+    if re.fullmatch(r"-?\d+", text):
+        return int(text), int(text) + 1 or None
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", text):
+        raise ValueError(f"{text!r} is not a range such as 100:110")
+    return tuple(int(part) if part else None for part in text.split(":"))
+
+
 def _bytes(text: str) -> float:
     if not (match := re.fullmatch(r"(\d+\.?\d*) ?([KMGT])I?B?", text.upper())):
         raise ValueError(f"{text!r} is not a size such as 500M or 8G")
@@ -85,8 +93,14 @@ blur = _group(
 scan = _group(
     option("--geometry", type=TEXT_FILE, help="A TOML file. Without it, a parallel beam."),
     option("--angles", type=TEXT_FILE, help="A list of angles, in degrees."),
-    option("--flux", type=NUMBER_OR_FILE, help="Photons per cell with no object in the beam."),
+    option(
+        "--flux", type=NUMBER_OR_FILE, help="Photons per cell in air.  [default: from the edges]"
+    ),
     option("--center", type=NUMBER_OR_AUTO, help="The rotation axis' column, counted from 0."),
+    option(
+        "--rows", type=_Parsed("A:B", _rows), help="Only these detector rows, as a Python slice."
+    ),
+    option("--emission", is_flag=True, help="The sinogram counts emitted photons: PET or SPECT."),
 )
 camera = _group(
     option("--axes", help="A letter per axis, if the file is unclear: ZYX, YXC, or VX for views."),

@@ -32,7 +32,8 @@ def run(
     max_memory: float | None,
 ) -> None:
     scan = any(
-        instrument_options[name] is not None for name in ("geometry", "angles", "flux", "center")
+        instrument_options[name] is not None
+        for name in ("geometry", "angles", "flux", "center", "rows")
     )
     if scan and (instrument_options["psf"] or instrument_options["sigma"]):
         raise ValueError("give the options of a blur or of a CT scan, not both")

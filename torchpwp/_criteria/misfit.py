@@ -11,6 +11,7 @@ from torchpwp._criteria import fit
 from torchpwp._models.emission import EmissionLikelihood
 from torchpwp._operators.blur.smoothing import smoothed
 from torchpwp._solver.convergence import converge
+from torchpwp._solver.photometry import debiased
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Scheme
 from torchpwp._solver.state import state_at
@@ -78,13 +79,15 @@ def check_fit(problem: Problem, image: Tensor) -> str | None:
     # The prior may be to blame, so let go of it.
     splitting = Scheme().split(problem, _FREE_MU * problem.mu_guess)
     free = converge(splitting, state_at(splitting, image), 1e-3, 300).image
+    if isinstance(problem.likelihood, EmissionLikelihood):
+        free = debiased(problem.operator, problem.likelihood, free, problem.basis.periodic)
     if (correlation := _correlation(problem, free)) is None:
         return None
     causes = "a wrong PSF or geometry, or too high a background; try a narrower PSF"
     if not isinstance(problem.likelihood, EmissionLikelihood):
         causes = (
-            "a wrong geometry or flux; check the rotation axis, the angles and the flats, and "
-            "that the image covers the object"
+            "a wrong geometry or flux, beam hardening or scatter; check the rotation axis, the "
+            "angles and the flats"
         )
     elif problem.denoises:
         causes = "too high a background; try a lower one"
@@ -103,7 +106,7 @@ def _correlation(problem: Problem, image: Tensor) -> float | None:
         + (_SMALL_MISFIT * (rate + smoothed(rate, 3))) ** 2
     )
     z = likelihood.masked(likelihood.counts - rate) * variance.rsqrt()
-    z = z.clamp(-3, 3)  # One bright source, on which the solver is slow, is not enough.
+    z = likelihood.destriped(z).clamp(-3, 3)  # One bright source is not enough.
     # Where the fit follows the noise, what is left must not be taken for all that there is.
     power = max(float((z * z).mean()), 0.5 * float(likelihood.mean(rate / variance)), 1e-6)
     worst = max((float(product.mean()) for product in fit.neighbour_products(z)), default=0) / power

@@ -58,8 +58,17 @@ class Bins(NamedTuple):
         return values, np.linalg.norm(inverse, axis=1), misfit
 
 
-def measure(detail: np.ndarray, level: np.ndarray, used: np.ndarray | None = None) -> Bins:
-    """`detail` is the frame, less anything known to be in it. Both are 0 where not `used`."""
+def measure(
+    detail: np.ndarray,
+    level: np.ndarray,
+    used: np.ndarray | None = None,
+    *,
+    everywhere: bool = False,
+) -> Bins:
+    """`detail` is the frame, less anything known to be in it. Both are 0 where not `used`.
+
+    Unless `everywhere`, only the plainer half of the blocks counts.
+    """
     if detail.ndim < 2 or min(detail.shape[-2:]) < _SIDE:
         return Bins(*np.zeros((6, 0)))
     blocks, levels = _blocks(detail), (_blocks(level) * _FOOTPRINT).sum((1, 2))
@@ -77,7 +86,9 @@ def measure(detail: np.ndarray, level: np.ndarray, used: np.ndarray | None = Non
             np.abs(levels[members]) + np.median(np.abs(levels[members])) + 1e-30
         )
         members = members[
-            np.argsort(coarse, kind="stable")[: max(_FEWEST_BLOCKS // 2, len(members) // 2)]
+            np.argsort(coarse, kind="stable")[
+                : max(_FEWEST_BLOCKS // 2, len(members) // (2 - everywhere))
+            ]
         ]
         coarsest, middle, finest = energies[:, members]
         level, variance = levels[members], finest.mean()

@@ -55,6 +55,7 @@ def check(problem: Problem, response: Tensor | None, noise_factor: float) -> str
         peaks = (own > 2 * base + 6 * noise) & (own > sides[2])
         peaks &= own > 0.5 * np.median(own[hot]) if hot.any() else False
         hot &= (hot & peaks).sum() > 0.6 * peaks.sum()
+        hot &= (hot.sum() > 2) | (own > 1.5 * np.nanquantile(counts, 0.999))
         hot &= not _is_plain(counts, noise_factor)  # On an empty sky, lone pixels are the sources.
     dead = (own < 0.1 * sides[0]) & (sides[0] > 30 * noise_factor) & (ring[-2] < 2 * ring[1])
     if not (bad := hot | dead).any():

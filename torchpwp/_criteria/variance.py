@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpwp._core.modes import to_numpy
 from torchpwp._criteria import noise_law
 from torchpwp._models.base import Likelihood
+from torchpwp._models.emission import EmissionLikelihood
 from torchpwp._operators.blur.smoothing import smoothed
 from torchpwp._solver.problem import Problem
 
@@ -26,10 +27,15 @@ def check(problem: Problem, image: Tensor) -> tuple[str | None, float | None]:
     # What is smooth in the image, or sharp in the exposure, is no noise.
     bins = _bins(likelihood, problem.rate(smoothed(image, 2.5, problem.basis.periodic)))
     if problem.denoises:
-        bins = bins.only(bins.blank | (bins.variance < bins.level))
+        bins = bins.only((bins.blank & (bins.error < 0.25)) | (bins.variance < bins.level))
     too_little = _departs(bins, -1)
-    if not too_little and not problem.denoises and _departs(bins, +1):
-        bins = _bins(likelihood, problem.rate(image))  # Nor is what the image explains.
+    if not too_little and not problem.denoises:
+        # Nor is what the image explains. A blur leaves no detail as fine as the noise.
+        blurred = (
+            isinstance(likelihood, EmissionLikelihood) and likelihood.counts.shape == image.shape
+        )
+        if blurred or _departs(bins, +1):
+            bins = _bins(likelihood, problem.rate(image), everywhere=blurred)
     if not (too_little or _departs(bins, +1)):
         return (_CLIPPED, None) if _looks_clipped(likelihood, 1) else (None, 1.0)
 
@@ -83,11 +89,14 @@ def _looks_clipped(likelihood: Likelihood, gain: float) -> bool:
     return bool(small.min() < 0.6 * small.max())  # Under a wrong gain they would all be alike.
 
 
-def _bins(likelihood: Likelihood, rate: Tensor) -> noise_law.Bins:
+def _bins(likelihood: Likelihood, rate: Tensor, *, everywhere: bool = False) -> noise_law.Bins:
     counts = likelihood.counts
     used = None if likelihood.mask is None else to_numpy(likelihood.mask.expand_as(counts))[0]
     bins = noise_law.measure(
-        to_numpy(likelihood.masked(counts - rate))[0], to_numpy(counts)[0], used
+        to_numpy(likelihood.masked(counts - rate))[0],
+        to_numpy(counts)[0],
+        used,
+        everywhere=everywhere,
     )
     # Detail can only add to the variance, so too little of it counts wherever it is found.
     return bins.only((bins.level > 0) & (bins.plain | (bins.variance < bins.level)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 
@@ -39,6 +41,11 @@ class Camera:
             origin, gain = self._estimated_gain(flats, dark_variance)
             self._gain = lambda _: np.array(gain)
             notes.append(f"the gain was estimated from the {origin} as {gain:.4g}")
+        elif (evident := self._evident_gain(flats, dark_variance)) is not None:
+            self._gain = lambda _: np.array(evident)
+            notes.append(
+                f"the flats and the data are in camera units, with a gain of {evident:.3g}"
+            )
         if dark_variance is not None:
             self.read_noise = lambda sample: np.sqrt(dark_variance(sample)) / self._gain(sample)
         elif settings.read_noise == "auto":
@@ -102,6 +109,22 @@ class Camera:
             )
             for i in samples.tolist()
         ]
+
+    def _evident_gain(self, flats: Source | None, dark_variance: Reader | None) -> float | None:
+        """Attenuation does not depend on the gain, so a scan need not be told it."""
+        settings = self._maps.settings
+        in_photons = (settings.gain, settings.mu, settings.read_noise, settings.background or None)
+        if (
+            not settings.transmission
+            or self._maps.count(flats) < 3
+            or any(v is not None for v in in_photons)
+        ):
+            return None
+        try:
+            gain, check = (self._estimated_gain(own, dark_variance)[1] for own in (flats, None))
+        except ValueError:
+            return None
+        return gain if abs(math.log(gain / check)) < 0.5 and abs(math.log(gain)) > 0.2 else None
 
     def _estimated_gain(
         self, flats: Source | None, dark_variance: Reader | None

@@ -37,7 +37,7 @@ def read_samples(
         with contextlib.ExitStack() as files:
             job = open_job(settings, files, limit, whole=True)
             if settings.center == "auto" and isinstance(job.operator, pwp.Radon):
-                job.operator = centred(job.operator, find_center(job))
+                job.operator = centred(job.settings, job.operator, find_center(job)["center"])
             own = [job.measurement.sample(index) for index in range(len(job.measurement.stack))]
         for text in dict.fromkeys(
             job.warnings + [text for sample in own for text in sample.warnings]
@@ -74,5 +74,7 @@ def together(
         stacked([getattr(sample, name) for sample in samples])
         for name in ("scale", "background", "read_noise")
     )
-    whole = Sample(torch.stack(frames), scale, background, mask, read_noise, [])
+    whole = Sample(
+        torch.stack(frames), scale, background, mask, read_noise, [], samples[0].transmission
+    )
     return whole.counts, whole.model(operator)

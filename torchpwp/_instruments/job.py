@@ -17,7 +17,7 @@ from torchpwp._core.checks import check_number
 from torchpwp._core.ranks import joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments import report
-from torchpwp._instruments.axis import find_detector_offset
+from torchpwp._instruments.axis import Axis, find_axis
 from torchpwp._instruments.measurement import Measurement, Sample
 from torchpwp._instruments.memory import check_memory
 from torchpwp._instruments.parts import Parts
@@ -28,7 +28,7 @@ from torchpwp._instruments.settings import Settings
 from torchpwp._io.arrays import check_writable_type, open_array
 from torchpwp._io.atomic import check_outputs
 from torchpwp._reconstruction.contest import pooled
-from torchpwp._reconstruction.reconstruct import Task
+from torchpwp._reconstruction.task import Task
 from torchpwp._selection.select import Options
 from torchpwp._solver.convergence import DEFAULT_TOLERANCE
 from torchpwp._solver.splitting import Scheme
@@ -79,17 +79,25 @@ def open_job(
     )
 
 
-def find_center(job: Job) -> float:
+def find_center(job: Job) -> dict[str, Any]:
+    """From the middle slice, and from others too if that is unsure."""
     assert isinstance(job.operator, pwp.Radon)
-    sample, geometry = (
-        job.measurement.sample(len(job.measurement.stack) // 2),
-        job.operator.geometry,
-    )
-    model = sample.model(job.operator)
-    assert isinstance(model, pwp.Transmission)
-    return round(
-        (geometry.detectors - 1) / 2 - find_detector_offset(sample.counts, model, geometry), 2
-    )
+    found: list[Axis] = []
+    for index in dict.fromkeys([len(job.measurement.stack) // 2, *_spread(job, 4)]):
+        sample = job.measurement.sample(index)
+        likelihood = sample.model(job.operator).likelihood_of(sample.counts)
+        found.append(find_axis(likelihood, job.operator.geometry))
+        if found[-1].is_sure:
+            break
+    axis = min(found, key=lambda own: own.error)
+    facts: dict[str, Any] = {"center": round(axis.column, 2)}
+    if not axis.is_sure:
+        facts["doubt"] = (
+            f"the rotation axis is unsure: column {axis.column:.1f} may be off by "
+            f"{min(2 * axis.error, job.operator.geometry.detectors):.2g} or more; try --center "
+            "with columns near it, and keep the sharpest slice"
+        )
+    return facts
 
 
 def run(
@@ -122,8 +130,9 @@ def run(
             ranks.wait()
             common = parts.load("common")[1] if parts.has("common") else {}
             if isinstance(job.operator, pwp.Radon) and "center" in common:
-                job.operator = centred(job.operator, common["center"])
+                job.operator = centred(job.settings, job.operator, common["center"])
                 job.notes.append(f"the rotation axis was found at column {common['center']:g}")
+                job.warnings += [common["doubt"]] if "doubt" in common else []
             if "prior" in common:
                 prior = common["prior"]
                 job.notes.append(common["note"])
@@ -185,8 +194,13 @@ def _select(
         callback=bar.show,
         writer=writer,
         debias=settings.debias,
+        calibrate=settings.calibrate,
     )
-    return selection, sample.warnings + selection.warnings
+    # The camera knows best that it clipped, and has said so.
+    said = any("--read-noise" in warning for warning in sample.warnings)
+    return selection, sample.warnings + [
+        w for w in selection.warnings if not (said and "read noise" in w)
+    ]
 
 
 def _spread(job: Job, count: int) -> list[int]:
@@ -200,12 +214,15 @@ def _common(job: Job, prior: pwp.Prior | str, bar: Watcher) -> dict[str, Any]:
     common: dict[str, Any] = {}
     if job.settings.center == "auto" and isinstance(job.operator, pwp.Radon):
         bar.say("finding the rotation axis")
-        common["center"] = find_center(job)
-        job.operator = centred(job.operator, common["center"])
+        common = find_center(job)
+        job.operator = centred(job.settings, job.operator, common["center"])
     if prior == "auto":
         bar.say("choosing the prior")
         samples = (job.measurement.sample(i) for i in _spread(job, _SLICES_FOR_A_PRIOR))
-        scores = pooled([_task(job, own).scores()[0] for own in samples])
+        tasks = (_task(job, own) for own in samples)
+        scores = pooled(
+            [(t.calibrated() if job.settings.calibrate else t).scores()[0] for t in tasks]
+        )
         prior = scores.winner
         common.update(prior=prior, note=scores.note)
     if job.settings.shared_mu and job.settings.mu is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 import torchpwp as pwp
+from torchpwp._calibration.calibrate import air_level
 from torchpwp._instruments.camera import Camera, suspicions
 from torchpwp._instruments.maps import Maps
 from torchpwp._instruments.settings import Settings
@@ -23,10 +25,11 @@ class Sample(NamedTuple):
     mask: Tensor | None
     read_noise: Tensor
     warnings: list[str]
+    transmission: bool = False
 
     def model(self, operator: pwp.LinearOperator) -> pwp.Emission | pwp.Transmission:
         shared = {"background": self.background, "mask": self.mask, "read_noise": self.read_noise}
-        if isinstance(operator, pwp.Radon):
+        if self.transmission:
             return pwp.Transmission(operator, self.scale, **shared)
         return pwp.Emission(operator, exposure=self.scale, **shared)
 
@@ -38,10 +41,10 @@ class Measurement:
         self.settings, self.stack = settings, stack
         maps = Maps(settings, stack, files)
         flats = maps.frames("flats", "flux")
-        if settings.tomography and flats is None and settings.flux is None:
-            raise ValueError("the flux is unknown: give --flux or --flats")
-        if settings.tomography and settings.exposure is not None:
-            raise ValueError("--exposure is for emission; a scan takes --flux or --flats")
+        if settings.emission and settings.flux is not None:
+            raise ValueError("--flux is for transmission; with --emission, give --exposure")
+        if settings.transmission and settings.exposure is not None:
+            raise ValueError("--exposure goes with --emission; give --flux or --flats")
         self._flat = None if flats is None else maps.reader(maps.mean(flats), "flats")
         self._flux = maps.reader(1.0 if settings.flux is None else settings.flux, "flux")
         self._exposure = maps.reader(
@@ -50,6 +53,35 @@ class Measurement:
         self._background = maps.reader(settings.background, "background")
         self._mask = maps.reader(settings.mask or 1.0, "mask")
         self.camera = Camera(maps, flats, self._mask, notes)
+        if settings.transmission and flats is None:
+            self._check_flux(notes)
+
+    def _check_flux(self, notes: list[str]) -> None:
+        middle = len(self.stack) // 2
+        if self.settings.flux is None:
+            if (flux := self._air(middle)) is None:
+                raise ValueError(
+                    "the flux is unknown, as no column at either edge sees only air: "
+                    "give --flux or --flats"
+                )
+            self._flux = lambda i: np.array(self._air(i) or flux)
+            notes.append(
+                f"with no flats, the flux comes from the columns that see only air: {flux:.5g}"
+            )
+        elif abs(math.log(gain := self.camera.typical_gain)) > 0.4:
+            counts = self.camera.photons(self.stack.read(middle), middle)
+            brightest = np.nanquantile(counts / self._flux(middle), 0.98)
+            if brightest > 0 and abs(math.log(brightest * gain)) < 0.35 * abs(math.log(gain)):
+                given = self._flux
+                self._flux = lambda sample: given(sample) / gain
+                notes.append(
+                    f"--flux looks like camera units, and not photons, so it was divided by the "
+                    f"gain, {gain:.4g}"
+                )
+
+    def _air(self, index: int) -> float | None:
+        counts = self.camera.photons(self.stack.read(index), index) - self._background(index)
+        return air_level(np.where(np.nan_to_num(self._mask(index)) != 0, counts.clip(0), np.nan))
 
     def sample(self, index: int) -> Sample:
         raw, background = self.stack.read(index), self._background(index)
@@ -78,7 +110,7 @@ class Measurement:
             raise ValueError(
                 f"every pixel is masked or NaN in slice {index}, so nothing can be fitted"
             )
-        if self._flat is not None and not self.settings.tomography:
+        if self._flat is not None and not self.settings.transmission:
             scale = scale / np.broadcast_to(scale, raw.shape)[used].mean()
         scale = scale * exposure
         if np.isinf(counts[used]).any():
@@ -87,7 +119,7 @@ class Measurement:
         if not read_noise.any() and (below := int((counts < 0).sum())):
             warnings.append(self.camera.clipping(below, int(used.sum())))
             counts = counts.clip(0)
-        flux = np.broadcast_to(scale, raw.shape)[used] if self.settings.tomography else None
+        flux = np.broadcast_to(scale, raw.shape)[used] if self.settings.transmission else None
         warnings += suspicions(raw[used], counts[used], flux)
         mask = None if used.all() else torch.tensor(used.copy())
         return Sample(
@@ -97,6 +129,7 @@ class Measurement:
             mask,
             _tensor(read_noise),
             warnings,
+            self.settings.transmission,
         )
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import polygamma
 
 from torchpwp._criteria import noise_law
 
@@ -30,12 +31,13 @@ def variance_of_darks(frames: Iterable[np.ndarray]) -> np.ndarray:
     if not known.any():
         return np.zeros(())
     typical = known.clip(max=50 * known[known > 0].mean()).mean()
+    logs = np.log(np.nan_to_num(variances, nan=typical, posinf=typical).clip(1e-3 * typical))
     # So few frames scatter each pixel's variance by this much, even if all pixels are alike.
-    chance = 2 / (count - 1) * (known**2).mean() / (1 + 2 / (count - 1))
-    trust = 1 - chance / max(known.var(), 1e-30)
+    trust = 1 - polygamma(1, (count - 1) / 2) / max(logs.var(), 1e-30)
     if trust < 0.3:
         return np.asarray(typical)
-    return typical + trust * (np.nan_to_num(variances, nan=typical, posinf=typical) - typical)
+    shrunk = np.exp(trust * (logs - logs.mean()))
+    return shrunk * np.mean(np.exp(logs) / shrunk)
 
 
 def _gain(variance: Any, signal: Any, read_noise: float) -> Any:

@@ -14,6 +14,8 @@ from torchpwp._io.geometry import read_geometry
 from torchpwp._io.source import Source
 from torchpwp._io.text import read_angle_list
 
+_FAR_OFF = 0.15  # Of the detector's width.
+
 
 def scanned(settings: Settings, source: Source, notes: list[str]) -> tuple[Stack, pwp.Radon]:
     angles = source.companions["angles"].whole() if "angles" in source.companions else None
@@ -38,15 +40,24 @@ def scanned(settings: Settings, source: Source, notes: list[str]) -> tuple[Stack
         notes.append(
             "with no --geometry, the beam is parallel and the result is attenuation per pixel"
         )
+    if settings.rows is not None:
+        stack = stack.only_rows(slice(*settings.rows))
     if isinstance(settings.center, float):
         if not 0 <= settings.center <= geometry.detectors - 1:
             raise ValueError(
                 f"--center {settings.center:g} is not among the {geometry.detectors} columns"
             )
-        return stack, centred(pwp.Radon(geometry), settings.center)
+        return stack, centred(settings, pwp.Radon(geometry), settings.center)
     return stack, pwp.Radon(geometry)
 
 
-def centred(radon: pwp.Radon, column: float) -> pwp.Radon:
-    offset = (radon.geometry.detectors - 1) / 2 - column
-    return pwp.Radon(dataclasses.replace(radon.geometry, detector_offset=offset))
+def centred(settings: Settings, radon: pwp.Radon, column: float) -> pwp.Radon:
+    """Over a full turn, an axis far off centre widens the field of view, and so the image."""
+    geometry, cells = radon.geometry, radon.geometry.detectors
+    geometry = dataclasses.replace(geometry, detector_offset=(cells - 1) / 2 - column)
+    turned = np.sort(np.mod(geometry.angles, 2 * math.pi))
+    full_turn = np.diff(turned, append=turned[0] + 2 * math.pi).max() < math.pi / 4
+    if settings.geometry is None and full_turn and abs(geometry.detector_offset) > _FAR_OFF * cells:
+        side = cells + 2 * round(abs(geometry.detector_offset))
+        geometry = dataclasses.replace(geometry, image_shape=(side, side))
+    return pwp.Radon(geometry)

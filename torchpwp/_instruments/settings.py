@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import glob
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ArrayFile:
-    """FILE, or FILE:NAME for one array of several."""
+    """FILE, or FILE:NAME for one array of several. A folder or a pattern is a stack of files."""
 
     path: Path
     name: str | None = None
@@ -22,10 +23,10 @@ class ArrayFile:
 
 def array_file(text: str) -> ArrayFile:
     for cut in [len(text), *(colon.start() for colon in re.finditer(":", text))]:
-        if Path(text[:cut]).is_file():
+        if Path(text[:cut]).exists() or (glob.has_magic(text[:cut]) and glob.glob(text[:cut])):
             return ArrayFile(Path(text[:cut]), text[cut + 1 :] or None)
     raise ValueError(
-        f"{text} is a folder" if Path(text).is_dir() else f"the file {text} does not exist"
+        f"no file matches {text}" if glob.has_magic(text) else f"the file {text} does not exist"
     )
 
 
@@ -45,6 +46,9 @@ class Settings:
     geometry: Path | None = None
     angles: Path | None = None
     center: float | str | None = None
+    emission: bool = False
+    rows: tuple[int | None, ...] | None = None
+    calibrate: bool = True
     flux: float | ArrayFile | None = None
 
     gain: float | str | ArrayFile | None = None
@@ -65,10 +69,17 @@ class Settings:
     method: str = "auto"
     max_iterations: int = 2000
 
+    @property
+    def transmission(self) -> bool:
+        return self.tomography and not self.emission
+
     def inputs(self) -> list[Path]:
+        from torchpwp._io.arrays import files_of  # It would slow down `--help`.
+
         values = [*vars(self).values(), Path(self.prior) if self.prior else None]
         paths = (value.path if isinstance(value, ArrayFile) else value for value in values)
-        return [path for path in paths if isinstance(path, Path) and path.is_file()]
+        given = [path for path in paths if isinstance(path, Path)]
+        return [own for path in given for own in files_of(path)]
 
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

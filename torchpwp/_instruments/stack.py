@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Stack:
     source: Source
     axes: str
     inner: str
+    rows: range | None = None  # The only ones to read, along the last axis outside a sample.
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -28,10 +29,18 @@ class Stack:
     @property
     def leading(self) -> tuple[int, ...]:
         pairs = zip(self.axes, self.source.shape, strict=True)
-        return tuple(size for axis, size in pairs if axis not in self.inner)
+        sizes = tuple(size for axis, size in pairs if axis not in self.inner)
+        return sizes if self.rows is None else (*sizes[:-1], len(self.rows))
 
     def __len__(self) -> int:
         return math.prod(self.leading)
+
+    def only_rows(self, chosen: slice) -> Stack:
+        if not self.leading:
+            raise ValueError("--rows needs several detector rows, but the counts are one sinogram")
+        if not (rows := range(self.leading[-1])[chosen]):
+            raise ValueError(f"--rows chooses none of the {self.leading[-1]} detector rows")
+        return replace(self, rows=rows)
 
     def read(self, sample: int) -> np.ndarray:
         return self._read(self.source, self.axes, sample)
@@ -63,6 +72,8 @@ class Stack:
         """`axes` are those of `source`: all of the stack's, or some."""
         outer = [axis for axis in self.axes if axis not in self.inner]
         place = list(zip(outer, np.unravel_index(sample, self.leading), strict=True))
+        if self.rows is not None:
+            place[-1] = outer[-1], np.intp(self.rows[place[-1][1]])
         index: list[int | slice] = []
         for axis, size in zip(reversed(axes), reversed(source.shape), strict=True):
             if axis in self.inner:
@@ -144,7 +155,9 @@ def sinogram_stack(
         axes = source.axes
     elif source.axes.endswith("S"):
         raise ValueError(f"the counts {shape} are a colour image, not a sinogram")
-    elif len(shape) == 3 and shape[0] == views != shape[1]:
+    elif len(shape) == 3 and source.one_file_each and (shape[0] == views or shape[1] != views):
+        axes = "VYX"
+    elif len(shape) == 3 and abs(shape[0] - views) < abs(shape[1] - views):
         axes = "VYX"
         notes.append("the counts were read as projections: (views, rows, detectors)")
     elif source.column_major and len(shape) > 1 and shape[1] == views != shape[0]:
@@ -157,7 +170,21 @@ def sinogram_stack(
     if found != (expected := (views, detectors or found[1])):
         swapped = found[1] == views and detectors in (None, found[0])
         hint = "; it looks transposed, which --axes XV would undo" if swapped else ""
+        if not swapped and found[0] != views:
+            hint = (
+                f": there are {found[0]} views and {views} angles; {_why_unequal(found[0], views)}"
+            )
         raise ValueError(
             f"the sinogram has shape {found}, but (views, detectors) is {expected}{hint}"
         )
     return stack
+
+
+def _why_unequal(views: int, angles: int) -> str:
+    if views == angles + 1:
+        return "the last view likely repeats the first, so add its angle to the list"
+    if views == angles - 1:
+        return "the list likely includes its end point, so take the last angle off"
+    if views > angles:
+        return "flats or darks are likely among the views, or the angles are another scan's"
+    return "views are likely missing, or the list has angles for flats and darks too"

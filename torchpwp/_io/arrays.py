@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpwp._io import folder
 from torchpwp._io.source import Index, Result, Source
 
 _FITS = (".fits", ".fit", ".fts")
@@ -25,7 +26,8 @@ _READ = {
     "png": (".png",),
     "npy": (".npy", ".npz"),
     "fits": (*_FITS, *(f"{suffix}.gz" for suffix in _FITS), ".fz"),
-    "hdf5": (*_WRITTEN["hdf5"], ".nxs"),
+    "hdf5": (*_WRITTEN["hdf5"], ".nxs", ".nx", ".nexus"),
+    "mrc": (".mrc", ".mrcs", ".st", ".ali"),
     "matlab": (".mat",),
 }
 
@@ -42,6 +44,11 @@ def is_array_file(path: Path) -> bool:
     return path.is_file() and any(map(path.name.lower().endswith, _READ.values()))
 
 
+def files_of(path: Path) -> list[Path]:
+    """The file itself, or those of a folder or a pattern."""
+    return [path] if path.is_file() else folder.members(path, is_array_file)
+
+
 @contextlib.contextmanager
 def _blaming(path: Path) -> Iterator[None]:
     """Each library has its own errors for a damaged file."""
@@ -55,6 +62,10 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     """Read the header only. The source can be read until `files` closes."""
+    if path.is_dir() or folder.is_pattern(path):
+        if not (paths := files_of(path)):
+            raise ValueError(f"{path} holds no image or array files")
+        return folder.stacked(paths, name, open_array)
     reader = _format(path, _READ, "read")
     with _blaming(path):
         if name is not None and path.suffix.lower() in (".npy", ".png"):
@@ -67,11 +78,15 @@ def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Sou
         if 0 in source.shape:
             raise ValueError(f"its array is empty, with shape {source.shape}")
 
-    def read(index: Index) -> np.ndarray:
-        with _blaming(path):
-            return source.read(index)
+    def blamed(own: Source) -> Source:
+        def read(index: Index) -> np.ndarray:
+            with _blaming(path):
+                return own.read(index)
 
-    return dataclasses.replace(source, read=read)
+        companions = {role: blamed(other) for role, other in own.companions.items()}
+        return dataclasses.replace(own, read=read, companions=companions)
+
+    return blamed(source)
 
 
 def check_writable_type(path: Path) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class Source:
     column_major: bool = False  # MATLAB users keep a sinogram as (detectors, views).
     companions: dict[str, Source] = field(default_factory=dict)  # Flats, darks and angles.
     notes: tuple[str, ...] = ()
+    one_file_each: bool = False  # The first axis runs over the files of a folder.
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))
@@ -39,6 +40,28 @@ class Source:
 
 def in_memory(array: np.ndarray) -> Source:
     return Source(array.shape, array.dtype, array.__getitem__)
+
+
+def frames_of(source: Source, frames: np.ndarray) -> Source:
+    """Some of the indices of the first axis."""
+
+    def read(index: Index) -> np.ndarray:
+        chosen = frames[index[0]]
+        if np.ndim(chosen) == 0:
+            return source.read((int(chosen), *index[1:]))
+        runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
+        return np.concatenate([source.read((slice(r[0], r[-1] + 1), *index[1:])) for r in runs])
+
+    return replace(source, shape=(len(frames), *source.shape[1:]), read=read)
+
+
+def transposed(source: Source, order: tuple[int, ...]) -> Source:
+    def read(index: Index) -> np.ndarray:
+        values = source.read(tuple(index[order.index(axis)] for axis in range(len(order))))
+        kept = [axis for axis, own in zip(order, index, strict=True) if isinstance(own, slice)]
+        return values.transpose([sorted(kept).index(axis) for axis in kept])
+
+    return replace(source, shape=tuple(source.shape[axis] for axis in order), read=read)
 
 
 class Result(NamedTuple):

@@ -34,6 +34,7 @@ class Likelihood:
     mask: Tensor | None  # 1 where a pixel is used, and 0 where not.
     read_variance: Tensor | None = None
     below: Tensor | None = None  # What clipping the shifted counts at zero added to them.
+    striped: Tensor | None = None  # 1 for a sinogram whose columns may keep an error of their own.
 
     # The constants of the automatic penalties: prior, data, positivity.
     penalty_factors: ClassVar[tuple[float, float, float]]
@@ -110,6 +111,13 @@ class Likelihood:
         if self.mask is None:
             return sample_mean(values)
         return sample_mean(values * self.mask) / sample_mean(self.mask)
+
+    def destriped(self, z: Tensor) -> Tensor:
+        """A residual without what is constant down each column, which says nothing of μ."""
+        if self.striped is None:
+            return z
+        used = self.masked(torch.ones_like(z)).sum(1, keepdim=True).clamp_min(1)
+        return self.masked(z - self.striped * z.sum(1, keepdim=True) / used)
 
     def mean_count(self) -> Tensor:
         """Never zero: an empty frame counts as one that holds a single photon."""

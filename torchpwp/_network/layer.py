@@ -24,8 +24,8 @@ from torchpwp._solver.photometry import debiased
 from torchpwp._solver.state import State
 
 _PIXELS_AT_ONCE = 1 << 20
-# Each stage sees the image another way round, so that their errors differ and partly cancel.
-_POSES = (0, 7, 1, 6, 3, 4, 2, 5)
+# Each stage sees the image two ways round. The errors differ, and partly cancel.
+_POSES = ((0, 7), (1, 6), (3, 4), (2, 5))
 
 
 class Unrolled(nn.Module):
@@ -38,7 +38,7 @@ class Unrolled(nn.Module):
         network: None means a new, untrained `Network`.
         mu: The starting value of `log_mu`. It weighs the data as μ times the photons would, and 1
             is the trained strength.
-        stages: None means 2 for denoising, 3 for deblurring and 4 for a scan.
+        stages: None means 1 for denoising, 2 for deblurring and 3 for a scan.
 
     >>> layer = pretrained("network", Emission(Identity()))
     >>> layer(torch.poisson(torch.full((32, 32), 9.0))).std() < 0.5
@@ -114,7 +114,8 @@ def final_image(
     x = view.start() if start is None else start
     for number in range(stages or view.stages):
         first = number == 0 and start is None
-        x = stage(network, view, x, first=first, pose=_POSES[number % 8]).clamp_min(0)
+        one, other = (stage(network, view, x, first=first, pose=p) for p in _POSES[number % 4])
+        x = ((one + other) / 2).clamp_min(0)
     if isinstance(view.likelihood, EmissionLikelihood):
         return debiased(view.operator, view.likelihood, x, view.periodic, shrunk=False)
     return x

@@ -44,6 +44,16 @@ def underfits(trial: Trial) -> bool:
     return trial.correlation > 3 or trial.dispersion > 2
 
 
+class Guard(NamedTuple):
+    """For a scan. What the model lacks leaves a coloured residual, which a large μ only hides."""
+
+    white: float  # The highest W that counts as white.
+    fallback: float  # The position to take if the whitest is neither white nor smooth.
+
+    def trips(self, curve: Curve, position: float) -> bool:
+        return position >= 0 and curve.score(position) > self.white
+
+
 @dataclass
 class Curve:
     """Trials by position, which is log₂(μ / origin)."""
@@ -53,6 +63,7 @@ class Curve:
     trials: dict[float, Trial] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    guard: Guard | None = None
     flat: bool = False  # A flat image already leaves a white residual.
 
     def mu(self, position: float) -> float:

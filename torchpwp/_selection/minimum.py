@@ -9,6 +9,8 @@ from typing import Protocol
 from torchpwp._selection.curve import Curve, Search, underfits
 
 REACH = 20  # Octaves from the first guess, beyond which nothing is tried.
+_GUARDED_REACH = 2  # Octaves, for a scan whose residual is never white.
+_HOPELESS = 12.0  # A W that no nearby μ will bring down to white.
 _FLAT = 5e-4  # A relative change of the score this small is no change.
 _BARRIER = 1.02  # A ridge lower than this does not separate two minima.
 _OCTAVES_PAST_A_DOUBTFUL_MINIMUM = 5
@@ -173,6 +175,11 @@ def widen(curve: Curve, shape: Shape, steps: list[float]) -> Generator[list[floa
     while True:
         positions = curve.positions()
         lacks_smaller, lacks_larger = shape.lacks(curve)
+        if curve.guard is not None and all(curve.score(p) > curve.guard.white for p in positions):
+            if positions[-1] >= _GUARDED_REACH or min(map(curve.score, positions)) > _HOPELESS:
+                return
+            if curve.trials[positions[0]].correlation > 3:  # Smoother is only worse, and slow.
+                lacks_smaller, lacks_larger = False, True
         if lacks_smaller and positions[0] > -REACH:
             yield [positions[0] - step for step in steps]
         elif lacks_larger and positions[-1] < REACH:

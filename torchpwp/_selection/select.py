@@ -17,7 +17,7 @@ from torchpwp._display.board import Board
 from torchpwp._models.base import CountModel
 from torchpwp._network.layer import Unrolled
 from torchpwp._priors.total_variation import TotalVariation
-from torchpwp._selection.curve import Curve, Trial
+from torchpwp._selection.curve import Curve, Guard, Trial
 from torchpwp._selection.fixed import network_choices
 from torchpwp._selection.result import Selection
 from torchpwp._selection.runner import Observer, Runner, Track
@@ -142,6 +142,7 @@ class Options:
         samples: Sequence[int] | None = None,
         starts: list[float] | None = None,
         unrolled: int = 0,
+        guards: Sequence[Guard] = (),
     ) -> list[Choice]:
         """For `samples`, or for all. Without `starts`, each search starts from a guess."""
         callback, writer, given = self.callback, self.writer, self.given
@@ -157,7 +158,15 @@ class Options:
         runner = Runner(scheme, problem, plan.scorer, self.tol, self.max_iterations, first, depth)
         starts, choices = starts or _first_guess(problem), []
         for group in runner.groups(samples):
-            tracks = [Track(i, Curve(1.0, given) if given else Curve(starts[i])) for i in group]
+            tracks = [
+                Track(
+                    i,
+                    Curve(1.0, given)
+                    if given
+                    else Curve(starts[i], guard=guards[i] if guards and plan.whitens else None),
+                )
+                for i in group
+            ]
             choices += plan.choose(runner, tracks, observed_as(plan.name))
         if writer is not None:
             writer.flush()

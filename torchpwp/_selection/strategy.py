@@ -41,6 +41,8 @@ class Strategy(NamedTuple):
     ) -> list[Choice]:
         """`observers` see the trials of the final score. The runner has its own for the rest."""
         positions = runner.run(tracks, [self.search(track.curve) for track in tracks])
+        if self.whitens:
+            positions = [_guarded(runner, *pair) for pair in zip(tracks, positions, strict=True)]
         found: dict[int, Diagnosis] = {}
         if self.whitens:
             for track, position, row, image in _by_row(runner, tracks, positions):
@@ -63,6 +65,22 @@ class Strategy(NamedTuple):
             )
             for track, position, row, image in _by_row(runner, tracks, positions)
         ]
+
+
+def _guarded(runner: Runner, track: Track, position: float) -> float:
+    curve = track.curve
+    if (guard := curve.guard) is None:
+        return position
+    last, lowest = curve.positions()[-1], min(curve.trials, key=curve.score)
+    if not (guard.trips(curve, position) or (lowest == last and guard.trips(curve, last))):
+        return position
+    curve.warnings.clear()
+    curve.notes.append(
+        f"no mu leaves a white residual (W is {curve.score(lowest):.3g} at best), as is usual for "
+        "a measured scan, so mu was set by the size of the noise"
+    )
+    runner.serve([(track, guard.fallback)] * (guard.fallback not in curve.trials))
+    return guard.fallback
 
 
 def _by_row(

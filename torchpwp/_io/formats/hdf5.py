@@ -1,4 +1,4 @@
-"""HDF5, with the Data Exchange layout of synchrotron scans."""
+"""HDF5, with the Data Exchange and NXtomo layouts of synchrotron scans."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchpwp._io.source import Metadata, Result, Source, in_memory, pick
+from torchpwp._io.source import Metadata, Result, Source, frames_of, in_memory, pick, transposed
 
 _EXCHANGE = "exchange/data"
 
@@ -29,21 +29,115 @@ def datasets(file: h5py.File) -> dict[str, Any]:
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    found = datasets(files.enter_context(h5py.File(path, "r")))
-    name = _EXCHANGE if name is None and _EXCHANGE in found else name and name.strip("/")
-    chosen = pick({key: dataset.shape for key, dataset in found.items()}, name)
-    source = _source(found[chosen])
-    if chosen != _EXCHANGE:
-        return source
-    frames = {"flats": f"{_EXCHANGE}_white", "darks": f"{_EXCHANGE}_dark"}
-    companions = {role: _source(found[key]) for role, key in frames.items() if key in found}
-    if "exchange/theta" in found:
-        companions["angles"] = in_memory(_radians(found["exchange/theta"]))
-    axes = ""
-    if len(source.shape) == 3:
-        sinograms = _text(found[chosen].attrs.get("axes", "")).startswith("y:")
-        axes = "YVX" if sinograms else "VYX"
+    file = files.enter_context(h5py.File(path, "r"))
+    name = name and name.strip("/")
+    entries = _tomography_entries(file)
+    if name in entries or (name is None and len(entries) == 1):
+        return _nxtomo(file[name or entries[0]])
+    if name is None and entries:
+        raise ValueError(f"it holds several scans, so name one as FILE:NAME: {', '.join(entries)}")
+    if name == _EXCHANGE or (name is None and _is_linked(file, _EXCHANGE)):
+        return _exchange(file)
+    if name is not None and _is_linked(file, name) and isinstance(_item(file, name), h5py.Dataset):
+        return _source(_item(file, name))
+    found = datasets(file)
+    return _source(_item(file, pick({key: dataset.shape for key, dataset in found.items()}, name)))
+
+
+def _is_linked(group: Any, name: str) -> bool:
+    """Whether the name is there, even if what it points to is not."""
+    parent, _, last = name.rpartition("/")
+    if parent and _is_linked(group, parent):
+        group = _item(group, parent)
+    elif parent:
+        return False
+    return isinstance(group, h5py.Group) and group.get(last, getlink=True) is not None
+
+
+def _item(group: Any, name: str) -> Any:
+    """HDF5 fills in zeros for a virtual dataset's missing file, so that is checked here too."""
+    if not _is_linked(group, name):
+        raise ValueError(f"it lacks {group.name.rstrip('/')}/{name}")
+    if (item := group.get(name)) is None:
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink) and link.path != f"{group.name}/{name}":
+            _item(group.file, link.path.strip("/"))
+        raise ValueError(
+            f"{name} links to {getattr(link, 'filename', link.path)}, which is missing or damaged"
+        )
+    if getattr(item, "is_virtual", False):
+        for other, inner in {(s.file_name, s.dset_name) for s in item.virtual_sources()}:
+            here = Path(item.file.filename)
+            if other != "." and not _holds(here.parent / other, inner):
+                raise ValueError(f"{name} links to {other}, which is missing or damaged")
+    return item
+
+
+def _holds(path: Path, name: str) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return file.get(name) is not None
+    except OSError:
+        return False
+
+
+def _exchange(file: h5py.File) -> Source:
+    """Flats and darks may each have their own order of axes. They are given the data's."""
+    data = _item(file, _EXCHANGE)
+    source, axes, companions = _source(data), _exchange_axes(data, "VYX"), {}
+    for role, key in ("flats", f"{_EXCHANGE}_white"), ("darks", f"{_EXCHANGE}_dark"):
+        if _is_linked(file, key):
+            companions[role] = _source(frames := _item(file, key))
+            if axes and (own := _exchange_axes(frames, axes)):
+                companions[role] = transposed(companions[role], tuple(map(own.index, axes)))
+    if _is_linked(file, "exchange/theta"):
+        companions["angles"] = in_memory(_radians(_item(file, "exchange/theta")))
     return dataclasses.replace(source, companions=companions, axes=axes)
+
+
+def _exchange_axes(dataset: Any, default: str) -> str:
+    names = _text(dataset.attrs.get("axes", "")).lower().split(":")
+    axes = "".join({"y": "Y", "x": "X"}.get(name.strip(), "V") for name in names)
+    return "" if dataset.ndim != 3 else axes if sorted(axes) == list("VXY") else default
+
+
+def _tomography_entries(file: h5py.File) -> list[str]:
+    """NXtomo is an entry of the file, or a subentry of one."""
+
+    def groups(parent: Any) -> list[Any]:
+        return [item for key in parent if isinstance(item := parent.get(key), h5py.Group)]
+
+    def is_scan(group: Any) -> bool:
+        named = group.get("definition")
+        definition = (
+            named[()] if isinstance(named, h5py.Dataset) else group.attrs.get("definition", "")
+        )
+        return _text(definition) == "NXtomo" and _is_linked(group, "instrument")
+
+    found = []
+    for key in file:
+        if isinstance(entry := file.get(key), h5py.Group):
+            inner = [f"{key}/{own.name.rsplit('/')[-1]}" for own in groups(entry) if is_scan(own)]
+            found += inner or [key] * is_scan(entry)
+    return found
+
+
+def _nxtomo(entry: Any) -> Source:
+    """`image_key` marks each frame: 0 a view, 1 a flat, 2 a dark, and anything else unused."""
+    frames = _source(_item(entry, "instrument/detector/data"))
+    # Where it is given, this one also tells the frames for alignment from the views.
+    key = "instrument/detector/image_key"
+    key += "_control" * _is_linked(entry, key + "_control")
+    keys, angles = np.ravel(_item(entry, key)[()]), _item(entry, "sample/rotation_angle")
+    if len(frames.shape) != 3 or len(keys) != frames.shape[0]:
+        raise ValueError(f"it has {len(keys)} image keys for frames of shape {frames.shape}")
+    if len(views := np.flatnonzero(keys == 0)) == 0:
+        raise ValueError("its image keys mark no frame as a view")
+    companions = {"angles": in_memory(_radians(angles, views if angles.size == len(keys) else ...))}
+    for role, value in ("flats", 1), ("darks", 2):
+        if (keys == value).any():
+            companions[role] = frames_of(frames, np.flatnonzero(keys == value))
+    return dataclasses.replace(frames_of(frames, views), companions=companions, axes="VYX")
 
 
 def _text(value: Any) -> str:
@@ -51,9 +145,12 @@ def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _radians(theta: Any) -> np.ndarray:
+def _radians(theta: Any, views: Any = ...) -> np.ndarray:
     """The standard says degrees, but files without a unit come in both."""
-    angles, unit = np.ravel(theta[()]).astype(float), _text(theta.attrs.get("units", "")).lower()
+    angles, unit = (
+        np.ravel(theta[()])[views].astype(float),
+        _text(theta.attrs.get("units", "")).lower(),
+    )
     radians = unit.startswith("rad") if unit else np.ptp(angles) <= 2 * math.pi + 1e-3
     return angles if radians else np.deg2rad(angles)
 

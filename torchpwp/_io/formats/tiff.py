@@ -46,7 +46,10 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     else:
         series = everything[int(pick({str(i): s.shape for i, s in enumerate(everything)}, name))]
         pages, shape, axes = series, tuple(series.shape), series.axes
-    keyframe = series.keyframe
+    keyframe, last = series.keyframe, pages[-1]
+    ends = [] if last is None else np.add(last.dataoffsets, last.databytecounts)
+    if last is not None and max(ends, default=0) > last.parent.filehandle.size:
+        raise ValueError("it is truncated: its pixels reach beyond its end")
     alpha = "S" in axes and keyframe.photometric == 2 and keyframe.extrasamples in ((1,), (2,))
     # NumPy arrays of four frames are saved as planar RGBA by default, and have no alpha.
     alpha = alpha and axes.endswith("S")

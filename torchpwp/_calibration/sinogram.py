@@ -1,0 +1,114 @@
+"""One slice's counts as arrays, and the robust statistics that the checks share."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchpwp._core.modes import to_numpy
+from torchpwp._models.base import Likelihood
+
+
+@dataclass(frozen=True)
+class Sinogram:
+    """Arrays are (views, cells). Counts are NaN where they are not to be used."""
+
+    counts: np.ndarray
+    flux: np.ndarray
+    background: np.ndarray
+    order: np.ndarray  # Of the views, by angle.
+    noise_factor: float = 1.0  # The variance over Poisson's, which is not 1 in camera units.
+
+    @staticmethod
+    def of(likelihood: Likelihood, angles: Any) -> Sinogram:
+        """For one sample."""
+        counts, flux, background = (
+            to_numpy(values.expand_as(likelihood.counts))[0].astype(float)
+            for values in (likelihood.counts, likelihood.scale, likelihood.background)
+        )
+        if likelihood.mask is not None:
+            used = to_numpy(likelihood.mask.expand_as(likelihood.counts))[0] > 0
+            counts = np.where(used, counts, np.nan)
+        return Sinogram(counts, flux, background, _by_angle(np.asarray(angles))).with_its_noise()
+
+    def with_its_noise(self) -> Sinogram:
+        return replace(self, noise_factor=_noise_factor(self))
+
+    @property
+    def beam(self) -> np.ndarray:
+        return self.counts - self.background
+
+    @property
+    def logs(self) -> np.ndarray:
+        """Of the share of the flux that came through."""
+        return np.log((self.beam.clip(0) + 0.5) / (self.flux + 0.5))
+
+    @property
+    def log_variance(self) -> np.ndarray:
+        return self.noise_factor * (self.counts + 0.5) / (self.beam.clip(0) + 0.5) ** 2
+
+    def without(self, pixels: np.ndarray) -> Sinogram:
+        return replace(self, counts=np.where(pixels, np.nan, self.counts))
+
+    def brighter(self, log_gain: Any) -> Sinogram:
+        return replace(self, flux=self.flux * np.exp(log_gain))
+
+
+def _by_angle(angles: np.ndarray) -> np.ndarray:
+    """Round the circle, from the far side of the widest gap."""
+    order = np.argsort(angles % (2 * np.pi), kind="stable")
+    turned = angles[order] % (2 * np.pi)
+    return np.roll(order, -1 - np.diff(turned, append=turned[0] + 2 * np.pi).argmax())
+
+
+def _noise_factor(sinogram: Sinogram) -> float:
+    logs, variance = sinogram.logs[sinogram.order], sinogram.log_variance[sinogram.order]
+    if min(logs.shape) < 5 or not median(sinogram.counts) > 10:
+        return 1.0
+    along = np.diff(logs, 2, 0)
+    finest = scatter(np.diff(along, 2, 1) / np.sqrt(36 * variance[1:-1, 1:-1])) ** 2
+    if 0.6 < finest < 1.6 or not np.isfinite(finest):
+        return 1.0
+    # A scintillator shares noise between cells, but not between views.
+    between_views = scatter((along - median(along, 1)[:, None]) / np.sqrt(6 * variance[1:-1])) ** 2
+    return float(np.clip(between_views, 1e-3, max(4 * finest, 1e-3)))
+
+
+def median(values: np.ndarray, axis: int | None = None) -> Any:
+    """Of the values that are not NaN, and NaN where there are none."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmedian(values, axis) if np.isnan(values).any() else np.median(values, axis)
+
+
+def mean(values: np.ndarray, axis: int | None = None) -> Any:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmean(values, axis)
+
+
+def scatter(values: np.ndarray) -> float:
+    """A standard deviation about 0 that ignores outliers."""
+    return 1.4826 * float(median(np.abs(values)))
+
+
+def bridged(values: np.ndarray) -> np.ndarray:
+    """With each NaN interpolated along the last axis, and 0 where a whole line is NaN."""
+    lines, places = values.reshape(-1, values.shape[-1]).copy(), np.arange(values.shape[-1])
+    for line in lines:
+        if not (known := np.isfinite(line)).all():
+            line[:] = np.interp(places, places[known], line[known]) if known.any() else 0
+    return lines.reshape(values.shape)
+
+
+def coarse_noise_factor(sinogram: Sinogram) -> float:
+    """The variance over Poisson's in bins of four cells, which holds shared noise too."""
+    cells = sinogram.counts.shape[1] // 4 * 4
+    logs, variance = (
+        values[sinogram.order, :cells].reshape(len(values), -1, 4).mean(2)
+        for values in (sinogram.logs, sinogram.log_variance)
+    )
+    along = np.diff(logs, 4, 0)
+    factor = scatter((along - median(along, 1)[:, None]) / np.sqrt(70 / 4 * variance[2:-2])) ** 2
+    return factor if factor > 0 else 1.0

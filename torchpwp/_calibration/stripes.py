@@ -1,0 +1,51 @@
+"""Columns whose flux is wrong, which reconstruct to rings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from torchpwp._calibration.sinogram import Sinogram, bridged, mean, median, scatter
+
+_LEAST = 0.001
+_GROUPS = 5
+
+
+class Stripes(NamedTuple):
+    size: float  # The standard deviation of a column's log gain. 0 if that is lost in the noise.
+    guess: np.ndarray  # Of each column's log gain,
+    variance: np.ndarray  # and how far from 0 that may be.
+
+
+def find_stripes(sinogram: Sinogram, axis: float | None) -> Stripes:
+    """`axis` is the rotation axis' column, if it is known."""
+    logs, cells = sinogram.logs[sinogram.order], sinogram.counts.shape[1]
+    if min(logs.shape) < 2 * _GROUPS:
+        return Stripes(0.0, np.zeros(cells), np.zeros(cells))
+    noise = bridged(mean(sinogram.log_variance, 0) / np.isfinite(logs).sum(0).clip(1))
+    used = np.isfinite(logs).any(0)
+    profile = bridged(mean(logs - mean(logs, 1)[:, None], 0))
+    # The object's own profile is smooth in most places, so high differences leave only stripes.
+    rough = np.diff(profile[used], 4) / 70**0.5
+    floor, size = float(np.median(noise)), 0.0
+    if (variance := scatter(rough) ** 2) > (1.5 + 16 / cells**0.5) * floor + _LEAST**2:
+        size = (variance - floor) ** 0.5
+
+    # What stands out in every part of the turn does not move with the object.
+    parts = bridged(np.stack([mean(part, 0) for part in np.array_split(logs, _GROUPS)]))
+    spikes = parts - ndimage.median_filter(parts, (1, 5), mode="mirror")
+    spike = median(spikes, 0)
+    least = np.where(np.sign(spikes) == np.sign(spike), np.abs(spikes), 0).min(0)
+    bad = (
+        used & (least > 0.4 * np.abs(spike)) & (np.abs(spike) > 7 * np.sqrt(noise + size**2) + 0.01)
+    )
+    if axis is not None:
+        # A wire on the axis, or a tube round it, shows on both sides of the axis alike.
+        places = np.arange(cells)
+        twin = np.interp(2 * axis - places, places, ndimage.minimum_filter1d(spike, 3), 0, 0)
+        bad &= ~((spike < 0) & (twin < 0.25 * spike) & (twin < -3 * np.sqrt(noise + size**2)))
+        bad &= ~((spike > 0) & (np.abs(places - axis) < 1.5))
+    guess = np.where(bad, spike, 0)
+    return Stripes(size, guess * used, np.where(bad, spike**2, size**2) * used)

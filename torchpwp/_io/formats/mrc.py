@@ -1,0 +1,41 @@
+"""MRC, with the angle list that lies beside a tilt series."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from torchpwp._io.source import Metadata, Source, in_memory
+from torchpwp._io.text import read_angle_list
+
+_ANGLE_LISTS = (".tlt", ".rawtlt")  # The refined angles first.
+
+
+def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    if name is not None:
+        raise ValueError(f"it holds a single array, and none named {name!r}")
+    file = files.enter_context(
+        mrcfile.mmap(path, "r", permissive=True) if _lacks_stamp(path) else mrcfile.mmap(path, "r")
+    )
+    if (data := file.data) is None:
+        raise ValueError("it is cut off, or not an MRC file")
+    sizes = {axis: float(file.voxel_size[axis.lower()]) for axis in "ZYX"[-min(data.ndim, 3) :]}
+    spacing = {axis: 1e-4 * size for axis, size in sizes.items() if size > 0}  # From ångströms.
+    axes, companions = "Q" * (data.ndim - 3) + "ZYX"[-min(data.ndim, 3) :], {}
+    lists = [own for suffix in _ANGLE_LISTS if (own := path.with_suffix(suffix)).is_file()]
+    if lists and data.ndim == 3:
+        axes, companions = "VYX", {"angles": in_memory(np.deg2rad(read_angle_list(lists[0])))}
+    metadata = Metadata(spacing, "um" if spacing else "")
+    return Source(
+        data.shape, data.dtype, lambda i: np.array(data[i]), axes, metadata, companions=companions
+    )
+
+
+def _lacks_stamp(path: Path) -> bool:
+    """Older microscopes leave out the word "MAP" and the byte order."""
+    with path.open("rb") as file:
+        header = file.read(216)
+    return header[208:211] != b"MAP" or not any(header[212:216])
