@@ -78,7 +78,7 @@ def quality(mu: float, image: Tensor, truth: Tensor) -> list[float]:
 def measure(name: str, level: float, data: Path | None, folder: Path) -> dict[str, Any]:
     case = problem(name, level, data)
     found = {
-        label: pwp.reconstruct(case.counts, case.model, criterion=criterion)
+        label: pwp.reconstruct(case.counts, case.model, criterion=criterion, calibrate=False)
         for label, criterion in CRITERIA.items()
     }
     result = {

@@ -46,8 +46,10 @@ def test_python_examples(page, tmp_path, monkeypatch):
     results = [
         value for value in variables.values() if isinstance(value, pwp.Selection | pwp.Solution)
     ]
-    assert results
-    assert all(result.converged.all() for result in results)
+    reports = [value.report for value in variables.values() if isinstance(value, pwp.Restoration)]
+    converged = [result.converged.all() for result in results] + [r["converged"] for r in reports]
+    assert converged
+    assert all(converged)
 
 
 def write_example_files():

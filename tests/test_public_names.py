@@ -11,6 +11,8 @@ from torchpwp import interop
 SELECTION = "criterion method grid"
 SOLVING = "tol max_iterations callback writer"
 SCAN = "image_shape angles detectors pixel_size detector_size detector_offset"
+COMMAND = "exposure gain read_noise offset flats darks mask saturation background axes prior mu "
+COMMAND += "shared_mu criterion method max_iterations debias logdir max_memory"
 ARGUMENTS = {
     "ADMM": "model prior mu iterations update beta backward",
     "Blur": "psf boundary ndim",
@@ -26,6 +28,7 @@ ARGUMENTS = {
     "ParallelBeam": SCAN,
     "Prior": None,
     "Radon": "geometry",
+    "Restoration": None,
     "Selection": "image mu mus scores criterion converged warnings counts residual priors notes",
     "Solution": "image converged iterations state",
     "State": "x prior data positivity image",
@@ -36,6 +39,9 @@ ARGUMENTS = {
     "Unrolled": "model network mu stages",
     "WeightNetwork": "outputs width depth",
     "WhitenessLoss": "center reduction ndim",
+    "ct": f"counts geometry angles center flux rows emission calibrate {COMMAND}",
+    "restore": "counts psf sigma boundary center_psf na wavelength refractive_index pinhole "
+    f"spacing {COMMAND}",
     "gaussian_psf": "size sigma dtype",
     "load_prior": "path into",
     "pretrained": "name model mu iterations",

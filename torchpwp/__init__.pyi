@@ -2,6 +2,9 @@ from . import interop as interop
 from ._criteria.held_out import HeldOutWhitenessLoss as HeldOutWhitenessLoss
 from ._criteria.whiteness import WhitenessLoss as WhitenessLoss
 from ._criteria.whiteness import whiteness as whiteness
+from ._instruments.door import Restoration as Restoration
+from ._instruments.door import ct as ct
+from ._instruments.door import restore as restore
 from ._models.emission import Emission as Emission
 from ._models.transmission import Transmission as Transmission
 from ._network.layer import Unrolled as Unrolled

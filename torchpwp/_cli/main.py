@@ -43,7 +43,7 @@ def demo(output: Path, force: bool) -> None:
 @click.argument("counts", type=options.FILE)
 @options.output
 @options.blur
-@click.option("--spacing", type=options.NUMBERS, help="The voxel size Z,Y,X, if not in the file.")
+@click.option("--spacing", type=options.NUMBERS, help="The voxel size Z,Y,X in um, if unknown.")
 @options.camera
 @options.selection
 @click.option(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import click
 from click import option
 
-from torchpwp._instruments.settings import ArrayFile, array_file
+from torchpwp._instruments.settings import MICROSCOPES, ArrayFile, array_file, bytes_in, rows_in
 
 Decorator = Callable[[Any], Any]
 TEXT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -45,20 +44,6 @@ def _number_or_file(text: str) -> float | ArrayFile:
         return array_file(text)
 
 
-def _rows(text: str) -> tuple[int | None, ...]:
-    if re.fullmatch(r"-?\d+", text):
-        return int(text), int(text) + 1 or None
-    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", text):
-        raise ValueError(f"{text!r} is not a range such as 100:110")
-    return tuple(int(part) if part else None for part in text.split(":"))
-
-
-def _bytes(text: str) -> float:
-    if not (match := re.fullmatch(r"(\d+\.?\d*) ?([KMGT])I?B?", text.upper())):
-        raise ValueError(f"{text!r} is not a size such as 500M or 8G")
-    return float(match[1]) * 1024 ** (1 + "KMGT".index(match[2]))
-
-
 FILE = _Parsed("FILE[:NAME]", array_file)
 NUMBER = _Parsed("X", _number)
 NUMBERS = _Parsed("X[,X,X]", lambda text: tuple(map(_number, text.split(","))))
@@ -85,7 +70,19 @@ def _choice(flag: str, choices: str, text: str) -> Decorator:
 
 
 blur = _group(
-    option("--psf", type=FILE, help="A 2-D or 3-D PSF. It is scaled to sum 1."),
+    option(
+        "--psf",
+        type=_Parsed("FILE|KIND", lambda text: text if text in MICROSCOPES else array_file(text)),
+        multiple=True,
+        callback=lambda _, __, given: given if len(given) > 1 else next(iter(given), None),
+        help="A 2-D or 3-D PSF, repeated for each channel if they differ. Or compute one: "
+        "widefield, confocal, or auto for the kind that the file names.",
+    ),
+    option("--center-psf", is_flag=True, help="Move the PSF's peak to its centre."),
+    option("--na", type=NUMBER, help="For a computed PSF: the numerical aperture."),
+    option("--wavelength", type=NUMBERS, help="Its emission wavelengths in nm, by channel."),
+    option("--refractive-index", type=NUMBER, help="Of its immersion medium."),
+    option("--pinhole", type=NUMBER, help="Its confocal pinhole, in Airy units.  [default: 1]"),
     option("--sigma", type=NUMBERS, help="A Gaussian PSF's width in pixels; Z,Y,X for 3-D."),
     _choice("--boundary", "reflect periodic", "What lies beyond the image's edges."),
     option("--exposure", type=NUMBER_OR_FILE, help="The result is in counts per unit of this."),
@@ -98,7 +95,7 @@ scan = _group(
     ),
     option("--center", type=NUMBER_OR_AUTO, help="The rotation axis' column, counted from 0."),
     option(
-        "--rows", type=_Parsed("A:B", _rows), help="Only these detector rows, as a Python slice."
+        "--rows", type=_Parsed("A:B", rows_in), help="Only these detector rows, as a Python slice."
     ),
     option("--emission", is_flag=True, help="The sinogram counts emitted photons: PET or SPECT."),
 )
@@ -123,7 +120,7 @@ output = _group(
     option("--logdir", type=click.Path(file_okay=False, path_type=Path), help="For TensorBoard."),
     option(
         "--max-memory",
-        type=_Parsed("SIZE", _bytes),
+        type=_Parsed("SIZE", bytes_in),
         help="Refuse a job that needs more, such as 8G.  [default: the machine's memory]",
     ),
 )

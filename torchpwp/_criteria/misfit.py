@@ -108,6 +108,9 @@ def _correlation(problem: Problem, image: Tensor) -> float | None:
     z = likelihood.masked(likelihood.counts - rate) * variance.rsqrt()
     z = likelihood.destriped(z).clamp(-3, 3)  # One bright source is not enough.
     # Where the fit follows the noise, what is left must not be taken for all that there is.
-    power = max(float((z * z).mean()), 0.5 * float(likelihood.mean(rate / variance)), 1e-6)
+    expected = (
+        rate if isinstance(likelihood, EmissionLikelihood) else variance - 1
+    )  # No scan is exact.
+    power = max(float((z * z).mean()), 0.5 * float(likelihood.mean(expected / variance)), 1e-6)
     worst = max((float(product.mean()) for product in fit.neighbour_products(z)), default=0) / power
     return worst if worst > _CORRELATION + 4 / z.numel() ** 0.5 else None

@@ -36,6 +36,10 @@ def read_samples(
     for settings in jobs:
         with contextlib.ExitStack() as files:
             job = open_job(settings, files, limit, whole=True)
+            if job.by_channel:
+                raise ValueError(
+                    "train takes one PSF for all channels; train on each channel apart"
+                )
             if settings.center == "auto" and isinstance(job.operator, pwp.Radon):
                 job.operator = centred(job.settings, job.operator, find_center(job)["center"])
             own = [job.measurement.sample(index) for index in range(len(job.measurement.stack))]

@@ -9,7 +9,6 @@ import numpy as np
 
 from torchpwp._instruments.settings import ArrayFile, Settings
 from torchpwp._instruments.stack import Reader, Stack
-from torchpwp._io.arrays import open_array
 from torchpwp._io.source import Source, in_memory
 
 
@@ -55,11 +54,13 @@ class Maps:
         return in_memory(np.asarray(sum(self.each(frames))) / self.count(frames))
 
     def _open(self, file: ArrayFile) -> Source:
-        return open_array(file.path, file.name, self._files)
+        return file.open(self._files)
 
     def _frame_axis(self, frames: Source) -> int | None:
         """Where flats or darks repeat. None for a single frame."""
         axes = self.stack.axes
         if "V" in axes:
             return axes.index("V") if len(frames.shape) == len(axes) else None
-        return 0 if len(frames.shape) > len(self.stack.inner) + axes.endswith("S") else None
+        if len(frames.shape) <= len(self.stack.inner) + axes.endswith("S"):
+            return None
+        return len(frames.shape) - 1 if frames.column_major else 0

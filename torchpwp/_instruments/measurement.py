@@ -45,6 +45,17 @@ class Measurement:
             raise ValueError("--flux is for transmission; with --emission, give --exposure")
         if settings.transmission and settings.exposure is not None:
             raise ValueError("--exposure goes with --emission; give --flux or --flats")
+        self.warnings = []
+        if (
+            flats is not None
+            and flats.shape == stack.source.shape
+            and maps.count(flats) > 1
+            and not settings.tomography
+        ):
+            self.warnings.append(
+                "--flats has the shape of the counts, and its frames were averaged into one; if it "
+                "holds a map for each slice or band, give it as --exposure"
+            )
         self._flat = None if flats is None else maps.reader(maps.mean(flats), "flats")
         self._flux = maps.reader(1.0 if settings.flux is None else settings.flux, "flux")
         self._exposure = maps.reader(

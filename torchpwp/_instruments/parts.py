@@ -49,3 +49,17 @@ class Parts:
                 path.unlink()
         with contextlib.suppress(OSError):
             self.folder.rmdir()
+
+
+class PartsInMemory:
+    def __init__(self) -> None:
+        self._parts: dict[int | str, tuple[dict[str, Tensor], dict[str, Any]]] = {}
+
+    def save(self, name: int | str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
+        self._parts[name] = tensors, facts
+
+    def load(self, name: int | str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        return self._parts[name]
+
+    def has(self, name: int | str) -> bool:
+        return name in self._parts

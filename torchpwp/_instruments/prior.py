@@ -12,8 +12,10 @@ from torchpwp._reconstruction.named import NAMES
 from torchpwp._training.checkpoints import SHIPPED, shipped_file
 
 
-def named_prior(name: str | None) -> pwp.Prior | str:
+def named_prior(name: pwp.Prior | str | None) -> pwp.Prior | str:
     """One of the library's names, or the prior in the file of that name."""
+    if isinstance(name, pwp.Prior):
+        return name
     if name is None or name in NAMES:
         return name or "tv"
     if not Path(name).is_file():

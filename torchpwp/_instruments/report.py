@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchpwp as pwp
 from torchpwp._core.messages import gathered
 from torchpwp._display.figure import draw
 from torchpwp._instruments.measurement import Measurement
-from torchpwp._instruments.parts import Parts
+from torchpwp._instruments.parts import Parts, PartsInMemory
 from torchpwp._instruments.settings import Settings
 from torchpwp._instruments.stack import Stack
-from torchpwp._io.arrays import write_array
-from torchpwp._io.atomic import replacing
+from torchpwp._io.arrays import check_writable_type, write_array
+from torchpwp._io.atomic import check_outputs, replacing
 from torchpwp._io.source import Metadata, Result
 
 FORMAT_VERSION = 1
@@ -42,62 +43,76 @@ def part(
     }
 
 
-def write(
-    output: Path,
-    settings: Settings,
-    measurement: Measurement,
-    operator: pwp.LinearOperator,
-    parts: Parts,
-    notes: list[str],
-    warnings: list[str],
-    prior: str,
-) -> dict[str, Any]:
-    stack = measurement.stack
-    slices = [parts.load(index)[1] for index in range(len(stack))]
-    result = _result(stack, operator, parts)
-    warnings = warnings + gathered([own["warnings"] for own in slices], (len(slices),), "slice")
-    notes = notes + gathered([own.get("notes", []) for own in slices], (len(slices),), "slice")
-    facts = {
-        "format_version": FORMAT_VERSION,
-        "version": pwp.__version__,
-        "mu": np.reshape([own["mu"] for own in slices], stack.leading).tolist(),
-        "prior": prior,
-        "criterion": settings.criterion,
-        "converged": all(own["converged"] for own in slices),
-        "warnings": warnings,
-        "notes": notes,
-        "curve": {
-            k: [own[k] for own in slices] if stack.leading else slices[0][k]
-            for k in ("mus", "scores")
-        },
-        "gain": measurement.camera.typical_gain,
-        "read_noise": measurement.camera.typical_read_noise,
-        "pixel_size": {**result.metadata.spacing, "unit": result.metadata.unit},
-        "settings": settings.as_json(),
-    }
-    if isinstance(operator, pwp.Radon):
-        facts["center"] = (operator.geometry.detectors - 1) / 2 - operator.geometry.detector_offset
+class Finished:
+    """A job whose slices are all done. It reads them from `parts` only as they are needed."""
 
-    shown, own = parts.load(len(stack) // 2)
-    title = settings.counts.path.name.encode(errors="replace").decode()
-    figure = draw(
-        shown["counts"],
-        shown["image"],
-        shown["residual"],
-        torch.tensor(own["mus"]),
-        torch.tensor(own["scores"]),
-        mu=own["mu"],
-        criterion=settings.criterion,
-        title=title + f", slice {len(stack) // 2}" * (len(stack) > 1),
-    )
-    with replacing(*paths(output)) as (text, picture, image):
-        text.write_text(json.dumps(facts, indent=2) + "\n")
-        figure.savefig(picture, format="png")
-        write_array(output, image, result)
-    return facts
+    def __init__(
+        self,
+        settings: Settings,
+        measurement: Measurement,
+        operator: pwp.LinearOperator,
+        parts: Parts | PartsInMemory,
+        notes: list[str],
+        warnings: list[str],
+        prior: str,
+    ) -> None:
+        self._settings, self._operator, self._parts = settings, operator, parts
+        self._stack = stack = measurement.stack
+        slices = [parts.load(index)[1] for index in range(len(stack))]
+        result = self.result()
+        warnings = warnings + gathered([own["warnings"] for own in slices], (len(slices),), "slice")
+        notes = notes + gathered([own.get("notes", []) for own in slices], (len(slices),), "slice")
+        self.facts: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "version": pwp.__version__,
+            "mu": np.reshape([own["mu"] for own in slices], stack.leading).tolist(),
+            "prior": prior,
+            "criterion": settings.criterion,
+            "converged": all(own["converged"] for own in slices),
+            "warnings": warnings,
+            "notes": notes,
+            "curve": {
+                k: [own[k] for own in slices] if stack.leading else slices[0][k]
+                for k in ("mus", "scores")
+            },
+            "gain": measurement.camera.typical_gain,
+            "read_noise": measurement.camera.typical_read_noise,
+            "pixel_size": {**result.metadata.spacing, "unit": result.metadata.unit},
+            "settings": settings.as_json(),
+        }
+        if isinstance(operator, pwp.Radon):
+            self.facts["center"] = (
+                operator.geometry.detectors - 1
+            ) / 2 - operator.geometry.detector_offset
+
+    def result(self) -> Result:
+        return _result(self._stack, self._operator, self._parts)
+
+    def figure(self) -> Figure:
+        count = len(self._stack)
+        shown, own = self._parts.load(count // 2)
+        title = self._settings.counts.path.name.encode(errors="replace").decode()
+        return draw(
+            shown["counts"],
+            shown["image"],
+            shown["residual"],
+            torch.tensor(own["mus"]),
+            torch.tensor(own["scores"]),
+            mu=own["mu"],
+            criterion=self._settings.criterion,
+            title=title + f", slice {count // 2}" * (count > 1),
+        )
+
+    def save(self, output: Path, *, force: bool) -> None:
+        check_writable_type(output)
+        check_outputs(paths(output), self._settings.inputs(), force=force)
+        with replacing(*paths(output)) as (text, picture, image):
+            text.write_text(json.dumps(self.facts, indent=2) + "\n")
+            self.figure().savefig(picture, format="png")
+            write_array(output, image, self.result())
 
 
-def _result(stack: Stack, operator: pwp.LinearOperator, parts: Parts) -> Result:
+def _result(stack: Stack, operator: pwp.LinearOperator, parts: Parts | PartsInMemory) -> Result:
     def image(index: int) -> np.ndarray:
         return parts.load(index)[0]["image"].numpy()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from pathlib import Path
 
 import numpy as np
 
@@ -20,17 +21,24 @@ _FAR_OFF = 0.15  # Of the detector's width.
 def scanned(settings: Settings, source: Source, notes: list[str]) -> tuple[Stack, pwp.Radon]:
     angles = source.companions["angles"].whole() if "angles" in source.companions else None
     if settings.angles is not None:
-        degrees = np.array(read_angle_list(settings.angles))
+        degrees = np.array(
+            read_angle_list(listed) if isinstance(listed := settings.angles, Path) else listed
+        )
         if len(degrees) > 7 and np.ptp(degrees) <= 2 * math.pi + 1e-3:
+            name = listed if isinstance(listed, Path) else "angles"
             raise ValueError(
-                f"{settings.angles} spans only {np.ptp(degrees):.3g} degrees: it looks like radians"
+                f"{name} spans only {np.ptp(degrees):.3g} degrees: it looks like radians"
             )
         angles = np.deg2rad(degrees)
     if settings.geometry is not None:
-        geometry = read_geometry(settings.geometry, angles)
+        geometry = settings.geometry
+        if isinstance(geometry, Path):
+            geometry = read_geometry(geometry, angles)
         if settings.angles is not None:
             geometry = dataclasses.replace(geometry, angles=angles)
-        stack = sinogram_stack(source, settings.axes, *geometry.sinogram_shape, notes)
+        stack = sinogram_stack(
+            source, settings.axes, len(geometry.angles), geometry.detectors, notes
+        )
     elif angles is None:
         raise ValueError("the scan's angles are unknown: give --geometry or --angles")
     else:

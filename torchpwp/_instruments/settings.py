@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import glob
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # These would slow down `--help`.
+    from torchpwp._io.source import Source
+
+MICROSCOPES = ("widefield", "confocal", "auto")
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,15 @@ class ArrayFile:
 
     path: Path
     name: str | None = None
+    array: Any = dataclasses.field(default=None, compare=False)  # From Python, in place of a file.
+
+    def open(self, files: contextlib.ExitStack) -> Source:
+        from torchpwp._io.arrays import open_array
+        from torchpwp._io.source import in_memory
+
+        return (
+            open_array(self.path, self.name, files) if self.array is None else in_memory(self.array)
+        )
 
     def __str__(self) -> str:
         return str(self.path) if self.name is None else f"{self.path}:{self.name}"
@@ -30,6 +45,20 @@ def array_file(text: str) -> ArrayFile:
     )
 
 
+def rows_in(text: str) -> tuple[int | None, ...]:
+    if re.fullmatch(r"-?\d+", text):
+        return int(text), int(text) + 1 or None
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", text):
+        raise ValueError(f"{text!r} is not a range such as 100:110")
+    return tuple(int(part) if part else None for part in text.split(":"))
+
+
+def bytes_in(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*) ?([KMGT])I?B?", text.upper())):
+        raise ValueError(f"{text!r} is not a size such as 500M or 8G")
+    return float(match[1]) * 1024 ** (1 + "KMGT".index(match[2]))
+
+
 @dataclass(frozen=True)
 class Settings:
     """Everything that decides the result."""
@@ -38,13 +67,18 @@ class Settings:
     tomography: bool = False
     axes: str | None = None
 
-    psf: ArrayFile | None = None
+    psf: ArrayFile | str | tuple[ArrayFile, ...] | None = None  # Several are one for each channel.
+    center_psf: bool = False
+    na: float | None = None
+    wavelength: tuple[float, ...] | None = None
+    refractive_index: float | None = None
+    pinhole: float | None = None
     sigma: tuple[float, ...] | None = None
     boundary: str = "reflect"
     spacing: tuple[float, ...] | None = None
 
-    geometry: Path | None = None
-    angles: Path | None = None
+    geometry: Any = None  # A file, or the geometry itself.
+    angles: Path | tuple[float, ...] | None = None
     center: float | str | None = None
     emission: bool = False
     rows: tuple[int | None, ...] | None = None
@@ -61,7 +95,7 @@ class Settings:
     mask: ArrayFile | None = None
     saturation: float | None = None
 
-    prior: str | None = None
+    prior: Any = None  # A name, a file's name, or the prior itself.
     debias: bool = False
     mu: float | None = None
     shared_mu: bool = False
@@ -76,11 +110,17 @@ class Settings:
     def inputs(self) -> list[Path]:
         from torchpwp._io.arrays import files_of  # It would slow down `--help`.
 
-        values = [*vars(self).values(), Path(self.prior) if self.prior else None]
+        values = [*vars(self).values(), *(self.psf if isinstance(self.psf, tuple) else ())]
+        values += [Path(self.prior)] if isinstance(self.prior, str) else []
         paths = (value.path if isinstance(value, ArrayFile) else value for value in values)
         given = [path for path in paths if isinstance(path, Path)]
         return [own for path in given for own in files_of(path)]
 
     def as_json(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {k: str(v) if isinstance(v, ArrayFile | Path) else v for k, v in values.items()}
+        return {field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value if value is None or isinstance(value, int | float | str) else str(value)

@@ -42,6 +42,15 @@ class Stack:
             raise ValueError(f"--rows chooses none of the {self.leading[-1]} detector rows")
         return replace(self, rows=rows)
 
+    @property
+    def channels(self) -> int:
+        return next((self.source.shape[self.axes.index(a)] for a in "CS" if a in self.axes), 1)
+
+    def channel(self, sample: int) -> int:
+        outer = [axis for axis in self.axes if axis not in self.inner]
+        place = np.unravel_index(sample, self.leading)
+        return next((int(place[outer.index(axis)]) for axis in "CS" if axis in outer), 0)
+
     def read(self, sample: int) -> np.ndarray:
         return self._read(self.source, self.axes, sample)
 
@@ -134,6 +143,13 @@ def image_stack(source: Source, axes: str | None, ndim: int, notes: list[str]) -
                 f"the last axis, of {shape[-1]}, was taken as colour; --axes overrides this"
             )
         axes = _unnamed(source, "YXS" if colour else "YX")
+        # SciPy writes such files too, with the frames first.
+        first = len(shape) == 3 and (
+            shape[0] <= 4 < min(shape[1:]) or shape[0] < shape[1] == shape[2]
+        )
+        if source.column_major and len(shape) > 2 and not (colour or first):
+            axes = "YX".ljust(len(shape), "Q")
+            notes.append("the MATLAB array was read with its frames last; --axes overrides this")
     if ndim == 3 and "Z" not in axes:
         depth = max(axes.rfind("Q"), axes.rfind("I"))
         if depth < 0:

@@ -1,9 +1,10 @@
-"""Open and write arrays, by the file's suffix."""
+"""Open and write arrays, by the file's suffix or else its content."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gzip
 import importlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpwp._core.extras import from_formats
 from torchpwp._io import folder
 from torchpwp._io.source import Index, Result, Source
 
@@ -20,15 +22,21 @@ _WRITTEN = {
     "npy": (".npy",),
     "fits": _FITS,
     "hdf5": (".h5", ".hdf5", ".hdf"),
+    "zarr": (".zarr",),
 }
 _READ = {
-    "tiff": (*_WRITTEN["tiff"], ".btf"),
+    "tiff": (*_WRITTEN["tiff"], ".btf", ".lsm"),
     "png": (".png",),
     "npy": (".npy", ".npz"),
     "fits": (*_FITS, *(f"{suffix}.gz" for suffix in _FITS), ".fz"),
     "hdf5": (*_WRITTEN["hdf5"], ".nxs", ".nx", ".nexus"),
     "mrc": (".mrc", ".mrcs", ".st", ".ali"),
     "matlab": (".mat",),
+    "czi": (".czi",),
+    "nd2": (".nd2",),
+    "lif": (".lif",),
+    "dm": (".dm3", ".dm4"),
+    "zarr": (".zarr",),
 }
 
 
@@ -36,8 +44,22 @@ def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
     for name, suffixes in formats.items():
         if path.name.lower().endswith(suffixes):
             return importlib.import_module(f"torchpwp._io.formats.{name}")
+    if verb == "read" and (name := _by_content(path)):
+        return importlib.import_module(f"torchpwp._io.formats.{name}")
     known = ", ".join(suffixes[0] for suffixes in formats.values())
     raise ValueError(f"cannot {verb} {path}: its suffix is not one of {known}")
+
+
+def _by_content(path: Path) -> str:
+    """X-ray missions name their FITS files .img, .evt and much else."""
+    if path.is_dir():
+        return "zarr" * any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json"))
+    with (
+        contextlib.suppress(OSError, EOFError),
+        (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file,
+    ):
+        return "fits" * (file.read(9) == b"SIMPLE  =")
+    return ""
 
 
 def is_array_file(path: Path) -> bool:
@@ -46,7 +68,7 @@ def is_array_file(path: Path) -> bool:
 
 def files_of(path: Path) -> list[Path]:
     """The file itself, or those of a folder or a pattern."""
-    return [path] if path.is_file() else folder.members(path, is_array_file)
+    return [path] if path.is_file() or _by_content(path) else folder.members(path, is_array_file)
 
 
 @contextlib.contextmanager
@@ -54,7 +76,7 @@ def _blaming(path: Path) -> Iterator[None]:
     """Each library has its own errors for a damaged file."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, ImportError):
         raise
     except Exception as error:
         raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from None
@@ -62,7 +84,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     """Read the header only. The source can be read until `files` closes."""
-    if path.is_dir() or folder.is_pattern(path):
+    if (path.is_dir() and not _by_content(path)) or folder.is_pattern(path):
         if not (paths := files_of(path)):
             raise ValueError(f"{path} holds no image or array files")
         return folder.stacked(paths, name, open_array)
@@ -91,8 +113,12 @@ def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Sou
 
 def check_writable_type(path: Path) -> None:
     _format(path, _WRITTEN, "write")
+    if path.suffix.lower() == ".zarr":
+        from_formats("zarr")
 
 
 def write_array(path: Path, temporary: Path, result: Result) -> None:
     """Write to `temporary`, in the format of `path`."""
+    if path.stem.lower().endswith(".ome"):
+        result = result._replace(metadata=dataclasses.replace(result.metadata, ome=True))
     _format(path, _WRITTEN, "write").write(temporary, result)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,14 +16,19 @@ def replacing(*paths: Path) -> Iterator[list[Path]]:
     partial = [path.with_name(f".{secrets.token_hex(6)}.partial") for path in paths]
     try:
         yield partial
-        for temporary in partial:
+        for temporary in filter(Path.is_file, partial):
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-        for temporary, path in zip(partial, paths, strict=True):
+        for temporary, path in zip(list(partial), paths, strict=True):
+            if temporary.is_dir() and os.path.lexists(path):  # A folder cannot be renamed over.
+                partial.append(path.rename(temporary.with_suffix(".old")))
             temporary.replace(path)
     finally:
         for temporary in partial:
-            temporary.unlink(missing_ok=True)
+            if temporary.is_dir() and not temporary.is_symlink():
+                shutil.rmtree(temporary)
+            else:
+                temporary.unlink(missing_ok=True)
 
 
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, force: bool) -> None:
@@ -30,7 +36,10 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, force: boo
     for output in outputs:
         if not output.parent.is_dir():
             raise FileNotFoundError(f"the output folder {output.parent} does not exist")
-        if output.is_dir():
+        is_store = output.suffix.lower() == ".zarr" and any(
+            (output / name).exists() for name in (".zgroup", "zarr.json")
+        )
+        if output.is_dir() and not is_store:
             raise IsADirectoryError(f"the output {output} is a folder")
         if output.exists() and any(output.samefile(source) for source in inputs):
             raise FileExistsError(

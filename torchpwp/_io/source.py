@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,34 @@ Index = tuple[int | slice, ...]
 
 
 @dataclass(frozen=True)
+class Optics:
+    """What a microscope's file says of its PSF. Wavelengths are in nm, one for each channel."""
+
+    aperture: float | None = None
+    refractive_index: float | None = None
+    emission: tuple[float | None, ...] = ()
+    excitation: tuple[float | None, ...] = ()
+    confocal: bool | None = None
+    pinhole: float | None = None  # In Airy units.
+
+
+def number(text: Any, factor: float = 1.0) -> float | None:
+    """A positive value of a header, which may be missing or anything."""
+    try:
+        value = float(text) * factor
+    except (TypeError, ValueError):
+        return None
+    return value if 0 < value < np.inf else None
+
+
+@dataclass(frozen=True)
 class Metadata:
     spacing: dict[str, float] = field(default_factory=dict)  # A pixel's size, by axis letter.
     unit: str = ""
     fits_header: str = ""  # It holds the sky coordinates.
     ome: bool = False
+    channels: tuple[str, ...] = ()
+    optics: Optics = Optics()
 
 
 @dataclass(frozen=True)
@@ -40,6 +63,32 @@ class Source:
 
 def in_memory(array: np.ndarray) -> Source:
     return Source(array.shape, array.dtype, array.__getitem__)
+
+
+def by_planes(
+    sizes: dict[str, int],
+    dtype: Any,
+    plane: Callable[[dict[str, int]], np.ndarray],
+    metadata: Metadata,
+) -> Source:
+    """For a library that reads one plane at a time: the last two axes, and then any colours."""
+    axes, shape = list(sizes), tuple(sizes.values())
+    outer = len(axes) - 2 - (axes[-1] == "S")
+
+    def read(index: Index) -> np.ndarray:
+        numbers = np.arange(int(np.prod(shape[:outer]))).reshape(shape[:outer])[index[:outer]]
+        places = (map(int, np.unravel_index(n, shape[:outer])) for n in np.ravel(numbers))
+        parts = [
+            np.array(
+                plane(dict(zip(axes, place, strict=False))).reshape(shape[outer:])[index[outer:]],
+                dtype,
+            )
+            for place in places
+        ]
+        return np.stack(parts).reshape(np.shape(numbers) + parts[0].shape)
+
+    letters = "".join(axis if axis in tuple("TZCYXS") else "Q" for axis in axes)
+    return Source(shape, np.dtype(dtype), read, letters, metadata)
 
 
 def frames_of(source: Source, frames: np.ndarray) -> Source:
@@ -71,6 +120,19 @@ class Result(NamedTuple):
     axes: str
     blocks: Iterator[np.ndarray]
     metadata: Metadata
+
+    def microscope_axes(self) -> str:
+        """With each unnamed axis given the name of one that is free."""
+        free, axes = [axis for axis in "ZTC" if axis not in self.axes], list(self.axes)
+        for index in reversed(range(len(axes))):
+            if axes[index] not in "TZCYXS" and free:
+                axes[index] = free.pop(0)
+        return "".join(axes)
+
+    def channel_names(self) -> list[str]:
+        count = self.shape[self.axes.index("C")] if "C" in self.axes else 1
+        names = self.metadata.channels
+        return list(names) if len(names) == count and any(names) else []
 
 
 def pick(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:

@@ -1,4 +1,4 @@
-"""FITS, plain, gzipped or tile-compressed."""
+"""FITS, plain, gzipped or tile-compressed, and event lists."""
 
 from __future__ import annotations
 
@@ -13,12 +13,20 @@ from torchpwp._io.source import Index, Metadata, Result, Source, pick
 
 # These describe the stored numbers, and would be wrong for the result.
 _STALE = "BSCALE BZERO BLANK BUNIT CHECKSUM DATASUM DATAMIN DATAMAX EXTNAME EXTVER INHERIT"
+_OF_THE_SKY = "RADESYS RADECSYS EQUINOX OBJECT TELESCOP INSTRUME DATE-OBS EXPOSURE"
+_MOST_BINS = 2048
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     units = files.enter_context(fits.open(path, memmap=False))
     images = {str(i): unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
+    lists = [unit for unit in units if isinstance(unit, fits.BinTableHDU) and _position(unit)]
+    pictures = any(min(unit.shape[-2:]) > 1 for unit in images.values())
+    if lists and (
+        not pictures if name is None else name.upper().startswith(("BIN=", lists[0].name))
+    ):
+        return _binned(lists[0], name or "")
     names = [unit.name for unit in images.values()]
     labelled = {u.name if u.name and names.count(u.name) == 1 else i: u for i, u in images.items()}
     unit = images.get(name or "")
@@ -38,14 +46,72 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     return Source(unit.shape, dtype, read_part, metadata=_metadata(header))
 
 
+def _position(table: Any) -> list[Any]:
+    """An event list's columns of sky pixels, if it is one."""
+    columns = {column.name.upper(): column for column in table.columns}
+    return [columns["X"], columns["Y"]] if {"X", "Y"} <= set(columns) else []
+
+
+def _binned(table: Any, name: str) -> Source:
+    """The part of the sky that holds events. `name` may end in bin=N."""
+    columns = _position(table)
+    places = np.stack([table.data[column.name] for column in columns]).astype(float)
+    known = np.isfinite(places).all(0)
+    for values, column in zip(places, columns, strict=True):
+        key = table.columns.names.index(column.name) + 1
+        low, high = (
+            table.header.get(f"TL{end}{key}", sign * np.inf)
+            for end, sign in (("MIN", -1), ("MAX", 1))
+        )
+        known &= (values >= low - 0.5) & (values <= high + 0.5) & (values != column.null)
+    if not known.any():
+        raise ValueError("its event list holds no event with a position")
+    places = places[:, known]
+    corner = np.floor(places.min(1) + 0.5) - 0.5
+    side = int(
+        name.lower().partition("bin=")[2]
+        or np.ceil((places.max(1) - corner).max() / _MOST_BINS)
+        or 1
+    )
+    if side < 1:
+        raise ValueError("bin= must be at least 1")
+    x, y = ((places - corner[:, None]) // side).astype(int)
+    image = np.zeros((y.max() + 1, x.max() + 1), np.int32)
+    np.add.at(image, (y, x), 1)
+    header = fits.Header(
+        {key: table.header[key] for key in _OF_THE_SKY.split() if key in table.header}
+    )
+    for axis, (column, start) in enumerate(zip(columns, corner, strict=True), 1):
+        if column.coord_type:
+            header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = (
+                column.coord_type,
+                column.coord_unit or "deg",
+            )
+            header[f"CRVAL{axis}"], header[f"CDELT{axis}"] = (
+                column.coord_ref_value,
+                column.coord_inc * side,
+            )
+            header[f"CRPIX{axis}"] = (column.coord_ref_point - start) / side + 0.5
+    note = f"{len(x)} events were binned by {side} sky pixels; FILE:bin=N sets that"
+    return Source(
+        image.shape, image.dtype, image.__getitem__, metadata=_metadata(header), notes=(note,)
+    )
+
+
 def _metadata(header: Any) -> Metadata:
     sizes = {axis: header.get(f"CDELT{n}") for n, axis in enumerate("XYZ", 1)}
+    for n, axis in enumerate("XY", 1):
+        if matrix := [header[key] for row in (1, 2) if (key := f"CD{row}_{n}") in header]:
+            sizes[axis] = float(np.linalg.norm(matrix))
+    on_sky = str(header.get("CTYPE1", "")).startswith(("RA--", "GLON"))
     spacing = {
         axis: abs(size) for axis, size in sizes.items() if isinstance(size, int | float) and size
     }
     if header.get("CUNIT3") != header.get("CUNIT1"):
         spacing.pop("Z", None)
-    return Metadata(spacing, str(header.get("CUNIT1", "")), header.tostring(padding=False))
+    return Metadata(
+        spacing, str(header.get("CUNIT1", "deg" * on_sky)), header.tostring(padding=False)
+    )
 
 
 def write(path: Path, result: Result) -> None:

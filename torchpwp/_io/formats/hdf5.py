@@ -174,6 +174,8 @@ def write(path: Path, result: Result) -> None:
             dataset.attrs.update(pixel_size=sizes, pixel_unit=metadata.unit)
             if metadata.unit in ("um", "µm", "micron"):
                 dataset.attrs["element_size_um"] = sizes
+        if names := result.channel_names():
+            dataset.attrs["channel_names"] = names
         if metadata.fits_header:
             dataset.attrs["fits_header"] = metadata.fits_header
         for number, block in enumerate(result.blocks):

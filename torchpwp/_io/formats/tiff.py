@@ -1,4 +1,4 @@
-"""TIFF: plain, multi-page, ImageJ and OME."""
+"""TIFF: plain, multi-page, ImageJ, OME and Zeiss LSM."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from torchpwp._io.source import Index, Metadata, Result, Source, pick
+from torchpwp._io.source import Index, Metadata, Optics, Result, Source, number, pick
+from torchpwp._io.units import in_microns, microns
 
 _UNITS = {2: "inch", 3: "cm"}
-_MICRONS = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "micron": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 
 
 class _Complaints(logging.Handler):
@@ -36,6 +36,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     files.callback(logger.removeHandler, complaints)
     file = files.enter_context(tifffile.TiffFile(path))
     everything, _ = file.series, len(file.pages)
+    everything = everything[:1] if file.is_lsm else everything  # The rest are thumbnails.
     if damage := [m for m in complaints.messages if re.search("page offset|corrupt|missing", m)]:
         raise ValueError(f"it is truncated or damaged: {damage[0]}")
     alike = len({(series.shape, series.dtype) for series in everything}) == 1
@@ -59,11 +60,15 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
             index = (*index[:-1], slice(3))
         if pages is series and series.dataoffset is not None:
             dtype = series.dtype.newbyteorder(file.byteorder)
-            return np.array(np.memmap(path, dtype, "r", series.dataoffset, shape)[index])
+            return np.array(
+                np.memmap(keyframe.parent.filehandle.path, dtype, "r", series.dataoffset, shape)[
+                    index
+                ]
+            )
         outer = next(n for n in range(len(shape)) if math.prod(shape[n:]) == keyframe.size)
         numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])[index[:outer]]
         parts = [
-            np.array(pages[int(n)].asarray().reshape(shape[outer:])[index[outer:]])
+            np.array(_pixels(pages[int(n)]).reshape(shape[outer:])[index[outer:]])
             for n in np.ravel(numbers)
         ]
         return np.stack(parts).reshape(np.shape(numbers) + parts[0].shape)
@@ -73,59 +78,112 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
         series.dtype,
         read_part,
         axes,
-        _metadata(file, keyframe),
+        _metadata(file, keyframe, [own is series for own in everything].index(True)),
         notes=("the alpha channel was left out",) if alpha else (),
     )
 
 
-def _metadata(file: tifffile.TiffFile, page: Any) -> Metadata:
-    if file.is_ome:
-        pixels = ElementTree.fromstring(file.ome_metadata or "").find(".//{*}Pixels")
-        given = {} if pixels is None else pixels.attrib
-        spacing = {
-            axis: float(size) * _MICRONS.get(given.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
-            for axis in "ZYX"
-            if (size := given.get(f"PhysicalSize{axis}"))
+def _pixels(page: Any) -> np.ndarray:
+    """A page of an OME set may lie in another file, which is not open."""
+    if not (handle := page.parent.filehandle).closed:
+        return page.asarray()
+    handle.open()
+    try:
+        return page.asarray()
+    finally:
+        handle.close()
+
+
+def _ome_metadata(root: ElementTree.Element, series: int) -> Metadata:
+    images = [own for own in root.findall("{*}Image") if own.find(".//{*}TiffData") is not None]
+    if series >= len(images) or (pixels := images[series].find("{*}Pixels")) is None:
+        return Metadata(ome=True)
+    spacing = in_microns(
+        {
+            a: (pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm"))
+            for a in "ZYX"
         }
-        return Metadata(spacing, "um", ome=True)
+    )
+    channels = pixels.findall("{*}Channel")
+    settings = images[series].find("{*}ObjectiveSettings")
+    used = {} if settings is None else settings.attrib
+    lenses = [
+        own for own in root.findall(".//{*}Objective") if used.get("ID") in (None, own.get("ID"))
+    ]
+
+    def wavelengths(key: str) -> tuple[float | None, ...]:
+        return tuple(
+            number(own.get(key), 1e3 * (microns(own.get(f"{key}Unit", "nm")) or 0))
+            for own in channels
+        )
+
+    modes = "".join(own.get("AcquisitionMode", "") for own in channels)
+    optics = Optics(
+        number(lenses[0].get("LensNA")) if len(lenses) == 1 else None,
+        number(used.get("RefractiveIndex")),
+        wavelengths("EmissionWavelength"),
+        wavelengths("ExcitationWavelength"),
+        "Confocal" in modes if modes else None,
+    )
+    names = tuple(own.get("Name", "") for own in channels)
+    return Metadata(spacing, "um", ome=True, channels=names, optics=optics)
+
+
+def _metadata(file: tifffile.TiffFile, page: Any, series: int) -> Metadata:
+    if file.is_ome:
+        return _ome_metadata(ElementTree.fromstring(file.ome_metadata or ""), series)
+    if lsm := file.lsm_metadata:
+        spacing = in_microns({axis: (lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX"})
+        names = tuple((lsm.get("ChannelColors") or {}).get("ColorNames", ()))
+        return Metadata(spacing, "um", ome=True, channels=names, optics=Optics(confocal=True))
     imagej = file.imagej_metadata or {}
     unit = imagej.get("unit", _UNITS.get(page.resolutionunit, "")).replace("\\u00B5", "u")
     across, down = page.resolution
+    labels = imagej.get("Labels", ())
+    names = tuple(labels[: imagej["channels"]]) if "channels" in imagej else ()
     if not (across > 0 and down > 0) or (
         across == down == 1 and "unit" not in imagej and "spacing" not in imagej
     ):
-        return Metadata()
-    depth = {"Z": abs(float(imagej["spacing"]))} if imagej.get("spacing") else {}
-    return Metadata({**depth, "Y": 1 / down, "X": 1 / across}, unit)
+        return Metadata(channels=names)
+    # ImageJ leaves out a z-step of 1.
+    step = imagej.get("spacing") or ("unit" in imagej and imagej.get("slices", 1) > 1)
+    depth = {"Z": abs(float(step))} if step else {}
+    return Metadata({**depth, "Y": 1 / down, "X": 1 / across}, unit, channels=names)
 
 
 def write(path: Path, result: Result) -> None:
-    spacing, unit = result.metadata.spacing, result.metadata.unit
+    spacing, unit, names = result.metadata.spacing, result.metadata.unit, result.channel_names()
     axes = re.sub("^[QI]YX$", "ZYX", result.axes) if spacing else result.axes
-    colour = axes.endswith("YXS")
+    ome = result.metadata.ome and re.fullmatch("[TZC]*(S?YX|YXS)", result.microscope_axes())
+    axes = result.microscope_axes() if ome else axes
+    interleaved, planar = axes.endswith("YXS"), axes.endswith("SYX") and result.shape[-3] == 3
     tags: dict[str, Any] = {"axes": axes}
     options: dict[str, Any] = {"bigtiff": 4 * math.prod(result.shape) > 2**32 - 2**25, "ome": False}
     if "X" in spacing and "Y" in spacing:
         options["resolution"] = (1 / spacing["X"], 1 / spacing["Y"])
         options["resolutionunit"] = {name: code for code, name in _UNITS.items()}.get(unit, 1)
-    if result.metadata.ome and set(axes) <= set("TZCYXS"):
+    if ome:
         options["ome"] = True
-        tags |= {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
-    elif spacing:
+        if factor := microns(unit):
+            tags |= {f"PhysicalSize{axis}": size * factor for axis, size in spacing.items()}
+        tags |= {"Channel": {"Name": names}} if names else {}
+    elif spacing or names:
         options["imagej"] = bool(re.fullmatch("T?Z?C?YX", axes)) and not options["bigtiff"]
         tags |= {"unit": unit.replace("µ", "u")} if unit else {}
         tags |= {"spacing": spacing["Z"]} if "Z" in spacing else {}
+        tags |= {"Labels": names * (math.prod(result.shape[:-2]) // len(names))} if names else {}
     elif result.metadata.fits_header:
         tags["fits_header"] = result.metadata.fits_header
-    page = result.shape[-3 if colour else -2 :]
+    page = result.shape[-3 if interleaved or planar else -2 :]
+    pages = (plane for block in result.blocks for plane in block.reshape(-1, *page[planar:]))
     with path.open("wb") as file:
         tifffile.imwrite(
             file,
-            (plane for block in result.blocks for plane in block.reshape(-1, *page)),
+            map(np.stack, zip(pages, pages, pages, strict=True)) if planar else pages,
             shape=result.shape,
             dtype="float32",
-            photometric="rgb" if colour and page[-1] == 3 else "minisblack",
-            planarconfig="contig" if colour else None,
+            photometric="rgb" if planar or (interleaved and page[-1] == 3) else "minisblack",
+            planarconfig="contig" if interleaved else "separate" if planar else None,
             metadata=tags,
             **options,
         )

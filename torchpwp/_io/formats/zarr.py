@@ -1,0 +1,105 @@
+"""OME-Zarr: the finest level of an image. It is written in version 0.4, which most viewers read."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpwp._core.extras import from_formats
+from torchpwp._io.source import Metadata, Result, Source, pick
+from torchpwp._io.units import in_microns, microns
+
+_KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+
+
+def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    zarr = from_formats("zarr")
+    root = zarr.open(path, mode="r")
+    if isinstance(root, zarr.Array):
+        return Source(root.shape, root.dtype, lambda index: np.asarray(root[index]))
+    images = {"0": root} if "multiscales" in _attributes(root) else _images_in(root)
+    arrays = {
+        key: own[_attributes(own)["multiscales"][0]["datasets"][0]["path"]]
+        for key, own in images.items()
+    }
+    chosen = pick({key: array.shape for key, array in arrays.items()}, name)
+    array, attributes = arrays[chosen], _attributes(images[chosen])
+    pyramid = attributes["multiscales"][0]
+    axes = [
+        own if isinstance(own, dict) else {"name": own}
+        for own in pyramid.get("axes", "tczyx"[-array.ndim :])
+    ]
+    letters = "".join(own if (own := axis["name"].upper()) in _KINDS else "Q" for axis in axes)
+    steps = [
+        *pyramid["datasets"][0].get("coordinateTransformations", []),
+        *pyramid.get("coordinateTransformations", []),
+    ]
+    scale = np.prod([np.ones(array.ndim), *(own["scale"] for own in steps if "scale" in own)], 0)
+    sizes = zip(letters, scale, axes, strict=True)
+    spacing = in_microns(
+        {letter: (size, axis.get("unit") or "") for letter, size, axis in sizes if letter in "ZYX"}
+    )
+    names = tuple(
+        own.get("label", "") for own in (attributes.get("omero") or {}).get("channels", [])
+    )
+    metadata = Metadata(spacing, "um" * bool(spacing), ome=True, channels=names)
+    return Source(
+        array.shape, array.dtype, lambda index: np.asarray(array[index]), letters, metadata
+    )
+
+
+def _attributes(group: Any) -> dict[str, Any]:
+    return dict(group.attrs.get("ome", group.attrs))
+
+
+def _images_in(group: Any) -> dict[str, Any]:
+    """The series of a converted file, or the fields of a plate."""
+    found: dict[str, Any] = {}
+    for key, own in sorted(group.groups()):
+        inner = {"": own} if "multiscales" in _attributes(own) else _images_in(own)
+        found |= {f"{key}/{rest}".rstrip("/"): image for rest, image in inner.items()}
+    return found
+
+
+def write(path: Path, result: Result) -> None:
+    axes, metadata = result.microscope_axes().replace("S", "C"), result.metadata
+    if len(set(axes)) < len(axes) or not set(axes) <= set(_KINDS):
+        raise ValueError(f"OME-Zarr cannot hold the axes {result.axes}; write HDF5 or TIFF")
+    ordered = sorted(axes, key=list(_KINDS).index)
+    shape = [result.shape[axes.index(axis)] for axis in ordered]
+    group = from_formats("zarr").open_group(path, mode="w", zarr_format=2)
+    array = group.create_array(
+        "0",
+        shape=shape,
+        dtype="float32",
+        chunks=[
+            min(size, 1024) if axis in "YX" else 1
+            for axis, size in zip(ordered, shape, strict=True)
+        ],
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+    )
+    for count, block in enumerate(result.blocks):
+        outer, inner = axes[: -block.ndim], axes[-block.ndim :]
+        place = dict(
+            zip(outer, map(int, np.unravel_index(count, result.shape[: len(outer)])), strict=True)
+        )
+        index = tuple(place.get(axis, slice(None)) for axis in ordered)
+        array[index] = block.transpose([inner.index(axis) for axis in ordered if axis in inner])
+    spacing = {
+        axis: size * (microns(metadata.unit) or 1) for axis, size in metadata.spacing.items()
+    }
+    unit = {"unit": "micrometer"} if microns(metadata.unit) else {}
+    scale = {"type": "scale", "scale": [spacing.get(axis, 1.0) for axis in ordered]}
+    described = [
+        {"name": a.lower(), "type": _KINDS[a], **(unit if a in spacing else {})} for a in ordered
+    ]
+    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    group.attrs["multiscales"] = [{"version": "0.4", "axes": described, "datasets": datasets}]
+    if names := result.channel_names():
+        window = {"min": 0, "max": 65535, "start": 0, "end": 255}
+        group.attrs["omero"] = {
+            "channels": [{"label": n, "color": "FFFFFF", "window": window} for n in names]
+        }

@@ -1,0 +1,62 @@
+"""Units of pixel sizes, as files spell them."""
+
+from __future__ import annotations
+
+_PREFIXES = dict(
+    zip("yzafpnumcdhkMGTPEZY", [*range(-24, -2, 3), -2, -1, 2, *range(3, 25, 3)], strict=True)
+)
+_MICRONS = {f"{prefix}m": 10.0 ** (power + 6) for prefix, power in _PREFIXES.items()}
+_MICRONS |= {"m": 1e6, "dam": 1e7, "Å": 1e-4, "A": 1e-4, "angstrom": 1e-4}
+_MICRONS |= {
+    "micron": 1.0,
+    "micrometer": 1.0,
+    "nanometer": 1e-3,
+    "millimeter": 1e3,
+    "centimeter": 1e4,
+    "meter": 1e6,
+}
+_MICRONS |= {"thou": 25.4, "li": 25400 / 12, "in": 25400.0, "ft": 304800.0, "yd": 914400.0}
+_MICRONS |= {
+    "mi": 1609344e3,
+    "pt": 25400 / 72,
+    "ua": 1.495978707e17,
+    "ly": 9.4607304725808e21,
+    "pc": 3.0856775814914e22,
+}
+_DEGREES = {
+    "deg": 1.0,
+    "degree": 1.0,
+    "arcmin": 1 / 60,
+    "arcsec": 1 / 3600,
+    "mas": 1 / 3.6e6,
+    "rad": 57.29577951308232,
+}
+
+
+def _spelled(unit: str) -> str:
+    unit = unit.strip().replace("µ", "u").replace("μ", "u").replace("\u212b", "Å")
+    return unit.lower().removesuffix("s").replace("metre", "meter") if len(unit) > 4 else unit
+
+
+def microns(unit: str) -> float | None:
+    """How many make one `unit`. None if that is no length, such as "pixel"."""
+    return _MICRONS.get(_spelled(unit))
+
+
+def ratio(unit: str, other: str) -> float | None:
+    """How many of `other` make one `unit`, if they can be compared."""
+    for table in _MICRONS, _DEGREES:
+        if _spelled(unit) in table and _spelled(other) in table:
+            return table[_spelled(unit)] / table[_spelled(other)]
+    return (
+        1.0 if unit == other and unit != "inch" else None
+    )  # Inches are a printer's, not a lens's.
+
+
+def in_microns(sizes: dict[str, tuple[float | str | None, str]]) -> dict[str, float]:
+    """Of the (size, unit) of each axis, those that are known lengths."""
+    return {
+        axis: abs(float(size)) * factor
+        for axis, (size, unit) in sizes.items()
+        if size and float(size) and (factor := microns(unit))
+    }
