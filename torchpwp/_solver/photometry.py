@@ -86,7 +86,10 @@ class _Fit:
             for values in (self.likelihood.counts - rate, light)
         )
         certainty = certainty.clamp_min(0)
-        factor = _gate(certainty / _CLEAR_FEATURE**2, 2) * pull / (certainty + 1e-3)
+        odds = certainty / _CLEAR_FEATURE**2
+        if not everywhere:  # What is left of a source may be faint, and the counts still clear.
+            odds = odds + pull**2 / (certainty + 1) / (2 * _CLEAR_FEATURE) ** 2
+        factor = _gate(odds, 2) * pull / (certainty + 1e-3)
         if not everywhere:
             energy = feature * self.back(weights * light)
             wide = (_WIDE / _WINDOW) ** (x.ndim - 1) * area * self.smooth(energy, _WIDE)
