@@ -193,7 +193,10 @@ def speed(options: argparse.Namespace) -> Iterator[Row]:
 
 def from_counts_alone(options: argparse.Namespace) -> Iterator[Row]:
     frames = torch.stack(
-        [cases.picture(name) for name in dict.fromkeys([*training_data.TRAINING[:7], "cell", "coffee"])]
+        [
+            cases.picture(name)
+            for name in dict.fromkeys([*training_data.TRAINING[:7], "cell", "coffee"])
+        ]
     )
     model, counts, truth = cases.deblurring(frames, 10, 0, "reflect", 0)
     problems = pictures(options, 10, 0)

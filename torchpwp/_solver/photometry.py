@@ -15,9 +15,10 @@ from torchpwp._operators.maps import LinearMap
 
 _CONTRADICTION = 3.0  # In standard deviations, as are the next two.
 _CLEAR_FEATURE = 3.0
-_CLEAR_DEFICIT = 1.5
+_CLEAR_DEFICIT = 1.0
 _REACH = 8  # In pixels: how far a compact feature extends from its middle.
 _WINDOW = 3.0
+_APERTURE = 4.5
 _WIDE = 8.0
 _ALONE = 0.65  # The share of a wide neighbourhood's features that lies in the window.
 
@@ -31,8 +32,9 @@ def debiased(
         x = fit.with_lost_sources(x)
     if shrunk:
         x = fit.with_full_contrast(x, everywhere=True)
-    x = fit.with_local_level(x, _CLEAR_DEFICIT if shrunk else _CONTRADICTION)
-    return fit.with_total(fit.with_full_contrast(x, everywhere=False))
+    x = fit.with_local_level(x)
+    x = fit.with_full_contrast(x, everywhere=False)
+    return fit.with_total(fit.with_aperture_counts(x))
 
 
 class _Fit:
@@ -87,8 +89,8 @@ class _Fit:
         )
         certainty = certainty.clamp_min(0)
         odds = certainty / _CLEAR_FEATURE**2
-        if not everywhere:  # What is left of a source may be faint, and the counts still clear.
-            odds = odds + pull**2 / (certainty + 1) / (2 * _CLEAR_FEATURE) ** 2
+        # What is left of a source may be faint, and the counts still clear.
+        odds = odds + pull**2 / (certainty + 1) / (2 * _CLEAR_FEATURE) ** 2
         factor = _gate(odds, 2) * pull / (certainty + 1e-3)
         if not everywhere:
             energy = feature * self.back(weights * light)
@@ -96,7 +98,7 @@ class _Fit:
             factor = factor * _gate(certainty / (wide.clamp_min(0) + 1e-3) / _ALONE, 8)
         return x + factor.clamp(-1, 4) * feature
 
-    def with_local_level(self, x: Tensor, clear: float) -> Tensor:
+    def with_local_level(self, x: Tensor) -> Tensor:
         """Scale what lies under the features, where a wide neighbourhood clearly misses counts."""
         likelihood, rate = self.likelihood, self.rate(x)
         exposure = per_sample(likelihood.mean(likelihood.scale.expand_as(rate)), x) * self.gain
@@ -114,9 +116,24 @@ class _Fit:
             )
         )
         area = (4 * torch.pi * _WIDE**2) ** ((x.ndim - 1) / 2)
-        odds = area * deficit**2 / (variance.clamp_min(0) + 1 / area) / clear**2
+        odds = area * deficit**2 / (variance.clamp_min(0) + 1 / area) / _CLEAR_DEFICIT**2
         factor = _gate(odds, 2) * deficit / (light.clamp_min(0) + 1e-4)
         return (x + factor.clamp_min(-1) * shape).clamp_min(0)
+
+    def with_aperture_counts(self, x: Tensor) -> Tensor:
+        """A fit of the height misses the flux if the shape is off. On a dark sky, just count."""
+        feature, rate = x - _opened(x), self.rate(x)
+        light = self.likelihood.scale * self.operator.forward(feature)
+        area, lit = (2 * torch.pi * _APERTURE**2) ** ((x.ndim - 1) / 2), self.back(light)
+        deficit, flux, sky = (
+            area * self.smooth(values, _APERTURE)
+            for values in (self.back(self.likelihood.counts - rate), lit, self.back(rate - light))
+        )
+        flux = flux.clamp_min(0) + 1e-3
+        wide = (_WIDE / _APERTURE) ** (x.ndim - 1) * area * self.smooth(lit, _WIDE)
+        outshines = _gate(flux / (0.5 * sky.clamp_min(0) + 4), 4)
+        alone = _gate(flux / (wide.clamp_min(0) + 1e-3) / _ALONE, 8)
+        return x + (outshines * alone * deficit / flux).clamp(-1, 2) * feature
 
     def with_total(self, x: Tensor) -> Tensor:
         likelihood = self.likelihood
