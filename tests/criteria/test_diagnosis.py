@@ -49,6 +49,14 @@ def test_hot_pixels_are_named_and_a_mask_cures_them():
     assert warnings(counts, pwp.Emission(model.operator, mask=counts < 1000)) == ""
 
 
+@pytest.mark.parametrize(("sigma", "dead", "named"), [(1.0, 1, True), (0, 1, False), (0, 5, True)])
+def test_dead_pixels_are_named_unless_the_scene_could_hold_them(sigma, dead, named):
+    model = pwp.Emission(pwp.Blur(pwp.gaussian_psf(5, sigma)) if sigma else pwp.Identity())
+    counts = model.sample(200 + 200 * problems.phantom())
+    counts[30, 10 : 10 + 9 * dead : 9] = 0
+    assert ("dead pixels" in warnings(counts, model)) == named
+
+
 def test_the_plot_shows_the_chosen_sample():
     model, counts, _ = problems.deblurring(size=32)
     selection = pwp.reconstruct(torch.stack([counts, counts.T]), model)

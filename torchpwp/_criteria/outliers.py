@@ -58,6 +58,8 @@ def check(problem: Problem, response: Tensor | None, noise_factor: float) -> str
         hot &= (hot.sum() > 2) | (own > 1.5 * np.nanquantile(counts, 0.999))
         hot &= not _is_plain(counts, noise_factor)  # On an empty sky, lone pixels are the sources.
     dead = (own < 0.1 * sides[0]) & (sides[0] > 30 * noise_factor) & (ring[-2] < 2 * ring[1])
+    if ambiguous and dead.sum() <= 2:  # An unblurred scene may have a black pixel or two.
+        dead[:] = False
     if not (bad := hot | dead).any():
         return None
     worst = int(np.argmax(np.where(bad, np.abs(own - base) / noise, 0)))
