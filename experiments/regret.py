@@ -68,8 +68,6 @@ def problems(data: Path | None) -> Iterator[tuple[str, str, Callable[[], cases.C
                 f"ct-{name}-{flux}",
                 functools.partial(_tomography, name, flux, data),
             )
-    for seed in range(1, 5) if data else ():
-        yield "Confocal, thinned", f"confocal-{seed}", functools.partial(cases.confocal, data, seed)
 
 
 def main() -> None:
