@@ -104,3 +104,10 @@ def test_a_scan_of_nothing_has_no_sure_axis():
     model = scan().model
     likelihood = model.likelihood_of(model.sample(torch.zeros(64, 64)))
     assert not find_axis(likelihood, model.operator.geometry).is_sure
+
+
+def test_the_rim_of_a_disc_that_fills_the_detector_is_no_stripe():
+    case = scan(radius=0.5)
+    found = solved(case)
+    assert "stripes" not in " ".join(found.notes)
+    assert snr(found.image, case.truth) > snr(solved(case, calibrate=False).image, case.truth) - 0.1

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchpwp._calibration.sinogram import Sinogram, bridged, mean, median, scatter
 
@@ -35,7 +35,7 @@ def find_stripes(sinogram: Sinogram, axis: float | None) -> Stripes:
 
     # What stands out in every part of the turn does not move with the object.
     parts = bridged(np.stack([mean(part, 0) for part in np.array_split(logs, _GROUPS)]))
-    spikes = parts - ndimage.median_filter(parts, (1, 5), mode="mirror")
+    spikes = _spikes(parts)
     spike = median(spikes, 0)
     least = np.where(np.sign(spikes) == np.sign(spike), np.abs(spikes), 0).min(0)
     bad = (
@@ -44,8 +44,23 @@ def find_stripes(sinogram: Sinogram, axis: float | None) -> Stripes:
     if axis is not None:
         # A wire on the axis, or a tube round it, shows on both sides of the axis alike.
         places = np.arange(cells)
-        twin = np.interp(2 * axis - places, places, ndimage.minimum_filter1d(spike, 3), 0, 0)
+        twin = np.interp(2 * axis - places, places, scipy.ndimage.minimum_filter1d(spike, 3), 0, 0)
         bad &= ~((spike < 0) & (twin < 0.25 * spike) & (twin < -3 * np.sqrt(noise + size**2)))
         bad &= ~((spike > 0) & (np.abs(places - axis) < 1.5))
     guess = np.where(bad, spike, 0)
     return Stripes(size, guess * used, np.where(bad, spike**2, size**2) * used)
+
+
+def _spikes(lines: np.ndarray) -> np.ndarray:
+    """How far each cell stands from its neighbours.
+
+    An end cell has neighbours on one side only, so the rim of an object that just fills the
+    detector would stand out there. It must also lie beyond a steep continuation of the slope.
+    """
+    mirrored = lines - scipy.ndimage.median_filter(lines, (1, 5), mode="mirror")
+    first, last = (
+        lines[:, [a]] + 3 * (lines[:, [a]] - lines[:, [b]]) for a, b in ((1, 2), (-2, -3))
+    )
+    extended = np.hstack([first, first, lines, last, last])
+    continued = lines - scipy.ndimage.median_filter(extended, (1, 5))[:, 2:-2]
+    return np.where(np.abs(continued) < np.abs(mirrored), continued, mirrored)
