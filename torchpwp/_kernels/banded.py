@@ -52,3 +52,35 @@ def convolve(
                     total += h[3, j] * x[i + 3] + h[4, j] * x[i + 4]
                     target[i] = target[i] + total if term or tap else total
         sample, row = (sample + 1, 0) if row + 1 == height else (sample, row + 1)
+
+
+@kernel
+def convolve_volumes(
+    planes: ndarray,
+    out: ndarray,
+    deep: ndarray,
+    deep_sources: ndarray,
+    vertical: ndarray,
+    sources: ndarray,
+    horizontal: ndarray,
+    left: int,
+    line: ndarray,
+    blended: ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Blend each plane with its neighbours, and convolve that. The range counts planes."""
+    depth, height = deep.shape[2], planes.shape[1]
+    for index in range(start, stop):
+        z, volume = index % depth, planes[index - index % depth :]
+        for row in range(height):
+            target = blended[0, row]
+            for tap in range(0, deep.shape[1], GROUP):
+                v, s = deep[0, tap:, z], deep_sources[tap:, z]
+                a, b, c = volume[s[0], row], volume[s[1], row], volume[s[2], row]
+                d, e = volume[s[3], row], volume[s[4], row]
+                va, vb, vc, vd, ve = v[0], v[1], v[2], v[3], v[4]
+                for i in range(len(target)):
+                    total = va * a[i] + vb * b[i] + vc * c[i] + vd * d[i] + ve * e[i]
+                    target[i] = target[i] + total if tap else total
+        convolve(blended, out[index:], vertical, sources, horizontal, left, line, 0, height)

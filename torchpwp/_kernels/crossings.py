@@ -11,48 +11,73 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from torchpwp._kernels.simd import address, intrinsic, shuffle
+from torchpwp._kernels.simd import address, clamp, everywhere, intrinsic
 
 STRIP = 32
+_BITS = 25  # Of a fixed-point fraction. The rest hold a strip's whole pixels, and a sign.
 _DOUBLES = ir.VectorType(ir.DoubleType(), STRIP)
+_FLOATS = ir.VectorType(ir.FloatType(), STRIP)
 _INTEGERS = ir.VectorType(ir.IntType(32), STRIP)
 
 
 @intrinsic
-def cross(_: Any, pixels: Any, shares: Any, ray: Any, length: Any) -> Any:
+def cross(_: Any, pixels: Any, shares: Any, ray: Any, length: Any, lanes: Any) -> Any:
     """`ray` is (position on the first line, slope, sharpness), and `length` is that of a line.
 
-    `pixels` gets the near neighbour's index in the strip, and `shares` the weights of the near and
-    the far one in turn. Outside the image, all the weight goes to the line's border.
+    `pixels` gets the near neighbour's place in the strip. `shares` gets the far one's share
+    of the weight. Outside the image, all the weight goes to the line's border.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def everywhere(number: Any) -> Any:
-            single = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
-            return shuffle(builder, single, single, [0] * STRIP)
-
-        def clamp(values: Any, top: Any) -> Any:
-            zero = _DOUBLES(0.0)
-            values = builder.select(builder.fcmp_ordered(">", values, zero), values, zero)
-            return builder.select(builder.fcmp_ordered("<", values, top), values, top)
-
         def write(array_type: Any, array: Any, vector: Any) -> None:
-            first = address(context, builder, array_type, array, ir.IntType(32)(0), vector.type)
-            builder.store(vector, first, align=4)
+            index = ir.IntType(32)(0)
+            builder.store(
+                vector, address(context, builder, array_type, array, index, vector.type), align=4
+            )
 
-        start, slope, sharpness = map(everywhere, cgutils.unpack_tuple(builder, args[2]))
-        line, half = everywhere(args[3]), _DOUBLES(0.5)
-        steps = _DOUBLES([float(step) for step in range(STRIP)])
-        position = builder.fadd(start, builder.fmul(steps, slope))
-        position = clamp(position, builder.fsub(line, _DOUBLES(2.0)))
-        near = builder.fptosi(position, _INTEGERS)
-        past_edge = builder.fsub(builder.fsub(position, half), builder.sitofp(near, _DOUBLES))
-        far = clamp(builder.fadd(builder.fmul(past_edge, sharpness), half), _DOUBLES(1.0))
-        if shares.dtype == types.float32:
-            far = builder.fptrunc(far, ir.VectorType(ir.FloatType(), STRIP))
-        in_turn = (step + side for step in range(STRIP) for side in (0, STRIP))
-        lines = builder.fptosi(builder.fmul(steps, line), _INTEGERS)
-        write(pixels, args[0], builder.add(near, lines))
-        write(shares, args[1], shuffle(builder, builder.fsub(far.type(1.0), far), far, in_turn))
+        locate = _in_fixed_point if shares.dtype == types.float32 else _in_doubles
+        whole, past_edge, sharpness = locate(builder, *cgutils.unpack_tuple(builder, args[2]))
+        kind, fast = past_edge.type, ["contract"]
+        ramp = builder.fmul(past_edge, everywhere(builder, sharpness, kind), flags=fast)
+        far = clamp(builder, builder.fadd(ramp, kind(0.5), flags=fast), kind(1.0))
+        line = everywhere(builder, builder.trunc(args[3], _INTEGERS.element), _INTEGERS)
+        # Without its sign, a place before the line is past it too, where the zeros are.
+        last = builder.sub(line, _INTEGERS(2))
+        near = builder.select(builder.icmp_unsigned("<", whole, last), whole, last)
+        places = builder.add(near, builder.mul(_INTEGERS(list(range(STRIP))), line))
+        write(pixels, args[0], builder.mul(places, _INTEGERS(len(lanes))))
+        write(shares, args[1], far)
 
-    return types.void(pixels, shares, ray, types.float64), emit
+    return types.void(pixels, shares, ray, types.intp, lanes), emit
+
+
+def _floor(builder: Any, values: Any, name: str) -> Any:
+    kind = ir.FunctionType(values.type, [values.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [values])
+
+
+def _in_doubles(builder: Any, start: Any, slope: Any, sharpness: Any) -> tuple[Any, ...]:
+    """The pixel at each step, the distance past its edge, and the sharpness in that unit."""
+    steps = _DOUBLES([float(step) for step in range(STRIP)])
+    moved = builder.fmul(steps, everywhere(builder, slope, _DOUBLES))
+    position = builder.fadd(everywhere(builder, start, _DOUBLES), moved)
+    whole = _floor(builder, position, f"llvm.floor.v{STRIP}f64")
+    past_edge = builder.fsub(builder.fsub(position, _DOUBLES(0.5)), whole)
+    return builder.fptosi(whole, _INTEGERS), past_edge, sharpness
+
+
+def _in_fixed_point(builder: Any, start: Any, slope: Any, sharpness: Any) -> tuple[Any, ...]:
+    """The same with twice the lanes. Floats of this size would round the position too coarsely."""
+    unit, whole = ir.DoubleType()(2.0**_BITS), _floor(builder, start, "llvm.floor.f64")
+
+    def spread(number: Any) -> Any:
+        return everywhere(builder, builder.fptosi(number, _INTEGERS.element), _INTEGERS)
+
+    moved = builder.mul(_INTEGERS(list(range(STRIP))), spread(builder.fmul(slope, unit)))
+    position = builder.add(spread(builder.fmul(builder.fsub(start, whole), unit)), moved)
+    fraction = builder.and_(position, _INTEGERS((1 << _BITS) - 1))
+    return (
+        builder.add(spread(whole), builder.ashr(position, _INTEGERS(_BITS))),
+        builder.sitofp(builder.sub(fraction, _INTEGERS(1 << (_BITS - 1))), _FLOATS),
+        builder.fptrunc(builder.fdiv(sharpness, unit), _FLOATS.element),
+    )

@@ -56,6 +56,17 @@ def _numbers(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: 
 
 
 @kernel
+def multiplier(
+    rate: float, count: float, mu: float, step: float, exposure: float, eps: float
+) -> float:
+    """Written with no literal number, which would make it double precision."""
+    tau = mu * exposure * exposure * step
+    gap, twice = rate - tau, tau + tau
+    root = np.sqrt(gap * gap + twice * (count + count) + (eps * tau) * (eps * tau))
+    return (mu + mu) * exposure * (rate - count) / (max(gap + root, tau - tau) + twice)
+
+
+@kernel
 def _forward(
     t: ndarray,
     old: ndarray,
@@ -70,14 +81,10 @@ def _forward(
     for row in range(start, stop):
         own = numbers[row // (len(t) // len(numbers))]
         mu, step, exposure, background = own[0], real(1) / own[1], own[2], own[3]
-        relaxation, tau = own[4], mu * exposure * exposure * step
-        off_zero = (own[5] * tau) * (own[5] * tau)
+        relaxation, eps = own[4], own[5]
         for i in range(t.shape[1]):
             rate = exposure * (t[row, i] + old[row, i] * step) + background
-            gap = rate - tau
-            root = np.sqrt(gap * gap + real(4) * tau * counts[row, i] + off_zero)
-            half_sum = real(0.5) * max(gap + root, real(0)) + tau
-            new = mu * exposure * (rate - counts[row, i]) / half_sum
+            new = multiplier(rate, counts[row, i], mu, step, exposure, eps)
             change = new - old[row, i]
             kept[row, i] = old[row, i] + relaxation * change
             push[row, i] = new + change

@@ -4,6 +4,8 @@ A kernel is a module with `forward(inputs, *constants)`, `backward(saved, grads,
 
 - `OUTPUTS`: how many of `forward`'s results are outputs. The rest are saved for `backward`.
 - `ADDED`: the index of an input that is only added to an output, so need not be kept, or None.
+
+A kernel with no `backward` serves only where no gradient is needed.
 """
 
 from __future__ import annotations
@@ -29,6 +31,8 @@ def fused(name: str, plain: Callable[..., Tensors], inputs: Tensors, *constants:
     if kernel is None:
         return plain(*inputs)
     if needs_grad(*inputs):
+        if not hasattr(kernel, "backward"):
+            return plain(*inputs)
         return _Fused.apply(_Fusion(plain, kernel, constants), *inputs)
     return kernel.forward(inputs, *constants)[: kernel.OUTPUTS]
 

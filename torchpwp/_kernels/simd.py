@@ -35,6 +35,19 @@ def shuffle(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
 
 
+def everywhere(builder: Any, number: Any, kind: Any) -> Any:
+    """Emit a vector with `number` in every lane."""
+    single = builder.insert_element(kind(ir.Undefined), number, ir.IntType(32)(0))
+    return shuffle(builder, single, single, [0] * kind.count)
+
+
+def clamp(builder: Any, values: Any, top: Any) -> Any:
+    """Emit `values`, kept between 0 and `top`."""
+    zero = values.type(0.0)
+    values = builder.select(builder.fcmp_ordered(">", values, zero), values, zero)
+    return builder.select(builder.fcmp_ordered("<", values, top), values, top)
+
+
 def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Any) -> Any:
     """Emit a pointer to a `kind` that starts at a flat index of a contiguous array."""
     data = context.make_array(array_type)(context, builder, array).data
@@ -63,41 +76,43 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def add(_: Any, first: Any, second: Any) -> Any:
-    return first(first, second), lambda context, builder, signature, args: builder.fadd(*args)
+    return first(first, second), lambda _, builder, __, args: builder.fadd(
+        *args, flags=["contract"]
+    )
 
 
 @intrinsic
-def add_scaled(_: Any, total: Any, vector: Any, factors: Any) -> Any:
-    """`total + vector * factors`. Each factor serves an equal run of lanes."""
+def subtract(_: Any, first: Any, second: Any) -> Any:
+    return first(first, second), lambda _, builder, __, args: builder.fsub(*args)
+
+
+@intrinsic
+def scaled(_: Any, vector: Any, factor: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], everywhere(builder, args[1], args[0].type), flags=["contract"])
+
+    return vector(vector, factor), emit
+
+
+@intrinsic
+def joined(_: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[1], range(2 * first.count))
+
+    return Vector(first.dtype, 2 * first.count)(first, second), emit
+
+
+@intrinsic
+def half(_: Any, vector: Any, which: Any) -> Any:
+    """The first half for an empty tuple, and the second for a tuple of one."""
+    count = vector.count // 2
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        runs = (lane * factors.count // total.count for lane in range(total.count))
-        product = builder.fmul(
-            args[1], shuffle(builder, args[2], args[2], runs), flags=["contract"]
+        return shuffle(
+            builder, args[0], args[0], range(len(which) * count, (len(which) + 1) * count)
         )
-        return builder.fadd(args[0], product, flags=["contract"])
 
-    return total(total, vector, factors), emit
-
-
-@intrinsic
-def twice(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return shuffle(builder, args[0], args[0], range(2 * vector.count))
-
-    return Vector(vector.dtype, 2 * vector.count)(vector), emit
-
-
-@intrinsic
-def fold(_: Any, vector: Any) -> Any:
-    """The sum of the two halves: the transpose of `twice`."""
-    half = vector.count // 2
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        halves = (range(start, start + half) for start in (0, half))
-        return builder.fadd(*(shuffle(builder, args[0], args[0], lanes) for lanes in halves))
-
-    return Vector(vector.dtype, half)(vector), emit
+    return Vector(vector.dtype, count)(vector, which), emit
 
 
 @intrinsic

@@ -35,8 +35,8 @@ def backward(saved: Tensors, grads: Tensors, periodic: bool) -> Tensors:
     if periodic:
         grad_gain = blank(gain)
         arrays = (
-            _pairs(spectrum),
-            _pairs(filtered),
+            pairs_of(spectrum),
+            pairs_of(filtered),
             array(gain),
             array(weights),
             grad_gain.numpy(),
@@ -56,56 +56,56 @@ def _multiplicity(size: int) -> Tensor:
 def _spectrum(x: Tensor, periodic: bool) -> Tensor:
     if not periodic:
         source, x = array(x), blank(x)
-        task = functools.partial(_reorder, source, array(x))
+        task = functools.partial(reorder, source, array(x))
         run_ranges(task, source.size // source.shape[2], 4 * source.size)
     return torch.fft.rfft2(x).contiguous()
 
 
-def _pairs(spectrum: Tensor) -> ndarray:
+def pairs_of(spectrum: Tensor) -> ndarray:
     values = spectrum.numpy(force=True)
     return values.view(values.real.dtype)
 
 
 def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: bool) -> Tensor:
     """Scale `spectrum` by −gain, in place, and return its image, plus x if `add`."""
-    shape, pairs, gains = x.shape[1:], _pairs(spectrum), array(gain)
+    shape, pairs, gains = x.shape[1:], pairs_of(spectrum), array(gain)
     if periodic:
-        run_ranges(functools.partial(_scale, pairs, gains), len(pairs) * shape[0], 4 * pairs.size)
+        run_ranges(functools.partial(scale, pairs, gains), len(pairs) * shape[0], 4 * pairs.size)
         step = torch.fft.irfft2(spectrum, shape)
         return step.add_(x.detach()) if add else step
 
-    def mix(start: int, stop: int) -> None:
+    def mix_rows(start: int, stop: int) -> None:
         lines = np.empty((4, gains.shape[2] // 2), gains.dtype)
-        _mix(pairs, gains, *_turns(*shape, gains.dtype), lines, False, start, stop)
+        mix(pairs, gains, *turns(tuple(shape), gains.dtype), lines, False, start, stop)
 
-    run_ranges(mix, gains.size // gains.shape[2] // 2, 12 * pairs.size)
+    run_ranges(mix_rows, gains.size // gains.shape[2] // 2, 12 * pairs.size)
     out, step = blank(x), array(torch.fft.irfft2(spectrum, shape))
-    task = functools.partial(_undo_order, array(x), step.dtype.type(add), step, out.numpy())
+    task = functools.partial(undo_order, array(x), step.dtype.type(add), step, out.numpy())
     run_ranges(task, len(pairs) * shape[0], 8 * step.size)
     return out
 
 
 def _cosines(spectrum: Tensor, width: int) -> Tensor:
     samples, height, columns = spectrum.shape
-    pairs = _pairs(spectrum)
+    pairs = pairs_of(spectrum)
     out = np.empty((samples, height // 2 * 2 + 2, 2 * columns), pairs.dtype)
 
     def read(start: int, stop: int) -> None:
         lines = np.empty((4, columns), out.dtype)
-        _mix(pairs, out, *_turns(height, width, out.dtype), lines, True, start, stop)
+        mix(pairs, out, *turns((height, width), out.dtype), lines, True, start, stop)
 
     run_ranges(read, samples * (height // 2 + 1), 4 * pairs.size)
     return torch.from_numpy(out)
 
 
 @functools.lru_cache(maxsize=16)
-def _turns(height: int, width: int, dtype: np.dtype) -> list[ndarray]:
-    angles = [-0.5 * np.pi * np.arange(size // 2 + 1) / size for size in (height, width)]
+def turns(shape: tuple[int, ...], dtype: np.dtype) -> list[ndarray]:
+    angles = [-0.5 * np.pi * np.arange(size // 2 + 1) / size for size in shape]
     return [np.stack([np.cos(angle), np.sin(angle)]).astype(dtype) for angle in angles]
 
 
 @kernel
-def _scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
+def scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
     for index in range(start, stop):
         sample, row = index // pairs.shape[1], index % pairs.shape[1]
         line, gain = pairs[sample, row], gains[sample, row]
@@ -137,7 +137,7 @@ def _correlate(
 
 
 @kernel
-def _reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
+def reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
     """Even rows and columns first, then the odd ones backwards."""
     height, width = x.shape[1], x.shape[2]
     for index in range(start, stop):
@@ -150,7 +150,7 @@ def _reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
 
 
 @kernel
-def _undo_order(
+def undo_order(
     x: ndarray, share: float, step: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
     height, width = x.shape[1], x.shape[2]
@@ -166,7 +166,7 @@ def _undo_order(
 
 
 @kernel
-def _mix(
+def mix(
     pairs: ndarray,
     gains: ndarray,
     row_turns: ndarray,

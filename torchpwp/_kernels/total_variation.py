@@ -51,7 +51,7 @@ def _lines(x: ndarray) -> ndarray:
 
 
 @kernel
-def _differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: bool) -> None:
+def differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: bool) -> None:
     height, width = x.shape
     here, below = x[row], x[row + 1 if row + 1 < height else 0 if periodic else row]
     for i in range(width):
@@ -62,7 +62,7 @@ def _differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: 
 
 
 @kernel
-def _close_edges(down: ndarray, right: ndarray, width: int, last_row: bool, periodic: bool) -> None:
+def close_edges(down: ndarray, right: ndarray, width: int, last_row: bool, periodic: bool) -> None:
     """Prepare a row for the transposed differences. `right` is stored one place to the right."""
     if not periodic:
         right[width] = 0
@@ -99,7 +99,7 @@ def _forward(
         for step in range(target - (index == start or target == 0), target + 1):
             row = step if step >= 0 else height - 1
             above, down = down, above
-            _differences(x[sample], row, dy, dx, periodic)
+            differences(x[sample], row, dy, dx, periodic)
             old_y, old_x = dual[sample, 0, row], dual[sample, 1, row]
             kept_y = new_dual[sample, 0, row] if step == target else lines[5]
             kept_x = new_dual[sample, 1, row] if step == target else lines[6]
@@ -110,7 +110,7 @@ def _forward(
                 ry, rx = old_y[i], old_x[i]
                 kept_y[i], kept_x[i] = ry + alpha * change_y, rx + alpha * change_x
                 down[i], right[i + 1] = ry + real(2) * change_y, rx + real(2) * change_x
-            _close_edges(down, right, width, row == height - 1, periodic)
+            close_edges(down, right, width, row == height - 1, periodic)
         here, old, kept = x[sample, target], bound[sample, target], new_bound[sample, target]
         before, after = force[sample, target], new_force[sample, target]
         for i in range(width):
@@ -150,8 +150,8 @@ def _backward(
         for step in range(target - (index == start or target == 0), target + 1):
             row = step if step >= 0 else height - 1
             above, down = down, above
-            _differences(x[sample], row, dy, dx, periodic)
-            _differences(grad_force[sample], row, fy, fx, periodic)
+            differences(x[sample], row, dy, dx, periodic)
+            differences(grad_force[sample], row, fy, fx, periodic)
             old_y, old_x = dual[sample, 0, row], dual[sample, 1, row]
             kept_y, kept_x = grad_new_dual[sample, 0, row], grad_new_dual[sample, 1, row]
             for i in range(width):
@@ -167,7 +167,7 @@ def _backward(
                     out_y[i] = down[i] + (one - alpha) * kept_y[i] - fy[i]
                 for i in range(width):
                     out_x[i] = right[i + 1] + (one - alpha) * kept_x[i] - fx[i]
-            _close_edges(down, right, width, row == height - 1, periodic)
+            close_edges(down, right, width, row == height - 1, periodic)
         here, old, pushed = x[sample, target], bound[sample, target], grad_force[sample, target]
         kept, out_bound = grad_new_bound[sample, target], grad_bound[sample, target]
         grad_beta, grad_bound_beta = real(0), real(0)

@@ -16,9 +16,10 @@ from numpy import ndarray
 
 from torchpwp._kernels.crossings import STRIP, cross
 from torchpwp._kernels.jit import kernel
-from torchpwp._kernels.simd import add, add_scaled, fold, load, store, twice, zeros
+from torchpwp._kernels.simd import add, half, joined, load, scaled, store, subtract, zeros
 
-_ONE, _TWO = (0,), (0, 0)
+_ONE = (0,)
+_FIRST, _SECOND = (), (0,)
 
 
 @kernel
@@ -35,14 +36,17 @@ def project(
     for ray in range(rays.shape[0]):
         if rays[ray, 3] < line + STRIP and rays[ray, 4] > line:
             position = rays[ray, 0] + line * rays[ray, 1]
-            cross(pixels, shares, (position, rays[ray, 1], rays[ray, 2]), packed.shape[1])
-            # Two sums in turn, so that neither waits for its last addition.
-            total = other = zeros(packed, pair)
+            cross(pixels, shares, (position, rays[ray, 1], rays[ray, 2]), packed.shape[1], lanes)
+            # Two sums of each kind in turn, so that none waits for its last addition.
+            whole = other_whole = shared = other_shared = zeros(packed, pair)
             for step in range(STRIP):
-                values = load(packed, pixels[step] * len(lanes), pair)
-                total, other = other, add_scaled(total, values, load(shares, 2 * step, _TWO))
+                values = load(packed, pixels[step], pair)
+                whole, other_whole = other_whole, add(whole, values)
+                shared, other_shared = other_shared, add(shared, scaled(values, shares[step]))
+            whole, shared = add(whole, other_whole), add(shared, other_shared)
+            total = add(half(subtract(whole, shared), _FIRST), half(shared, _SECOND))
             slot = int(rays[ray, 5]) * len(lanes)
-            store(sinogram, slot, add(load(sinogram, slot, lanes), fold(add(total, other))))
+            store(sinogram, slot, add(load(sinogram, slot, lanes), total))
 
 
 @kernel
@@ -59,11 +63,13 @@ def back_project(
     for ray in range(rays.shape[0]):
         if rays[ray, 3] < line + STRIP and rays[ray, 4] > line:
             position = rays[ray, 0] + line * rays[ray, 1]
-            cross(pixels, shares, (position, rays[ray, 1], rays[ray, 2]), packed.shape[1])
-            value = twice(load(sinogram, int(rays[ray, 5]) * len(lanes), lanes))
+            cross(pixels, shares, (position, rays[ray, 1], rays[ray, 2]), packed.shape[1], lanes)
+            value = load(sinogram, int(rays[ray, 5]) * len(lanes), lanes)
+            none = zeros(packed, lanes)
+            near, across = joined(value, none), joined(subtract(none, value), value)
             for step in range(STRIP):
-                index, weights = pixels[step] * len(lanes), load(shares, 2 * step, _TWO)
-                store(packed, index, add_scaled(load(packed, index, pair), value, weights))
+                index, spread = pixels[step], add(near, scaled(across, shares[step]))
+                store(packed, index, add(load(packed, index, pair), spread))
 
 
 @kernel

@@ -40,12 +40,19 @@ class EmissionLikelihood(Likelihood):
         constants = (self.scale, self.background)
         uniform = all(constant.shape[1:].numel() == 1 for constant in constants)
         if self.mask is not None or not uniform or needs_grad(*constants):
-            return super().update(t, old, mu, beta)
+            mask = t.new_ones((1,) * t.ndim) if self.mask is None else self.mask
+            inputs = (t, old, self.counts, mu, beta, *constants, mask)
+            return fused("emission_maps", self._with_maps, inputs, RELAXATION)
 
         def plain(t: Tensor, old: Tensor, counts: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
             return Likelihood.update(replace(self, counts=counts), t, old, *weights)
 
         return fused("emission", plain, (t, old, self.counts, mu, beta), *constants, RELAXATION)
+
+    def _with_maps(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        t, old, counts, mu, beta, scale, background, mask = inputs
+        mask = None if self.mask is None else mask  # type: ignore[assignment]
+        return Likelihood.update(type(self)(counts, scale, background, mask), t, old, mu, beta)
 
     def rough_inverse(self) -> Tensor:
         return (self.counts - self.background) * self.sensitivity(self.counts)

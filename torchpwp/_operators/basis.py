@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._core.modes import building_constants
+from torchpwp._core.modes import building_constants, needs_grad
+from torchpwp._kernels.dispatch import can_fuse
 from torchpwp._kernels.fusion import fused
+
+_KERNELS = {2: "spectral", 3: "volume_spectral"}
 
 
 class CosineAxis(NamedTuple):
@@ -43,6 +46,11 @@ class Basis(NamedTuple):
 
     def filter(self, x: Tensor, gain: Tensor) -> Tensor:
         """Scale each basis coefficient of `x` by `gain`."""
+        if x.ndim == 4 == len(self.shape) + 1 and not self.periodic and _suits_the_kernel(x, gain):
+            from torchpwp._kernels.volume_spectral import filtered
+
+            sizes = [size // 2 * 2 + 2 for size in self.shape]
+            return filtered(x, gain.reshape(-1, *gain.shape[-3:]).expand(-1, *sizes), False).neg_()
         if self.periodic:
             spectrum = torch.fft.rfftn(x, dim=self.dims) * gain
             return torch.fft.irfftn(spectrum, s=self.shape, dim=self.dims)
@@ -66,9 +74,14 @@ class Basis(NamedTuple):
         def plain(x: Tensor, force: Tensor, gain: Tensor) -> tuple[Tensor]:
             return (x - self.filter(force, gain),)
 
-        if len(self.shape) != 2:
+        if (name := _KERNELS.get(len(self.shape))) is None:
             return plain(x, force, gain)[0]
-        return fused("spectral", plain, (x, force, gain), self.periodic)[0]
+        return fused(name, plain, (x, force, gain), self.periodic)[0]
+
+
+def _suits_the_kernel(x: Tensor, gain: Tensor) -> bool:
+    fits = gain.ndim >= 3 and gain.shape[:-3].numel() in (1, len(x)) and gain.dtype == x.dtype
+    return fits and can_fuse(x, gain) and not needs_grad(x, gain)
 
 
 @functools.lru_cache(maxsize=64)

@@ -38,6 +38,7 @@ class Regularizer:
     """A prior R(x) = f(Kx), made ready for one flat batch. K is the identity unless overridden."""
 
     memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
+    takes_any_penalty: ClassVar[bool] = False  # Whether β leaves the solution as it is.
 
     @property
     def channels(self) -> int:

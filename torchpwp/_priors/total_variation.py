@@ -26,7 +26,7 @@ class Gradient(Regularizer):
 
     factors: tuple[float, ...]
     periodic: bool
-    memory_bound = True
+    memory_bound = takes_any_penalty = True
 
     def transform(self, x: Tensor) -> Tensor:
         differences = []
@@ -54,6 +54,9 @@ class Gradient(Regularizer):
         return q * (q * q).sum(1, keepdim=True).clamp_min(1).rsqrt()
 
     def update(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        if type(self) is Gradient and len(self.factors) == 3:
+            constants = self.factors, self.periodic, RELAXATION
+            return fused("volume_variation", super().update, inputs, *constants)
         if type(self) is not Gradient or self.factors != (1, 1):
             return super().update(*inputs)
         return fused("total_variation", super().update, inputs, self.periodic, RELAXATION)

@@ -1,11 +1,11 @@
-"""Two ways to convolve: by FFT for any PSF and device, and directly for small PSFs on the CPU."""
+"""Choose how to convolve: directly, in the cosine basis, or by FFT for any PSF and device."""
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,26 +13,42 @@ from torch import Tensor
 
 from torchpwp._core.batches import Each
 from torchpwp._core.fft import fast_length
-from torchpwp._core.linear import apply_linear
 from torchpwp._core.modes import needs_grad
-from torchpwp._kernels.dispatch import array, blank, can_compile, can_fuse, run_ranges, scratch
-from torchpwp._operators.maps import LinearMap, OneByOne, Shared
+from torchpwp._kernels.dispatch import array, can_fuse
+from torchpwp._operators.basis import Basis
+from torchpwp._operators.blur.direct import MOST_TAPS, direct
+from torchpwp._operators.blur.psf import is_mirror_symmetric
+from torchpwp._operators.maps import LinearMap, OneByOne
 
-# Past this many multiplications per pixel, the FFT is faster.
-_MOST_TAPS = 130
 # Below this, one FFT of the batch is faster than a call for each sample's own PSF.
 _FEWEST_PIXELS_ONE_BY_ONE = 96 * 96
 
 
 def convolution(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
     """`psfs` has one row for each sample, or one for all."""
-    small = psfs.ndim == 3 and sum(psfs.shape[1:]) <= _MOST_TAPS
-    worthwhile = len(psfs) == 1 or math.prod(shape) >= _FEWEST_PIXELS_ONE_BY_ONE
-    if small and worthwhile and can_fuse(psfs) and not needs_grad(psfs):
-        direct = Each(_direct(p.tobytes(), p.dtype, p.shape, shape, periodic) for p in array(psfs))
-        if None not in direct:
-            return direct[0] if len(direct) == 1 else OneByOne(direct)
+    if not can_fuse(psfs) or needs_grad(psfs):
+        return _spectral(psfs, shape, periodic)
+    small = psfs.ndim in (3, 4) and sum(psfs.shape[-2:]) <= MOST_TAPS
+    if small and (len(psfs) == 1 or math.prod(shape) >= _FEWEST_PIXELS_ONE_BY_ONE):
+        maps = Each(direct(p.tobytes(), p.dtype, p.shape, shape, periodic) for p in array(psfs))
+        if None not in maps:
+            return maps[0] if len(maps) == 1 else OneByOne(maps)
+    if (
+        len(shape) == 3
+        and not periodic
+        and is_mirror_symmetric(psfs, 3, torch.finfo(psfs.dtype).eps)
+    ):
+        basis = Basis(shape, False)
+        return _Cosine(basis, response(psfs, basis, [np.cos] * 3))
     return _spectral(psfs, shape, periodic)
+
+
+def response(psfs: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:
+    """Σ psf · Π wave(frequency · offset), with one wave for each axis."""
+    for size, frequencies, wave in zip(psfs.shape[1:], basis.frequencies(), waves, strict=True):
+        table = wave(np.outer(np.arange(size) - size // 2, frequencies))
+        psfs = torch.tensordot(psfs, torch.as_tensor(table).to(psfs), dims=([1], [0]))
+    return psfs
 
 
 def _spectral(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
@@ -96,92 +112,13 @@ def _fold(x: Tensor, dim: int, before: int, after: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Banded:
-    vertical: np.ndarray
-    horizontal: np.ndarray
+class _Cosine:
+    """Cosines diagonalize a mirror-symmetric PSF under "reflect", so it needs no margins."""
 
-    def __call__(self, x: Tensor) -> Tensor:
-        if not can_compile(x):
-            return self._apply_with_tensors(x)
-        convolve, bands = self._compiled
-        rank, taps, width = self.horizontal.shape
-        out = blank(x)
-        images = array(x).reshape(-1, self.vertical.shape[2], width)
-        target = out.numpy().reshape(images.shape)
+    basis: Basis
+    transfer: Tensor
 
-        def rows(start: int, stop: int) -> None:
-            line = np.zeros(width + 2 * taps + 16, images.dtype)
-            convolve(images, target, *bands, line, start, stop)
+    def forward(self, x: Tensor) -> Tensor:
+        return self.basis.filter(x, self.transfer)
 
-        run_ranges(rows, images.size // width, images.size * rank * taps * 3)
-        return out
-
-    @functools.cached_property
-    def _compiled(self) -> tuple[Callable[..., None], tuple[object, ...]]:
-        from torchpwp._kernels.banded import GROUP, convolve
-
-        vertical, horizontal = (
-            np.pad(band, [(0, 0), (0, -band.shape[1] % GROUP), (0, 0)])
-            for band in (self.vertical, self.horizontal)
-        )
-        _, taps, height = vertical.shape
-        sources = (
-            np.arange(taps)[:, None] + np.arange(height) - self.vertical.shape[1] // 2
-        ) % height
-        aligned = scratch(horizontal.shape, horizontal.dtype)
-        aligned[:] = horizontal
-        return convolve, (vertical, sources, aligned, self.horizontal.shape[1] // 2)
-
-    def _apply_with_tensors(self, x: Tensor) -> Tensor:
-        """For wrapped tensors, such as the batched gradients of a vectorized Jacobian."""
-
-        def along_rows(x: Tensor, band: np.ndarray) -> Tensor:
-            taps = torch.as_tensor(band, device=x.device)
-            shifted = [tap * x.roll(len(band) // 2 - k, -1) for k, tap in enumerate(taps)]
-            return torch.stack(shifted).sum(0)
-
-        terms = zip(self.vertical, self.horizontal, strict=True)
-        return torch.stack([along_rows(along_rows(x.mT, v).mT, h) for v, h in terms]).sum(0)
-
-
-@functools.lru_cache(maxsize=128)
-def _direct(
-    content: bytes,
-    dtype: np.dtype,
-    psf_shape: tuple[int, ...],
-    shape: tuple[int, ...],
-    periodic: bool,
-) -> LinearMap | None:
-    """Split the PSF into separable terms. The cache is keyed on its values, so is never stale."""
-    psf = np.frombuffer(content, dtype).reshape(psf_shape).astype(float)
-    if not np.isfinite(psf).all():
-        return None
-    left, strengths, right = np.linalg.svd(psf, full_matrices=False)
-    rank = int((strengths > np.finfo(dtype).eps * strengths[0]).sum())
-    if not 0 < rank * sum(psf_shape) <= _MOST_TAPS:
-        return None
-    factors = ((left * strengths).T[:rank], right[:rank])
-    bands = [_band(f, n, periodic).astype(dtype) for f, n in zip(factors, shape, strict=True)]
-    forward, adjoint = _Banded(*bands), _Banded(*map(_transposed, bands))
-    return Shared(
-        lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
-    )
-
-
-def _band(filters: np.ndarray, size: int, periodic: bool) -> np.ndarray:
-    """band[term, reach + d, i] is the weight of pixel i + d in output i."""
-    reach = filters.shape[1] // 2
-    band = np.zeros((len(filters), 2 * reach + 1, size))
-    outputs = np.arange(size)
-    for tap in range(filters.shape[1]):
-        sources = outputs + reach - tap
-        if not periodic:
-            sources = np.minimum(np.maximum(sources, -1 - sources), 2 * size - 1 - sources)
-        band[:, reach + sources - outputs, outputs] += filters[:, tap, None]
-    return band
-
-
-def _transposed(band: np.ndarray) -> np.ndarray:
-    reach = band.shape[1] // 2
-    diagonals = [np.roll(band[:, reach + d], d, -1) for d in range(reach, -reach - 1, -1)]
-    return np.stack(diagonals, 1)
+    adjoint = forward

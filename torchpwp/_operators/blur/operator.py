@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,13 @@ from torchpwp._core.constants import KEEP_POSITIVE, describe, register
 from torchpwp._core.modes import readable, untraced
 from torchpwp._operators.base import LinearOperator
 from torchpwp._operators.basis import Basis
-from torchpwp._operators.blur.convolution import convolution
-from torchpwp._operators.blur.psf import check_psfs, goes_negative, planes_sum_to_one
+from torchpwp._operators.blur.convolution import convolution, response
+from torchpwp._operators.blur.psf import (
+    check_psfs,
+    goes_negative,
+    is_mirror_symmetric,
+    planes_sum_to_one,
+)
 from torchpwp._operators.maps import LinearMap
 
 
@@ -132,8 +136,9 @@ class Blur(LinearOperator):
         # Cosines diagonalize the PSF's mirror-symmetric part. The rest is bounded through the
         # mirrored image, which has 2^d times the energy, and Young's inequality joins the two.
         waves = itertools.product((np.cos, np.sin), repeat=self.image_ndim)
-        even, *others = (_response(psfs, basis, choice) ** 2 for choice in waves)
-        odd = 2**self.image_ndim * torch.stack(others).sum(0)
+        others = (response(psfs, basis, choice) ** 2 for choice in waves)
+        even = next(others)
+        odd = 2**self.image_ndim * sum(others, torch.zeros_like(even))
         ratio = sample_mean(odd) / sample_mean(even)
         balance = per_sample((ratio + torch.finfo(psfs.dtype).eps).sqrt(), even)
         return (1 + balance) * even + (1 + 1 / balance) * odd
@@ -142,20 +147,4 @@ class Blur(LinearOperator):
         if self._overrides(Blur):
             return False
         psf = readable(self.psf)
-        if self.periodic or psf is None:
-            return True
-        sizes = psf.shape[-self.image_ndim :]
-        odd_sized = torch.nn.functional.pad(
-            psf, [pad for size in reversed(sizes) for pad in (0, 1 - size % 2)]
-        )
-        dims = range(-len(sizes), 0)
-        asymmetry = max((odd_sized - odd_sized.flip(dim)).abs().max() for dim in dims)
-        return bool(asymmetry <= 1e-6 * psf.abs().max())
-
-
-def _response(psfs: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:
-    """Σ psf · Π wave(frequency · offset), with one wave for each axis."""
-    for size, frequencies, wave in zip(psfs.shape[1:], basis.frequencies(), waves, strict=True):
-        table = wave(np.outer(np.arange(size) - size // 2, frequencies))
-        psfs = torch.tensordot(psfs, torch.as_tensor(table).to(psfs), dims=([1], [0]))
-    return psfs
+        return self.periodic or psf is None or is_mirror_symmetric(psf, self.image_ndim, 1e-6)

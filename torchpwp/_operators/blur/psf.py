@@ -82,3 +82,11 @@ def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
         peak = torch.unravel_index(psf.argmax(), psf.shape)
         return tuple(int(index) - size // 2 for index, size in zip(peak, psf.shape, strict=True))
     return None
+
+
+def is_mirror_symmetric(psf: Tensor, ndim: int, tolerance: float) -> bool:
+    """About its centre, along each of the last `ndim` axes."""
+    pads = [pad for size in reversed(psf.shape[-ndim:]) for pad in (0, 1 - size % 2)]
+    odd_sized = torch.nn.functional.pad(psf, pads)
+    asymmetry = max((odd_sized - odd_sized.flip(dim)).abs().max() for dim in range(-ndim, 0))
+    return bool(asymmetry <= tolerance * psf.abs().max())

@@ -55,7 +55,7 @@ def _sum_over_strips(
 
     def add_own_strips(thread: int, _: int) -> None:
         sums[thread].fill(0)
-        pixels, shares = scratch((STRIP,), np.dtype(np.uint32)), scratch((2 * STRIP,), sums.dtype)
+        pixels, shares = scratch((STRIP,), np.dtype(np.uint32)), scratch((STRIP,), sums.dtype)
         packed = pixels[:0]
         for strip in layout.strips[thread::threads]:
             if packed.shape != strip.packed_shape:

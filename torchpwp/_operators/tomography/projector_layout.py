@@ -38,18 +38,19 @@ class Layout(NamedTuple):
     entries: Tensor  # Where each image's sinogram values lie in the packed sinogram.
 
 
+def views_traced(geometry: Geometry, symmetric: bool, count: int) -> int:
+    views = plan(geometry, symmetric)
+    return len(views.angles) * math.ceil(count / _group_size(views))
+
+
+def _group_size(views: Plan) -> int:
+    return _MOST_LANES // len(views.poses)
+
+
 def groups(geometry: Geometry, count: int) -> list[tuple[slice, Layout]]:
     """Split a batch into passes, by whichever plan traces fewer views in all."""
-
-    def group_size(candidate: Plan) -> int:
-        return _MOST_LANES // len(candidate.poses)
-
-    def views_traced(symmetric: bool) -> int:
-        candidate = plan(geometry, symmetric)
-        return len(candidate.angles) * math.ceil(count / group_size(candidate))
-
-    symmetric = views_traced(True) < 0.75 * views_traced(False)
-    size = group_size(plan(geometry, symmetric))
+    symmetric = views_traced(geometry, True, count) < 0.75 * views_traced(geometry, False, count)
+    size = _group_size(plan(geometry, symmetric))
     return [
         (slice(start, start + size), _layout(geometry, symmetric, min(size, count - start)))
         for start in range(0, count, size)

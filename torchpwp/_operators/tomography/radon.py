@@ -52,10 +52,10 @@ class Radon(LinearOperator):
         return y
 
     def _project(self, x: Tensor) -> Tensor:
-        return _projector(x).project(self.geometry, x)
+        return _projector(self.geometry, x).project(self.geometry, x)
 
     def _back_project(self, y: Tensor) -> Tensor:
-        return _projector(y).back_project(self.geometry, y)
+        return _projector(self.geometry, y).back_project(self.geometry, y)
 
     def check_data_shape(self, data: Tensor) -> None:
         if not self._overrides(Radon):
@@ -70,9 +70,10 @@ class Radon(LinearOperator):
         return None if self._overrides(Radon) else self.geometry
 
 
-def _projector(tensor: Tensor) -> ModuleType:
+def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:
     if not can_compile(tensor):
         return projector_plain
-    from torchpwp._operators.tomography import projector_lanes
+    from torchpwp._operators.tomography import projector_lanes, projector_windows
 
-    return projector_lanes
+    serves = projector_windows.serves(geometry, tensor.dtype, tensor.shape[:-2].numel())
+    return projector_windows if serves else projector_lanes

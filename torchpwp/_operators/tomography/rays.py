@@ -16,7 +16,8 @@ from torchpwp._operators.tomography.geometry import Geometry, ray_lines
 
 FRACTION_BITS = 40
 # A ray along the border of two pixels counts half for each, whichever way its angle was rounded.
-NARROWEST_CROSSING = 1 << (FRACTION_BITS - 10)
+NARROWEST_SLOPE = 2.0**-10
+NARROWEST_CROSSING = int(NARROWEST_SLOPE * 2**FRACTION_BITS)
 # Angles this close count as one view. It is the rounding error of a float32 angle.
 _SAME_ANGLE = 1e-6
 
