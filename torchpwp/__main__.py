@@ -1,3 +1,3 @@
-from torchpwp._cli.main import main
+from torchpwp._cli.main import start
 
-main()
+start()

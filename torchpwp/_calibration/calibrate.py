@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from torchpwp._models.base import Likelihood
 from torchpwp._operators.tomography.radon import Radon
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver.posing import pose
+from torchpwp._solver.state import State
 
 SMALLEST = 12  # Views or cells. Fewer say too little of their own flaws.
 _DRIFT_DOUBT = 0.015
@@ -65,7 +67,8 @@ def air_level(counts: np.ndarray) -> float | None:
 class Calibration(NamedTuple):
     likelihood: Likelihood
     margin: int  # The pixels to add round the image while solving.
-    notes: list[list[str]]  # For each sample.
+    notes: list[list[str]]  # For each sample,
+    starts: Sequence[State | None] = ()  # and where a fit of its gains left the iterations.
 
 
 def calibrate(radon: Radon, likelihood: Likelihood, *, may_widen: bool = True) -> Calibration:
@@ -86,9 +89,9 @@ def calibrate(radon: Radon, likelihood: Likelihood, *, may_widen: bool = True) -
             mask=None if mask.all() else mask,
             striped=striped[:, None, None] if striped.any() else None,
         )
-    return Calibration(
-        likelihood, max(own.margin for own in found), [own.notes[0] for own in found]
-    )
+    margin = max(own.margin for own in found)
+    starts = [own.starts[0] if own.starts and own.margin == margin else None for own in found]
+    return Calibration(likelihood, margin, [own.notes[0] for own in found], starts)
 
 
 def _calibrate_one(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Calibration:
@@ -121,13 +124,13 @@ def _calibrate_one(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Cal
     problem = pose(extent.widened(radon, margin), in_photons(found.evened), TotalVariation(), ())
     drift = 0.0 if found.drift is None else found.drift
     doubt = found.flicker_size**2 + _DRIFT_DOUBT**2 * (found.drift is not None)
-    columns, views = fit_gains(
+    columns, views, state = fit_gains(
         problem, Belief(stripes.guess, 0.0, stripes.variance), Belief(found.views, drift, doubt)
     )
     flux = found.sinogram.brighter(views[:, None] + columns).flux
     striped = counts.new_ones(1, 1, 1) if stripes.size else None
     likelihood = replace(likelihood, scale=counts.new_tensor(flux)[None], striped=striped)
-    return Calibration(likelihood, margin, [notes + _gain_notes(found, columns, views)])
+    return Calibration(likelihood, margin, [notes + _gain_notes(found, columns, views)], [state])
 
 
 def _gain_notes(found: Survey, columns: np.ndarray, views: np.ndarray) -> list[str]:

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchpwp._calibration.sinogram import Sinogram, bridged, mean, median
 
@@ -43,7 +43,7 @@ def _blank_views(sinogram: Sinogram) -> np.ndarray:
     # A view of nothing but air varies no more than its noise, unlike its neighbours.
     logs, noise = sinogram.logs[order], mean(sinogram.log_variance[order], 1)
     relief = mean((logs - mean(logs, 1)[:, None]) ** 2, 1)
-    usual = ndimage.median_filter(bridged(relief), 9, mode="mirror")
+    usual = scipy.ndimage.median_filter(bridged(relief), 9, mode="mirror")
     blank[order] |= (relief < 0.2 * usual) & (relief < 3 * noise) & (usual > 8 * noise)
     return blank[:, None]
 
@@ -54,18 +54,20 @@ def _dead_columns(sinogram: Sinogram) -> np.ndarray:
     shares = mean(sinogram.beam / sinogram.flux, 0)
     filled, photons = bridged(shares), sinogram.flux.sum(0) / sinogram.noise_factor
     # The lesser of the two sides, so that the edge of something opaque does not count.
-    before, after = (ndimage.maximum_filter1d(filled, 5, origin=o, mode="mirror") for o in (2, -2))
+    before, after = (
+        scipy.ndimage.maximum_filter1d(filled, 5, origin=o, mode="mirror") for o in (2, -2)
+    )
     dark = (shares < 0.05 * np.minimum(before, after)) & (np.minimum(before, after) * photons > 30)
     empty = mean(counts, 0) == 0
     dark |= (
         empty
-        & (ndimage.maximum_filter1d(filled, 3) * photons > 0.2 * photons.max())
+        & (scipy.ndimage.maximum_filter1d(filled, 3) * photons > 0.2 * photons.max())
         & (photons > 100)
     )
-    runs, _ = ndimage.label(empty)
+    runs, _ = scipy.ndimage.label(empty)
     dark |= empty & np.isin(runs, runs[dark & empty])
     steps = mean(np.diff(sinogram.logs[sinogram.order], axis=0) ** 2, 0)
-    usual = ndimage.median_filter(bridged(steps), 7, mode="mirror")
+    usual = scipy.ndimage.median_filter(bridged(steps), 7, mode="mirror")
     noise = 2 * mean(sinogram.log_variance, 0)
     stuck = (
         (steps < 0.02 * np.minimum(usual, noise)) & (mean(counts, 0) > 1) & (usual > 0.3 * noise)
@@ -77,13 +79,15 @@ def _erratic_columns(sinogram: Sinogram, axis: float | None) -> np.ndarray:
     """They depart from their neighbours in some views and not in others, so no gain mends them."""
     logs = bridged(sinogram.logs[sinogram.order])
     views, cells = logs.shape
-    spikes = logs - ndimage.median_filter(logs, (1, 5), mode="mirror")
+    spikes = logs - scipy.ndimage.median_filter(logs, (1, 5), mode="mirror")
     span = max(5, views // 30)
-    spikes = ndimage.median_filter(spikes - np.median(spikes, 0), (span, 1), mode="mirror")
+    spikes = scipy.ndimage.median_filter(spikes - np.median(spikes, 0), (span, 1), mode="mirror")
     unrest = np.abs(spikes).mean(0)
     noise = np.sqrt(bridged(mean(sinogram.log_variance, 0)) / span)
     # A thin thing lingers where its trace turns, but it passes through the next columns too.
-    beside = ndimage.maximum_filter(unrest, footprint=[1, 1, 1, 0, 0, 0, 1, 1, 1], mode="constant")
+    beside = scipy.ndimage.maximum_filter(
+        unrest, footprint=[1, 1, 1, 0, 0, 0, 1, 1, 1], mode="constant"
+    )
     found = (unrest > 6 * beside) & (unrest > 1.5 * noise + 0.002)
     found[:2] = found[-2:] = False
     if axis is not None:
@@ -96,8 +100,8 @@ def _outliers(sinogram: Sinogram) -> np.ndarray:
     logs = sinogram.logs[order]
     even = bridged(logs)
     # Stripes and flicker are no outliers.
-    even -= median(even - ndimage.median_filter(even, (1, 3), mode="mirror"), 0)
-    even -= median(even - ndimage.median_filter(even, (3, 1), mode="mirror"), 1)[:, None]
+    even -= median(even - scipy.ndimage.median_filter(even, (1, 3), mode="mirror"), 0)
+    even -= median(even - scipy.ndimage.median_filter(even, (3, 1), mode="mirror"), 1)[:, None]
     padded, (views, cells) = np.pad(even, 1, "reflect"), even.shape
     around = [
         padded[i : i + views, j : j + cells] for i in range(3) for j in range(3) if (i, j) != (1, 1)

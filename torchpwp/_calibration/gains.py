@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchpwp._core.modes import to_numpy
@@ -37,8 +37,10 @@ class Belief(NamedTuple):
     variance: np.ndarray | float
 
 
-def fit_gains(problem: Problem, columns: Belief, views: Belief) -> tuple[np.ndarray, np.ndarray]:
-    """For one sample, whose flux already holds the guesses.
+def fit_gains(
+    problem: Problem, columns: Belief, views: Belief
+) -> tuple[np.ndarray, np.ndarray, State]:
+    """For one sample, whose flux already holds the guesses. Also where the iterations stand.
 
     TV would rather blur an edge that is centred on the axis, and leave the difference to the gains.
     So a cautious first fit finds such edges, and their columns keep their gains near 1.
@@ -58,14 +60,14 @@ def fit_gains(problem: Problem, columns: Belief, views: Belief) -> tuple[np.ndar
     state = advance(state, np.where(usual, variance / _CAUTION, variance))
     if variance.any():
         profile = to_numpy(problem.operator.forward(feasible_image(splitting, state)))[0].mean(0)
-        edges = ndimage.maximum_filter1d(
-            np.abs(profile - ndimage.gaussian_filter1d(profile, 1.5)), 3
+        edges = scipy.ndimage.maximum_filter1d(
+            np.abs(profile - scipy.ndimage.gaussian_filter1d(profile, 1.5)), 3
         )
-        advance(
+        state = advance(
             state,
             np.where(usual, variance**2 / (variance + (_EDGE * edges) ** 2 + 1e-20), variance),
         )
-    return to_numpy(block.gains[0]).ravel(), to_numpy(block.gains[1]).ravel()
+    return to_numpy(block.gains[0]).ravel(), to_numpy(block.gains[1]).ravel(), state
 
 
 class _WithGains:

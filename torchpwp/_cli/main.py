@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +12,8 @@ import click
 
 from torchpwp import __version__
 from torchpwp._cli import options
-from torchpwp._instruments.settings import Settings
+from torchpwp._instruments.settings import Settings, output_paths
+from torchpwp._io.atomic import check_outputs
 
 _DESTINATION = ("output", "force", "logdir", "max_memory")
 
@@ -77,10 +79,17 @@ def ct(**given: Any) -> None:
 
 
 def _reconstruct(given: dict[str, Any]) -> None:
+    from torchpwp._io.arrays import check_writable_type
+
+    destination, settings = _take(given, _DESTINATION), Settings(**given)
+    # A bad path is refused before the slow imports.
+    check_writable_type(destination["output"])
+    check_outputs(
+        output_paths(destination["output"]), settings.inputs(), force=destination["force"]
+    )
     from torchpwp._cli.reconstruct import run
 
-    destination = _take(given, _DESTINATION)
-    run(Settings(**given), **destination)
+    run(settings, **destination)
 
 
 @cli.command()
@@ -92,9 +101,10 @@ def _reconstruct(given: dict[str, Any]) -> None:
 @options.training
 def train(counts: tuple[str, ...], truth: str | None, **given: Any) -> None:
     """Learn a prior from the files or folders COUNTS, for use with --prior."""
+    destination = _take(given, _DESTINATION)
+    check_outputs([destination["output"]], [], force=True)  # Before the slow imports.
     from torchpwp._cli.train import run
 
-    destination = _take(given, _DESTINATION)
     training = _take(
         given, ("prior", "objective", "steps", "batch_size", "crop", "learning_rate", "seed")
     )
@@ -123,6 +133,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"out of memory: {error}", 1)
     except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
         _fail(str(error), 1)
+
+
+def start() -> None:
+    """`main` as a process of its own. Collecting garbage would take a quarter of a small job."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -121,7 +121,8 @@ output = _group(
     option(
         "--max-memory",
         type=_Parsed("SIZE", bytes_in),
-        help="Refuse a job that needs more, such as 8G.  [default: the machine's memory]",
+        help="Such as 8G. A larger image is solved in tiles, and a larger scan refused.  "
+        "[default: the machine's memory]",
     ),
 )
 selection = _group(

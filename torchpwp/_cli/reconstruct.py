@@ -9,14 +9,14 @@ import click
 import numpy as np
 
 from torchpwp._cli.progress import progress_bar
-from torchpwp._instruments import job
+from torchpwp._instruments import running
 from torchpwp._instruments.settings import Settings
 
 _WARNINGS_PRINTED = 8
 
 
 def run(settings: Settings, *, output: Path, **destination: Any) -> None:
-    facts = job.run(
+    facts = running.run(
         settings,
         output=output,
         watch=lambda count, rank: progress_bar("Reconstructing", count, hidden=rank > 0),

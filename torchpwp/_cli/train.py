@@ -66,7 +66,7 @@ def run(
     ):
 
         def show(step: int, loss: float) -> None:
-            bar.advance(1)
+            bar.reach(step)
             bar.say(f"step {step}, loss {loss:.4g}")
 
         result = pwp.train(

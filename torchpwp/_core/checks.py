@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import numbers
 import warnings
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._core.messages import nearest
 from torchpwp._core.modes import needs_grad, readable
 
 
@@ -103,12 +103,6 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     raise ValueError(
         f"unknown {name} {value!r}{nearest(str(value), choices)}; choose from {listed}"
     )
-
-
-def nearest(word: str, choices: Collection[str]) -> str:
-    """A "did you mean" clause, or nothing when no choice is close."""
-    matches = difflib.get_close_matches(word.lower(), list(choices), n=1)
-    return f" (did you mean {matches[0]!r}?)" if matches else ""
 
 
 def check_ndim(tensor: Tensor, ndim: int, name: str) -> None:

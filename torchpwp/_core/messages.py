@@ -1,10 +1,11 @@
-"""Say a thing once, with the samples that it concerns."""
+"""Word messages: once each, with the samples that they concern, and with hints."""
 
 from __future__ import annotations
 
+import difflib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -42,3 +43,17 @@ def _runs(samples: list[int], leading: Sequence[int]) -> str:
         run = [_index(sample, leading) for _, sample in pairs]
         runs += run if len(run) < 3 else [f"{run[0]}-{run[-1]}"]
     return ", ".join(runs)
+
+
+def once_each(texts: Sequence[str]) -> list[str]:
+    """The first of those that differ only in their figures."""
+    kinds: dict[str, str] = {}
+    for text in texts:
+        kinds.setdefault(_FIGURE.sub("", text), text)
+    return list(kinds.values())
+
+
+def nearest(word: str, choices: Collection[str]) -> str:
+    """A "did you mean" clause, or nothing when no choice is close."""
+    matches = difflib.get_close_matches(word.lower(), list(choices), n=1)
+    return f" (did you mean {matches[0]!r}?)" if matches else ""

@@ -19,7 +19,7 @@ class Diagnosis(NamedTuple):
     noise_factor: float | None  # The variance over the model's. None if no one factor describes it.
 
 
-def diagnose(problem: Problem, image: Tensor) -> Diagnosis:
+def diagnose(problem: Problem, image: Tensor, *, refit: bool = True) -> Diagnosis:
     """For one sample. A flaw shows in the later checks too, so the first one found ends them."""
     if not problem.likelihood.measured().any():
         return Diagnosis([], None)
@@ -30,5 +30,7 @@ def diagnose(problem: Problem, image: Tensor) -> Diagnosis:
     found = [warning for warning in (spikes, noise) if warning]
     if found:
         return Diagnosis(found, factor)
-    shape = misfit.check_sharpness(problem, image, response) or misfit.check_fit(problem, image)
+    shape = misfit.check_sharpness(problem, image, response)
+    if refit and not shape:
+        shape = misfit.check_fit(problem, image)
     return Diagnosis([shape], None) if shape else Diagnosis([], factor)

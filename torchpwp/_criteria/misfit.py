@@ -19,6 +19,7 @@ from torchpwp._solver.state import state_at
 _RINGS = 24
 _RISE = 4.0
 _FREE_MU = 30  # Over the first guess: the prior hardly holds the image back.
+_FREE_ITERATIONS = (10, 20, 70, 200)  # The sign is looked for after each round.
 _SMALL_MISFIT = 0.01  # Of the rate. A solver that has not quite converged leaves as much.
 _CORRELATION = 0.12
 
@@ -78,11 +79,16 @@ def check_fit(problem: Problem, image: Tensor) -> str | None:
         return None
     # The prior may be to blame, so let go of it.
     splitting = Scheme().split(problem, _FREE_MU * problem.mu_guess)
-    free = converge(splitting, state_at(splitting, image), 1e-3, 300).image
-    if isinstance(problem.likelihood, EmissionLikelihood):
-        free = debiased(problem.operator, problem.likelihood, free, problem.basis.periodic)
-    if (correlation := _correlation(problem, free)) is None:
-        return None
+    state = state_at(splitting, image)
+    for iterations in _FREE_ITERATIONS:
+        outcome = converge(splitting, state, 1e-3, iterations)
+        free, state = outcome.image, outcome.state
+        if isinstance(problem.likelihood, EmissionLikelihood):
+            free = debiased(problem.operator, problem.likelihood, free, problem.basis.periodic)
+        if (correlation := _correlation(problem, free)) is None:
+            return None
+        if outcome.converged.all():
+            break
     causes = "a wrong PSF or geometry, or too high a background; try a narrower PSF"
     if not isinstance(problem.likelihood, EmissionLikelihood):
         causes = (

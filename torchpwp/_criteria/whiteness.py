@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor, nn
 from torchpwp._core import checks
 from torchpwp._core.fft import fast_length
 from torchpwp._core.modes import full_precision
+
+_VALUES_AT_ONCE = 1 << 21
 
 
 def whiteness(z: Any, *, ndim: int = 2) -> Tensor:
@@ -31,34 +34,46 @@ def whiteness(z: Any, *, ndim: int = 2) -> Tensor:
 
 def precise_whiteness(z: Tensor, ndim: int) -> Tensor:
     """W, summed in float64: near its minimum it varies in the fourth digit."""
-    power, lengths = _power_spectrum(z, ndim)
     # By Parseval. The real FFT holds each column but the first and the Nyquist one only once.
     wide = torch.float32 if z.device.type == "mps" else torch.float64
-    columns = torch.arange(power.shape[-1], device=z.device)
+    lengths, by_column = _lengths(z, ndim), []
+    for power in _power_spectrum(z, ndim):
+        rows = power.reshape(*power.shape[:-ndim], -1, power.shape[-1])
+        by_column.append(torch.stack([p.sum(-2, dtype=wide) for p in (rows, rows * rows)]))
+    columns = torch.arange(lengths[-1] // 2 + 1, device=z.device)
     weights = 2 - (2 * columns % lengths[-1] == 0).to(wide)
-    rows = power.reshape(*power.shape[:-ndim], -1, power.shape[-1])
-    energy, squares = ((p.sum(-2, dtype=wide) * weights).sum(-1) for p in (rows, rows * rows))
+    energy, squares = (torch.cat(by_column, -1) * weights).sum(-1)
     empty = energy == 0
     return torch.where(empty, 1, squares * math.prod(lengths) / (energy + empty) ** 2)
 
 
 def autocorrelation(z: Tensor, ndim: int) -> Tensor:
     """Normalized, with lag 0 in the middle and 2n − 1 lags along an axis of n."""
-    power, lengths = _power_spectrum(z, ndim)
-    lags = torch.fft.irfftn(power, lengths)
+    lags = torch.fft.irfftn(torch.cat(list(_power_spectrum(z, ndim)), -1), _lengths(z, ndim))
     for dim in range(-ndim, 0):
         lags = lags.roll(z.shape[dim] - 1, dim).narrow(dim, 0, 2 * z.shape[dim] - 1)
     peak = lags.amax(tuple(range(-ndim, 0)), keepdim=True)
     return lags / peak.clamp_min(torch.finfo(z.dtype).tiny)
 
 
-def _power_spectrum(z: Tensor, ndim: int) -> tuple[Tensor, list[int]]:
-    dims = tuple(range(-ndim, 0))
-    lengths = [fast_length(2 * operator.index(z.shape[dim]) - 1) for dim in dims]
+def _lengths(z: Tensor, ndim: int) -> list[int]:
+    return [fast_length(2 * operator.index(size) - 1) for size in z.shape[-ndim:]]
+
+
+def _power_spectrum(z: Tensor, ndim: int) -> Iterator[Tensor]:
+    """A few columns at a time, if it is large: padded, a volume has eight times its size."""
+    dims, lengths = tuple(range(-ndim, 0)), _lengths(z, ndim)
     # W ignores scale, and fourth powers overflow float32 easily.
     peak = z.detach().abs().amax(dims, keepdim=True)
-    spectrum = torch.fft.rfftn(z / (peak + (peak == 0)), lengths, dims)
-    return spectrum.real**2 + spectrum.imag**2, lengths
+    z = z / (peak + (peak == 0))
+    if ndim == 1 or math.prod(lengths) <= _VALUES_AT_ONCE:
+        spectra = iter([torch.fft.rfftn(z, lengths, dims)])
+    else:
+        parts = torch.fft.rfft(z, lengths[-1]).split(
+            max(8, _VALUES_AT_ONCE // 8 // math.prod(lengths[:-1])), -1
+        )
+        spectra = (torch.fft.fftn(part, lengths[:-1], dims[:-1]) for part in parts)
+    return (spectrum.real**2 + spectrum.imag**2 for spectrum in spectra)
 
 
 def _mean(values: Tensor, mask: Tensor | None, ndim: int) -> Tensor:

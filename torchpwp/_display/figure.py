@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchpwp._core.batches import middle_plane
 from torchpwp._criteria.whiteness import autocorrelation
 
 _LAGS_SHOWN = 20
+_PIXELS_SHOWN = 1024  # Along an axis.
 
 
 class _Figure(Figure):
@@ -35,8 +37,17 @@ def draw(
     criterion: str,
     title: str,
 ) -> Figure:
-    figure = _Figure(figsize=(12, 7.5), layout="constrained")
-    axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=(5, 3))
+    figure = _Figure(figsize=(12, 7.5))
+    # Fixed margins, as a computed layout draws everything twice.
+    margins = {
+        "left": 0.06,
+        "right": 0.97,
+        "bottom": 0.07,
+        "top": 0.91,
+        "wspace": 0.6,
+        "hspace": 0.25,
+    }
+    axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=(5, 3), gridspec_kw=margins)
     if title:
         figure.suptitle(title, parse_math=False)
     _show(axes["A"], counts, "Counts", cmap="gray")
@@ -54,10 +65,16 @@ def draw(
     curve.set_title("Whiteness W(μ)" if criterion == "whiteness" else criterion, parse_math=False)
 
     _show(axes["D"], residual, "Standardized residual", cmap="RdBu_r", vmin=-3, vmax=3)
-    lags = middle_plane(autocorrelation(residual, residual.ndim))
+    middle = middle_plane(residual)
+    middle = middle[
+        tuple(
+            slice(max(0, (n - _PIXELS_SHOWN) // 2), (n + _PIXELS_SHOWN) // 2) for n in middle.shape
+        )
+    ]
+    lags = autocorrelation(middle, 2)
     rows, columns = (min(size // 2, _LAGS_SHOWN) for size in lags.shape)
     near = lags[lags.shape[0] // 2 - rows :, lags.shape[1] // 2 - columns :]
-    limit = max(5 / residual.numel() ** 0.5, 0.02)
+    limit = max(5 / middle.numel() ** 0.5, 0.02)
     _show(
         axes["E"],
         near[: 2 * rows + 1, : 2 * columns + 1],
@@ -72,6 +89,8 @@ def draw(
 
 def _show(axes: Axes, values: Tensor, title: str, **style: Any) -> None:
     plane = middle_plane(values).numpy()
+    style.setdefault("extent", (-0.5, plane.shape[1] - 0.5, plane.shape[0] - 0.5, -0.5))
+    plane = plane[tuple(slice(None, None, math.ceil(size / _PIXELS_SHOWN)) for size in plane.shape)]
     # A few hot pixels must not leave the rest black.
     brightest = np.quantile(plane, 0.999)
     style.setdefault("vmax", brightest if brightest > plane.min() else None)

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchpwp._calibration.calibrate import survey
 from torchpwp._calibration.sinogram import Sinogram, bridged, mean
@@ -52,7 +52,7 @@ def find_axis(likelihood: Likelihood, geometry: Geometry) -> Axis:
         # Without the fine part of each column's mean, and without all of it.
         profile = integrals.mean(0)
         versions += [
-            integrals - profile + ndimage.gaussian_filter1d(profile, 2),
+            integrals - profile + scipy.ndimage.gaussian_filter1d(profile, 2),
             integrals - profile,
         ]
     matches = filter(None, (_by_twins(own, angles, fan) for own in versions))
@@ -108,11 +108,11 @@ def _by_twins(integrals: np.ndarray, angles: np.ndarray, fan: np.ndarray) -> Axi
         return None
     costs = np.array([_unlikeness(coarse[0], coarse[1], int(total)) for total in sums])
     best = int(sums[costs.argmin()])
-    rivals = costs[(np.abs(sums - best) > 4) & (costs == ndimage.minimum_filter1d(costs, 5))]
+    rivals = costs[(np.abs(sums - best) > 4) & (costs == scipy.ndimage.minimum_filter1d(costs, 5))]
     doubtful = costs.min() > 0.5 or (rivals < 1.5 * costs.min()).any()
 
     fine = [
-        ndimage.gaussian_filter1d(t, max(0.8, factor / 3), 1, mode="nearest")
+        scipy.ndimage.gaussian_filter1d(t, max(0.8, factor / 3), 1, mode="nearest")
         for t in (first, second)
     ]
     axis = _refined(fine[0], fine[1], (best + 1) * factor - 1, 2 * factor + 1, max(0.8, factor / 3))

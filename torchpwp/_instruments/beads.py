@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 _SMALLEST_BEAD = 7  # Pixels across. A smaller array has no room round its PSF.
 
@@ -29,9 +28,9 @@ def without_pedestal(psf: np.ndarray, notes: list[str]) -> np.ndarray:
         return psf
     psf = psf - level
     # Far from the bead there is only noise, and clipping that would make a pedestal again.
-    smooth = ndimage.gaussian_filter(psf, 1)
-    parts, _ = ndimage.label(smooth > 2 * noise * (4 * np.pi) ** (-psf.ndim / 4))
-    bead = ndimage.binary_dilation(parts == parts.flat[smooth.argmax()])
+    smooth = scipy.ndimage.gaussian_filter(psf, 1)
+    parts, _ = scipy.ndimage.label(smooth > 2 * noise * (4 * np.pi) ** (-psf.ndim / 4))
+    bead = scipy.ndimage.binary_dilation(parts == parts.flat[smooth.argmax()])
     notes.append(
         f"the PSF sat on a pedestal of {level:.4g}, which was taken off with the noise round it"
     )
@@ -47,7 +46,9 @@ def resampled(psf: np.ndarray, sizes: Sequence[float]) -> np.ndarray:
             reach = max(0, int(np.ceil(np.abs(edges).max() - 0.5 - 1e-6)))
             wanted = (np.arange(-reach, reach + 2) - 0.5).clip(edges[0], edges[-1])
             below = np.insert(psf.cumsum(axis), 0, 0, axis)
-            psf = np.diff(PchipInterpolator(edges, below, axis)(wanted), axis=axis)
+            psf = np.diff(
+                scipy.interpolate.PchipInterpolator(edges, below, axis)(wanted), axis=axis
+            )
     return psf
 
 
@@ -57,7 +58,7 @@ def shift_of(psf: np.ndarray) -> np.ndarray:
     peak, middle = np.unravel_index(psf.argmax(), psf.shape), np.array(psf.shape) // 2
     if _wraps(psf):
         return np.array(peak) - middle
-    return np.array(ndimage.center_of_mass(bright)) - middle
+    return np.array(scipy.ndimage.center_of_mass(bright)) - middle
 
 
 def _wraps(psf: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from torchpwp._instruments.stack import Reader
 from torchpwp._io.source import Source, in_memory
 
 _SLICES_MEASURED = 5
+_MOST_LOOKED_AT = 1 << 20
 
 
 class Camera:
@@ -62,7 +63,10 @@ class Camera:
             )
 
     def photons(self, raw: np.ndarray, sample: int) -> np.ndarray:
-        return (raw.astype(float) - self._offset(sample)) / self._gain(sample)
+        counts = raw.astype(float)
+        counts -= self._offset(sample)
+        counts /= self._gain(sample)
+        return counts
 
     def clipping(self, below: int, pixels: int) -> str:
         """The warning for counts below zero, where there is no read noise to explain them."""
@@ -148,7 +152,8 @@ def suspicions(raw: np.ndarray, counts: np.ndarray, flux: np.ndarray | None) -> 
     if raw.size == 0:
         return []
     found, top = [], raw.max()
-    fractional = np.mean(np.abs(counts - np.round(counts)) > 1e-3) > 0.25 and raw.dtype.kind == "f"
+    some = counts[:: len(counts) // _MOST_LOOKED_AT | 1]
+    fractional = np.mean(np.abs(some - np.round(some)) > 1e-3) > 0.25 and raw.dtype.kind == "f"
     if fractional and flux is not None and counts.max() < min(20, 0.3 * np.median(flux)):
         found.append(
             "the values are small fractions far below the flux: they look already log-transformed, "
@@ -156,7 +161,7 @@ def suspicions(raw: np.ndarray, counts: np.ndarray, flux: np.ndarray | None) -> 
         )
     elif fractional and counts.max() <= 1.0001:
         found.append("the values look scaled to [0, 1], not like photon counts; give --gain")
-    elif fractional and counts.max() < 15 and np.std(counts) ** 2 < 0.5 * np.mean(counts):
+    elif fractional and counts.max() < 15 and some.var() < 0.5 * some.mean():
         found.append(
             "the values are small, smooth fractions: they look log-transformed or rescaled"
         )

@@ -14,7 +14,7 @@ import numpy as np
 from torchpwp._core import checks
 from torchpwp._core.modes import to_numpy
 from torchpwp._core.ranks import Ranks
-from torchpwp._instruments import job
+from torchpwp._instruments import job, running
 from torchpwp._instruments.parts import PartsInMemory
 from torchpwp._instruments.report import Finished
 from torchpwp._instruments.settings import (
@@ -152,7 +152,7 @@ def _run(logdir: Any, max_memory: float | str | None, **given: Any) -> Restorati
     limit = bytes_in(max_memory) if isinstance(max_memory, str) else max_memory
     with contextlib.ExitStack() as files:
         opened, folder = job.open_job(settings, files, limit), logdir and Path(logdir)
-        finished = job.solve(
+        finished = running.solve(
             opened,
             PartsInMemory(),
             Ranks(0, 1),
@@ -164,7 +164,7 @@ def _run(logdir: Any, max_memory: float | str | None, **given: Any) -> Restorati
 
 
 class _Unwatched:
-    def advance(self, count: int) -> None: ...
+    def reach(self, done: int) -> None: ...
     def say(self, status: str) -> None: ...
     def show(self, trial: Any) -> None: ...
 

@@ -96,7 +96,9 @@ class Measurement:
 
     def sample(self, index: int) -> Sample:
         raw, background = self.stack.read(index), self._background(index)
-        counts, read_noise = self.camera.photons(raw, index), self.camera.read_noise(index)
+        with np.errstate(over="ignore"):
+            counts = self.camera.photons(raw, index).astype(np.float32, order="C")
+        read_noise = self.camera.read_noise(index)
         warnings = []
         used = np.broadcast_to(np.nan_to_num(self._mask(index)) != 0, raw.shape)
 
@@ -126,7 +128,7 @@ class Measurement:
         scale = scale * exposure
         if np.isinf(counts[used]).any():
             raise ValueError("the counts must be finite, but hold infinite values")
-        counts = np.where(used, counts, 0)
+        counts[~used] = 0
         if not read_noise.any() and (below := int((counts < 0).sum())):
             warnings.append(self.camera.clipping(below, int(used.sum())))
             counts = counts.clip(0)
@@ -134,7 +136,7 @@ class Measurement:
         warnings += suspicions(raw[used], counts[used], flux)
         mask = None if used.all() else torch.tensor(used.copy())
         return Sample(
-            _tensor(counts),
+            torch.from_numpy(counts),
             _tensor(scale),
             _tensor(background),
             mask,

@@ -1,35 +1,118 @@
-"""Refuse a job that would not fit in memory, before reading it."""
+"""Estimate a job's memory from its header, and cut it into tiles or refuse it if need be."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+import torch
 
 import torchpwp as pwp
+from torchpwp._core.fft import fast_length
+from torchpwp._core.modes import to_numpy
+from torchpwp._instruments.settings import Settings
 from torchpwp._instruments.stack import Stack
+from torchpwp._instruments.tiling import Tiling
 
-# Measured peaks, rounded up: TV at 2048×2048, and the "restore" prior at 1024×1024.
-_BASE_BYTES = 500 << 20
-_BYTES_PER_PIXEL = 550
-_BYTES_PER_PIXEL_LEARNED = 1200
+# Peaks that `experiments.footprint` measures, rounded up. All but the first are bytes a pixel.
+_LIBRARIES = (480 if torch.version.cuda is None and torch.version.hip is None else 820) << 20
+_TV = {2: 170, 3: 190}
+_LEARNED, _NETWORK, _NETWORK_TILE = 900, 250, 900
+_FOR_PADDING = 24
+_FOR_RISK, _FOR_A_MAP, _FOR_GRADIENTS = 70, 16, 1500
+_FOR_A_RAY = 300
+_HELD = 28  # The counts and the result, outside the tile at hand.
 
 
-def check_memory(
-    stack: Stack, operator: pwp.LinearOperator, limit: float | None, *, learned: bool, held: int = 0
-) -> None:
-    """From shapes alone. `held` counts samples that stay in memory."""
-    pixels = math.prod(stack.sample_shape)
-    needed = _BASE_BYTES + 16 * held * pixels
-    if isinstance(operator, pwp.Radon):
-        pixels += math.prod(operator.geometry.image_shape)
-    needed += pixels * (_BYTES_PER_PIXEL_LEARNED if learned else _BYTES_PER_PIXEL) * (not held)
+class Estimate(NamedTuple):
+    fixed: int
+    per_pixel: int
+    pixels: int
+
+    @property
+    def total(self) -> int:
+        return self.fixed + self.per_pixel * self.pixels
+
+
+def estimate(settings: Settings, stack: Stack, operator: pwp.LinearOperator) -> Estimate:
+    shape, fixed = stack.sample_shape, _LIBRARIES
     if not stack.source.streams:
-        needed += math.prod(stack.source.shape) * stack.source.dtype.itemsize
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if limit is not None and needed > limit:
-        raise ValueError(
-            f"counts of shape {stack.source.shape} would need about {needed / 2**30:.1f} GB of "
-            f"memory, past the limit of {limit / 2**30:.1f} GB; crop or bin "
-            "them, or raise --max-memory"
+        fixed += math.prod(stack.source.shape) * stack.source.dtype.itemsize
+    if isinstance(operator, pwp.Radon):
+        fixed += _FOR_A_RAY * math.prod(shape)
+        shape = operator.geometry.image_shape
+    per_pixel = _TV[len(shape)] + _FOR_A_MAP * _maps(settings)
+    if isinstance(operator, pwp.Blur) and len(shape) == 3:
+        padded = math.prod(
+            fast_length(a + b - 1) for a, b in zip(shape, operator.psf.shape, strict=True)
         )
+        per_pixel += round(_FOR_PADDING * (padded / math.prod(shape) - 1))
+    if settings.criterion == "risk" or isinstance(operator, pwp.Identity):
+        per_pixel += _FOR_RISK
+    if settings.method == "gradient":
+        per_pixel += _FOR_GRADIENTS
+    prior = settings.prior
+    if (
+        prior == "network"
+        or isinstance(prior, pwp.Network)
+        or (prior == "auto" and len(shape) == 2)
+    ):
+        per_pixel += _NETWORK
+    elif prior not in (None, "tv", "weighted-tv", "auto"):
+        per_pixel += _LEARNED
+    return Estimate(fixed, per_pixel, math.prod(shape))
+
+
+def plan_memory(
+    settings: Settings,
+    stack: Stack,
+    operators: Sequence[pwp.LinearOperator],
+    limit: float | None,
+    *,
+    held: int = 0,
+) -> Tiling | None:
+    """None if a whole slice fits. `held` counts samples that all stay in memory, for training."""
+    limit, whole = limit or machine_memory(), estimate(settings, stack, operators[0])
+    needed = whole.fixed + 16 * held * math.prod(stack.sample_shape) if held else whole.total
+    if needed <= limit:
+        return None
+    if not held and not settings.tomography:
+        outside = whole.fixed + (_HELD + _FOR_A_MAP * _maps(settings)) * whole.pixels
+        psfs = [to_numpy(own.psf) for own in operators if isinstance(own, pwp.Blur)]
+        most = int((limit - outside) / whole.per_pixel)
+        if most > 0 and (
+            tiling := Tiling.within(most, stack.sample_shape, psfs, operators[0].periodic)
+        ):
+            return tiling
+    raise ValueError(
+        f"counts of shape {stack.source.shape} would need about {needed / 2**30:.1f} GB of "
+        f"memory, past the limit of {limit / 2**30:.1f} GB"
+        + ", and even tiles would not fit" * (not held and not settings.tomography)
+        + "; crop or bin them, or raise --max-memory"
+    )
+
+
+def machine_memory() -> float:
+    """This process's share of the machine's memory, or of its container's."""
+    total = psutil.virtual_memory().total
+    with contextlib.suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def _maps(settings: Settings) -> int:
+    """How many arrays as large as the counts there may be."""
+    given = (
+        settings.exposure,
+        settings.background,
+        settings.read_noise,
+        settings.mask,
+        settings.flats,
+        settings.darks,
+    )
+    return sum(not isinstance(value, float | str | None) for value in given)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import polygamma
+import scipy
 
 from torchpwp._criteria import noise_law
 
@@ -33,7 +33,7 @@ def variance_of_darks(frames: Iterable[np.ndarray]) -> np.ndarray:
     typical = known.clip(max=50 * known[known > 0].mean()).mean()
     logs = np.log(np.nan_to_num(variances, nan=typical, posinf=typical).clip(1e-3 * typical))
     # So few frames scatter each pixel's variance by this much, even if all pixels are alike.
-    trust = 1 - polygamma(1, (count - 1) / 2) / max(logs.var(), 1e-30)
+    trust = 1 - scipy.special.polygamma(1, (count - 1) / 2) / max(logs.var(), 1e-30)
     if trust < 0.3:
         return np.asarray(typical)
     shrunk = np.exp(trust * (logs - logs.mean()))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from torchpwp._core.extras import from_formats
 
@@ -60,7 +60,7 @@ def computed_psf(lens: Lens, voxel: Sequence[float], shape: Sequence[int]) -> np
     )
     places = np.hypot(rows[:, None], columns)[None] * count / radius
     half = [
-        ndimage.map_coordinates(line, places, mode="grid-constant", order=1)
+        scipy.ndimage.map_coordinates(line, places, mode="grid-constant", order=1)
         .reshape(-1, fine, len(columns) // fine, fine)
         .mean((1, 3))
         for line in table[: planes + 1]

@@ -18,12 +18,12 @@ _KIND = "torchpwp finished slice"
 
 
 class Parts:
-    """A part counts only if it comes from the same settings, input files and version."""
+    """A part counts only if it comes from the same settings, tiles, input files and version."""
 
-    def __init__(self, output: Path, settings: Settings) -> None:
+    def __init__(self, output: Path, settings: Settings, tiling: object = None) -> None:
         self.folder = output.with_name(f".{output.name[:60]}.parts")
         stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in settings.inputs()]
-        job = json.dumps([__version__, output.name, settings.as_json(), stamps])
+        job = json.dumps([__version__, output.name, settings.as_json(), stamps, repr(tiling)])
         self._job = hashlib.sha256(job.encode()).hexdigest()
 
     def save(self, name: int | str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import torchpwp as pwp
-from torchpwp._core import checks
+from torchpwp._core.messages import nearest
 from torchpwp._instruments.settings import Settings
 from torchpwp._instruments.stack import Stack
 from torchpwp._reconstruction.named import NAMES
@@ -19,7 +19,7 @@ def named_prior(name: pwp.Prior | str | None) -> pwp.Prior | str:
     if name is None or name in NAMES:
         return name or "tv"
     if not Path(name).is_file():
-        hint = checks.nearest(name, NAMES)
+        hint = nearest(name, NAMES)
         raise ValueError(f"--prior {name} is no file, nor one of {', '.join(NAMES)}{hint}")
     return pwp.load_prior(name)
 

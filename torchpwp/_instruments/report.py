@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchpwp as pwp
+from torchpwp._core.batches import middle_plane
 from torchpwp._core.messages import gathered
 from torchpwp._display.figure import draw
 from torchpwp._instruments.measurement import Measurement
 from torchpwp._instruments.parts import Parts, PartsInMemory
-from torchpwp._instruments.settings import Settings
+from torchpwp._instruments.settings import Settings, output_paths
 from torchpwp._instruments.stack import Stack
 from torchpwp._io.arrays import check_writable_type, write_array
 from torchpwp._io.atomic import check_outputs, replacing
@@ -25,19 +26,16 @@ from torchpwp._io.source import Metadata, Result
 FORMAT_VERSION = 1
 
 
-def paths(output: Path) -> list[Path]:
-    """The image comes last: once it is there, so are the others."""
-    return [output.with_suffix(".json"), output.with_suffix(".png"), output]
-
-
 def part(
     selection: pwp.Selection, warnings: list[str], *, drawn: bool
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    names = ("image", "counts", "residual") if drawn else ("image",)
+    tensors = {"image": selection.image}
+    if drawn:
+        tensors |= {name: middle_plane(getattr(selection, name)) for name in ("counts", "residual")}
     facts = {
         name: getattr(selection, name).tolist() for name in ("mu", "mus", "scores", "converged")
     }
-    return {name: getattr(selection, name) for name in names}, facts | {
+    return tensors, facts | {
         "warnings": warnings,
         "notes": selection.notes,
     }
@@ -105,8 +103,8 @@ class Finished:
 
     def save(self, output: Path, *, force: bool) -> None:
         check_writable_type(output)
-        check_outputs(paths(output), self._settings.inputs(), force=force)
-        with replacing(*paths(output)) as (text, picture, image):
+        check_outputs(output_paths(output), self._settings.inputs(), force=force)
+        with replacing(*output_paths(output)) as (text, picture, image):
             text.write_text(json.dumps(self.facts, indent=2) + "\n")
             self.figure().savefig(picture, format="png")
             write_array(output, image, self.result())

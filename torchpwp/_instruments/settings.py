@@ -45,6 +45,11 @@ def array_file(text: str) -> ArrayFile:
     )
 
 
+def output_paths(output: Path) -> list[Path]:
+    """The image comes last: once it is there, so are the others."""
+    return [output.with_suffix(".json"), output.with_suffix(".png"), output]
+
+
 def rows_in(text: str) -> tuple[int | None, ...]:
     if re.fullmatch(r"-?\d+", text):
         return int(text), int(text) + 1 or None

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchpwp._core import checks
+from torchpwp._core.messages import nearest
 from torchpwp._io.text import read_text
 from torchpwp._operators.tomography.geometry import FanBeam, ParallelBeam
 
@@ -50,7 +51,7 @@ def _geometry(table: dict[str, Any], angles: Any) -> ParallelBeam | FanBeam:
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
     for key in table:
         if key not in known:
-            hint = checks.nearest(key, known) or f"; the keys are {', '.join(known)}"
+            hint = nearest(key, known) or f"; the keys are {', '.join(known)}"
             raise ValueError(f"unknown key {key!r}{hint}")
 
 

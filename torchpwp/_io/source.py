@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpwp._core.checks import nearest
+from torchpwp._core.messages import nearest
 
 Index = tuple[int | slice, ...]
 

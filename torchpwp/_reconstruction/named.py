@@ -7,7 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchpwp._core.batches import restore_leading
+from torchpwp._core.batches import per_sample, restore_leading, sample_mean
 from torchpwp._core.modes import building_constants
 from torchpwp._models.base import Likelihood
 from torchpwp._models.emission import EmissionLikelihood
@@ -26,11 +26,15 @@ def named_prior(
     likelihood: Likelihood,
     leading: tuple[int, ...],
     spacing: tuple[float, ...] | None,
+    mean_weight: float | None = None,
 ) -> Prior:
     if name in SHIPPED:
         return _shipped(name, likelihood.counts.device)
-    weights = None if name == "tv" else _by_brightness(operator, likelihood, leading)
-    return TotalVariation(weights, spacing=spacing)
+    if name == "tv":
+        return TotalVariation(spacing=spacing)
+    weights = weights_by_brightness(operator, likelihood, leading)
+    mean = mean_weight or per_sample(sample_mean(weights), weights)
+    return TotalVariation(restore_leading(weights / mean, leading), spacing=spacing)
 
 
 @functools.lru_cache(maxsize=8)
@@ -39,10 +43,10 @@ def _shipped(name: str, device: torch.device) -> Prior:
         return load_prior(shipped_file(name)).to(device).requires_grad_(False)
 
 
-def _by_brightness(
+def weights_by_brightness(
     operator: LinearOperator, likelihood: Likelihood, leading: tuple[int, ...]
 ) -> Tensor:
-    """The noise pulls on a pixel as 1/√counts does, so the prior should too. The mean is 1."""
+    """The noise pulls on a pixel as 1/√counts does, so the prior should too."""
     if not isinstance(likelihood, EmissionLikelihood):
         raise ValueError('the prior "weighted-tv" is for Emission; for Transmission use "tv"')
     counts = likelihood.counts
@@ -55,5 +59,4 @@ def _by_brightness(
     dims = tuple(range(1, light.ndim))
     slack = 1e-3 * area.mean(dims, keepdim=True)
     mean = light.mean(dims, keepdim=True) / area.mean(dims, keepdim=True)
-    weights = ((light + slack * mean) / (area + slack) + 0.1).rsqrt()
-    return restore_leading(weights / weights.mean(dims, keepdim=True), leading)
+    return ((light + slack * mean) / (area + slack) + 0.1).rsqrt()

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
-
 from torchpwp._core import checks
 from torchpwp._models.base import CountModel
 from torchpwp._priors.base import Prior
@@ -73,6 +71,4 @@ def reconstruct(
     )
     task = replace(Task.of(y, model, options, Scheme(layer.update, layer.beta)), debias=debias)
     chosen = prior if isinstance(prior, str) else layer.prior
-    # A map of weights fits only the image that was asked for.
-    fixed = isinstance(getattr(chosen, "weights", None), Tensor)
-    return (task.calibrated(may_widen=not fixed) if calibrate else task).solve(chosen)
+    return (task.calibrated(chosen) if calibrate else task).solve(chosen)

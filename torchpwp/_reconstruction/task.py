@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,16 +27,18 @@ from torchpwp._priors.base import Prior
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._reconstruction import contest
 from torchpwp._reconstruction.named import NAMES, named_prior
-from torchpwp._selection.curve import Guard
+from torchpwp._selection.curve import Guard, Lead
 from torchpwp._selection.fixed import network_choices
 from torchpwp._selection.result import Selection
 from torchpwp._selection.select import Options, choosing
+from torchpwp._selection.strategy import COLOURED
 from torchpwp._selection.summary import Choice, summarize
 from torchpwp._solver.inputs import checked_counts
 from torchpwp._solver.photometry import debiased
 from torchpwp._solver.posing import pose
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Scheme
+from torchpwp._solver.state import State
 
 _NEARLY_WHITE = 2.25
 _USUAL_MU = 0.4  # Over the first guess, for a scan.
@@ -56,6 +59,9 @@ class Task:
     margin: int = 0  # Pixels round the image that are solved for, and then cut off.
     notes: Sequence[Sequence[str]] = ()  # For each sample.
     is_scan: bool = False  # And calibrated.
+    starts: Sequence[State | None] = ()  # For each sample of a scan.
+    lead: Lead | None = None
+    mean_weight: float | None = None  # Of "weighted-tv", over the image that this is a part of.
 
     @staticmethod
     def of(y: Any, model: CountModel, options: Options, scheme: Scheme) -> Task:
@@ -64,7 +70,9 @@ class Task:
             likelihood = model.likelihood_of(counts.detach().clone())
         return Task(model.operator, likelihood, leading, options, scheme)
 
-    def calibrated(self, *, may_widen: bool = True) -> Task:
+    def calibrated(self, prior: Prior | str = "tv") -> Task:
+        # A map of weights fits only the image that was asked for.
+        may_widen = not isinstance(getattr(prior, "weights", None), Tensor)
         if type(self.operator) is not Radon or isinstance(self.likelihood, EmissionLikelihood):
             return self
         with choosing(self.likelihood.counts):
@@ -77,6 +85,7 @@ class Task:
             margin=found.margin,
             notes=found.notes,
             is_scan=True,
+            starts=found.starts,
         )
 
     def solve(self, prior: Prior | str) -> Selection:
@@ -139,7 +148,21 @@ class Task:
             coarse_noise_factor(Sinogram.of(take(self.likelihood, [i]), angles))
             for i in range(len(counts))
         )
-        return [Guard(white, math.log2(_USUAL_MU / factor**0.5)) for factor in factors]
+        return [
+            Guard(white, math.log2(_USUAL_MU / factor**0.5), self.lead, start)
+            for factor, start in itertools.zip_longest(factors, self.starts)
+        ]
+
+    def as_lead(self, selection: Selection) -> Lead | None:
+        """For one slice of a scan and its result, what the other slices may start from."""
+        if not self.is_scan or self.options.name != "whiteness" or selection.scores.numel() < 2:
+            return None
+        with choosing(self.likelihood.counts):
+            position = math.log2(selection.mu / self._posed(TotalVariation()).mu_guess)
+        score = float(selection.scores[(selection.mus - selection.mu).abs().argmin()])
+        coloured = any(note.startswith(COLOURED) for note in selection.notes)
+        usual = coloured or (abs(position) < 5 and not selection.warnings)
+        return Lead(round(8 * position) / 8, score, coloured) if usual else None
 
     def _summary(self, problem: Problem, choices: list[Choice]) -> Selection:
         for sample, notes in enumerate(self.notes):
@@ -155,7 +178,9 @@ class Task:
         if not isinstance(prior, str):
             return prior
         name = checks.check_choice(prior, "prior", NAMES)
-        return named_prior(name, self.operator, self.likelihood, self.leading, self.spacing)
+        return named_prior(
+            name, self.operator, self.likelihood, self.leading, self.spacing, self.mean_weight
+        )
 
     def _posed(self, prior: Prior) -> Problem:
         return pose(self.operator, self.likelihood, prior, self.leading)

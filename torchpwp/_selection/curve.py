@@ -44,11 +44,21 @@ def underfits(trial: Trial) -> bool:
     return trial.correlation > 3 or trial.dispersion > 2
 
 
+class Lead(NamedTuple):
+    """How the search ended for another slice of the same scan."""
+
+    position: float
+    score: float
+    coloured: bool  # No μ left a white residual.
+
+
 class Guard(NamedTuple):
     """For a scan. What the model lacks leaves a coloured residual, which a large μ only hides."""
 
     white: float  # The highest W that counts as white.
     fallback: float  # The position to take if the whitest is neither white nor smooth.
+    lead: Lead | None = None
+    start: State | None = None
 
     def trips(self, curve: Curve, position: float) -> bool:
         return position >= 0 and curve.score(position) > self.white

@@ -6,11 +6,12 @@ import itertools
 from collections.abc import Generator, Sequence
 from typing import Protocol
 
-from torchpwp._selection.curve import Curve, Search, underfits
+from torchpwp._selection.curve import Curve, Guard, Search, underfits
 
 REACH = 20  # Octaves from the first guess, beyond which nothing is tried.
 _GUARDED_REACH = 2  # Octaves, for a scan whose residual is never white.
 _HOPELESS = 12.0  # A W that no nearby μ will bring down to white.
+_STILL_FALLING = 0.95  # Over an octave.
 _FLAT = 5e-4  # A relative change of the score this small is no change.
 _BARRIER = 1.02  # A ridge lower than this does not separate two minima.
 _OCTAVES_PAST_A_DOUBTFUL_MINIMUM = 5
@@ -197,6 +198,8 @@ def bracket(
     curve: Curve, shape: Shape, resolutions: Sequence[float] = (1 / 4, 1 / 8, 1 / 8)
 ) -> Search:
     """Walk by octaves, each solve starting from the last, then fit parabolas to the minimum."""
+    if curve.guard is not None and (found := (yield from _follow(curve, curve.guard))) is not None:
+        return found
     yield [0.0]
     yield from widen(curve, shape, [1.0])
     for resolution in resolutions:
@@ -212,6 +215,40 @@ def bracket(
             wanted = best + (0.5 if curve.score(after) < curve.score(before) else -0.5)
         yield [wanted]
     return conclude(curve, shape)
+
+
+def _follow(curve: Curve, guard: Guard) -> Generator[list[float], None, float | None]:
+    """Try what served the lead slice. None if this one turns out to differ."""
+    if (lead := guard.lead) is None:
+        return None if guard.start is None else (yield from _rule_out_whiteness(curve, guard))
+    best = guard.fallback if lead.coloured else lead.position
+    yield [best]
+    if lead.coloured:
+        if curve.score(best) > max(guard.white, (guard.white + lead.score) / 2):
+            return best
+    elif curve.score(best) <= guard.white:
+        for step in 0.5, -0.5:
+            while best + step not in curve.trials and abs(best - lead.position) < 2:
+                yield [best + step]
+                best = min(best, best + step, key=curve.score)
+        if best - 0.5 in curve.trials and best + 0.5 in curve.trials:
+            wanted = round(8 * parabola_vertex(curve, best - 0.5, best, best + 0.5)) / 8
+            yield [wanted] * (wanted not in curve.trials)
+            return min(best, wanted, key=curve.score)
+    curve.trials.clear()
+    return None
+
+
+def _rule_out_whiteness(curve: Curve, guard: Guard) -> Generator[list[float], None, float | None]:
+    """A scan with flaws may never be white. Two solves show it, if W is high and does not fall."""
+    yield [guard.fallback]
+    first = curve.trials[guard.fallback]
+    if first.score > 2 * guard.white and first.correlation > 3:
+        yield [guard.fallback + 1]
+        if curve.score(guard.fallback + 1) > _STILL_FALLING * first.score:
+            return guard.fallback
+    curve.trials.clear()
+    return None
 
 
 def parabola_vertex(curve: Curve, before: float, best: float, after: float) -> float:

@@ -13,6 +13,7 @@ from torchpwp._core.batches import concatenate, map_tensors, take
 from torchpwp._criteria import fit
 from torchpwp._selection import descent
 from torchpwp._selection.curve import Curve, Fitted, Scorer, Search, Trial
+from torchpwp._selection.kept import Kept, most_kept
 from torchpwp._solver.convergence import Outcome, converge
 from torchpwp._solver.problem import Problem
 from torchpwp._solver.splitting import Scheme
@@ -22,7 +23,6 @@ Observer = Callable[[Trial, Outcome], None]
 
 _PIXELS_AT_ONCE = {"cpu": 1 << 19}
 _PIXELS_AT_ONCE_ELSEWHERE = 1 << 24
-_PIXELS_KEPT_PER_SAMPLE = 1 << 22
 
 
 @dataclass
@@ -31,13 +31,14 @@ class Track:
 
     sample: int
     curve: Curve
-    kept: dict[float, Outcome] = field(default_factory=dict)
+    kept: dict[float, Kept] = field(default_factory=dict)
+    first: State | None = None  # To start from, until a solution is kept.
 
 
 class _Request(NamedTuple):
     track: Track
     position: float
-    known: dict[float, Outcome]  # As it was when asked, so that batching cannot change a start.
+    known: dict[float, Kept]  # As it was when asked, so that batching cannot change a start.
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,14 @@ class Runner:
             self.serve(wanted)
         return [chosen[index] for index in range(len(tracks))]
 
-    def outcomes(self, tracks: Sequence[Track], positions: Sequence[float]) -> list[Outcome]:
+    def outcomes(self, tracks: Sequence[Track], positions: Sequence[float]) -> list[Kept]:
         """The solutions at these positions, solved again if they were not kept."""
         pairs = list(zip(tracks, positions, strict=True))
         missing = [_Request(t, p, t.kept) for t, p in pairs if p not in t.kept]
         if missing:
             _, outcome = self._solve(missing)
             for index, request in enumerate(missing):
-                request.track.kept[request.position] = take(
-                    outcome, self.rows(index * self.channels)
-                )
+                request.track.kept[request.position] = Kept.of(self._own(outcome, index))
         return [track.kept[position] for track, position in pairs]
 
     def serve(self, wanted: Sequence[tuple[Track, float]]) -> None:
@@ -120,20 +119,31 @@ class Runner:
 
     def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
         problem = take(self.problem, self._samples(batch))
-        start = concatenate([self._warm_start(request) for request in batch])
-        splitting = self.scheme.split(problem, self._mu(batch))
-        return problem, converge(splitting, start, self.tol, self.max_iterations)
+        # With no names for them, the first state and gain are freed as the solve goes on.
+        return problem, converge(
+            self.scheme.split(problem, self._mu(batch)),
+            concatenate([self._warm_start(request) for request in batch]),
+            self.tol,
+            self.max_iterations,
+        )
+
+    def _own(self, outcome: Outcome, index: int) -> Outcome:
+        return take(outcome, self.rows(index * self.channels))
 
     def _warm_start(self, request: _Request) -> State:
         known, position = request.known, request.position
+        if not known and request.track.first is not None:
+            return request.track.first
         if not known:
             return initial_state(take(self.problem, self._samples([request])), self._mu([request]))
         below = max((p for p in known if p <= position), default=min(known))
         above = min((p for p in known if p >= position), default=max(known))
         if below == above:
-            return known[below].state
+            return known[below].state()
         share = (position - below) / (above - below)
-        return map_tensors(lambda a, b: a.lerp(b, share), known[below].state, known[above].state)
+        return map_tensors(
+            lambda a, b: a.lerp(b, share), known[below].state(), known[above].state()
+        )
 
     def _record(self, batch: Sequence[_Request], problem: Problem, outcome: Outcome) -> None:
         samples = self._samples(batch)
@@ -148,7 +158,7 @@ class Runner:
             fit.neighbour_correlation(fit.residual(problem.likelihood, rate))
         )
         for index, (track, position, _) in enumerate(batch):
-            mu, own = track.curve.mu(position), take(outcome, self.rows(index * self.channels))
+            mu, own = track.curve.mu(position), self._own(outcome, index)
             if not math.isfinite(scores[index]):
                 raise ValueError(f"the criterion returned {scores[index]} at mu = {mu:.3g}")
             trial = track.curve.trials[position] = Trial(
@@ -166,8 +176,8 @@ class Runner:
                 observer(trial, own)
 
     def _keep(self, track: Track, position: float, outcome: Outcome) -> None:
-        track.kept[position] = outcome
-        if len(track.kept) > min(max(3, _PIXELS_KEPT_PER_SAMPLE // self.pixels), 16):
+        track.kept[position] = Kept.of(outcome)
+        if len(track.kept) > most_kept(self.pixels):
             best = min((p for p in track.kept if p in track.curve.trials), key=track.curve.score)
             others = (p for p in track.kept if p not in (best, position))
             del track.kept[max(others, key=lambda p: abs(p - best))]

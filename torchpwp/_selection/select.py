@@ -164,6 +164,7 @@ class Options:
                     Curve(1.0, given)
                     if given
                     else Curve(starts[i], guard=guards[i] if guards and plan.whitens else None),
+                    first=guards[i].start if guards else None,
                 )
                 for i in group
             ]

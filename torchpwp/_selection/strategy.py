@@ -26,6 +26,7 @@ _SEARCHES: dict[str, Callable[..., Search]] = {
     "gradient": descent.descend,
 }
 METHODS = tuple(_SEARCHES)
+COLOURED = "no mu leaves a white residual"
 
 
 class Strategy(NamedTuple):
@@ -49,7 +50,11 @@ class Strategy(NamedTuple):
                 exact = track.curve.exact
                 # At a μ that the user forced, a coloured residual says nothing about the model.
                 if not exact or min(exact) < position < max(exact):
-                    found[row] = diagnose(take(runner.problem, [row]), image)
+                    found[row] = diagnose(
+                        take(runner.problem, [row]),
+                        image,
+                        refit=not _like_its_lead(track.curve, position),
+                    )
         if self.whitens and self.name == "risk":
             tracks, positions = risk_search.refine(runner, tracks, positions, observers)
         elif self.corrects:
@@ -67,16 +72,25 @@ class Strategy(NamedTuple):
         ]
 
 
+def _like_its_lead(curve: Curve, position: float) -> bool:
+    """Then the costly check of the geometry, which the slices share, need not be repeated."""
+    lead = curve.guard and curve.guard.lead
+    return bool(lead and curve.score(position) < 1.5 * lead.score)
+
+
 def _guarded(runner: Runner, track: Track, position: float) -> float:
     curve = track.curve
     if (guard := curve.guard) is None:
         return position
     last, lowest = curve.positions()[-1], min(curve.trials, key=curve.score)
-    if not (guard.trips(curve, position) or (lowest == last and guard.trips(curve, last))):
+    followed = position == guard.fallback and len(curve.trials) <= 2
+    if not (
+        followed or guard.trips(curve, position) or (lowest == last and guard.trips(curve, last))
+    ):
         return position
     curve.warnings.clear()
     curve.notes.append(
-        f"no mu leaves a white residual (W is {curve.score(lowest):.3g} at best), as is usual for "
+        f"{COLOURED} (W is {curve.score(lowest):.3g} at best), as is usual for "
         "a measured scan, so mu was set by the size of the noise"
     )
     runner.serve([(track, guard.fallback)] * (guard.fallback not in curve.trials))

@@ -24,7 +24,7 @@ _CACHED_PIXELS_PER_THREAD = 1 << 17
 
 
 def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
-    size = _cached_samples(splitting, state)
+    size = cached_samples(splitting, state)
     if size < len(state.x):
         parts = (slice(start, start + size) for start in range(0, len(state.x), size))
         return concatenate(
@@ -35,7 +35,7 @@ def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
     return state
 
 
-def _cached_samples(splitting: Splitting, state: State) -> int:
+def cached_samples(splitting: Splitting, state: State) -> int:
     """How many to iterate together. Deblurring waits on memory, so a few at a time is faster."""
     problem, x = splitting.problem, state.x
     if (

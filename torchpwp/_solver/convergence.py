@@ -10,15 +10,17 @@ from torch import Tensor
 from torchpwp._core.batches import map_tensors, per_sample, sample_mean, sample_rms, take
 from torchpwp._core.modes import readable
 from torchpwp._core.relaxation import RELAXATION
-from torchpwp._solver.backward import unrolled
+from torchpwp._solver.backward import cached_samples, unrolled
 from torchpwp._solver.iteration import iterate
-from torchpwp._solver.splitting import Splitting
+from torchpwp._solver.splitting import Penalties, Splitting, with_penalties
 from torchpwp._solver.state import State, feasible_image
 
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_MAX_ITERATIONS = 2000
 # Looking at the residuals synchronizes the device, so it is done only this often.
 _CHECK_EVERY = 10
+# The penalties change only so often, and then rest, since ADMM converges under fixed ones.
+_ADAPT_AT, _STEP = range(20, 500, 20), 3.0
 
 
 @dataclass(frozen=True)
@@ -30,22 +32,37 @@ class Outcome:
     residuals: Tensor  # (samples, 3): the change in x, the primal and the dual residual.
 
 
-@torch.no_grad()
 def converge(splitting: Splitting, state: State, tol: float, max_iterations: int) -> Outcome:
-    """A sample that meets `tol` leaves the batch, so it never depends on its neighbours."""
+    """A sample that meets `tol` leaves the batch, so it never depends on its neighbours.
+
+    Call it under `no_grad`. As a decorator, that would hold the first state to the end.
+    """
     active = torch.arange(len(state.x), device=state.x.device)
-    outcome = None
+    factors, outcome = splitting.mu.new_ones(len(active), 3), None
     for done in range(0, max_iterations, _CHECK_EVERY):
-        steps = min(_CHECK_EVERY, max_iterations - done)
-        earlier = state.x
-        before = unrolled(splitting, state, steps - 1)
+        steps, earlier = min(_CHECK_EVERY, max_iterations - done), state.x
+        at_once = cached_samples(splitting, state) < len(active)
+        for length in [steps - 1] if at_once else [1] * (steps - 1):
+            state = unrolled(splitting, state, length)
+        before = state
         state, force = iterate(splitting, before)
-        residuals = _residuals(splitting, earlier, before, state, force)
+        residuals, violations = _residuals(splitting, earlier, before, state, force)
+        del earlier, before, force
         converged = residuals.amax(1) <= tol
         if (channels := splitting.problem.regularizer.channels) > 1:
             converged = converged.view(-1, channels).all(1).repeat_interleave(channels)
         check_finite(residuals)
         last = done + steps == max_iterations
+        if splitting.adapts and not last and done in _ADAPT_AT and not residuals.is_meta:
+            wanted = _rebalanced(factors, residuals[:, :1], violations).where(
+                ~converged[:, None], factors
+            )
+            if not torch.equal(wanted, factors):
+                old, changes = splitting.penalties, (wanted / factors).unbind(1)
+                new = (
+                    beta * change for beta, change in zip(vars(old).values(), changes, strict=True)
+                )
+                splitting, factors = with_penalties(splitting, Penalties(*new)), wanted
         if not last and (residuals.is_meta or not converged.any()):
             continue
         count = torch.full_like(active, done + steps)
@@ -54,13 +71,17 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         if last or converged.all():
             break
         (remaining,) = torch.nonzero(~converged, as_tuple=True)
-        active, splitting, state = (
-            active[remaining],
-            take(splitting, remaining),
-            take(state, remaining),
-        )
+        active, factors = active[remaining], factors[remaining]
+        splitting, state = take(splitting, remaining), take(state, remaining)
     assert outcome is not None
     return outcome
+
+
+def _rebalanced(factors: Tensor, change: Tensor, violations: Tensor) -> Tensor:
+    """Stiffen a block whose constraint lags behind x, and loosen one that only holds x back."""
+    lags = (violations > 0.3 * change) & (violations > 0.3 * violations.amax(1, keepdim=True))
+    steps = torch.where(lags, _STEP, torch.where(violations < 0.1 * change, 1 / _STEP, 1.0))
+    return (factors * steps).clamp(_STEP**-4, _STEP**5)
 
 
 def _overwrite(outcome: Outcome, samples: Tensor, latest: Outcome) -> Outcome:
@@ -69,25 +90,29 @@ def _overwrite(outcome: Outcome, samples: Tensor, latest: Outcome) -> Outcome:
 
 def _residuals(
     splitting: Splitting, earlier: Tensor, before: State, state: State, force: Tensor
-) -> Tensor:
-    """Three relative measures. A stall makes the change small, but not the other two.
+) -> tuple[Tensor, Tensor]:
+    """Three relative measures, and each block's part of the second.
 
+    A stall makes the change small, but not the other two.
     Lengths are relative to the image's contrast, so that a bright pedestal cannot hide an error.
     """
     problem, penalties, x = splitting.problem, splitting.penalties, state.x
     noise = problem.noise
     contrast = sample_rms(x - per_sample(sample_mean(x), x)) + 0.1 * noise
     top = problem.operator_majorant.flatten(1).amax(1).sqrt()
-    violation = (
-        sample_rms(state.prior - before.prior) / penalties.prior
-        + sample_rms(state.data - before.data) / (penalties.data * top)
-        + sample_rms(state.positivity - before.positivity) / penalties.positivity
-    )
+    violations = torch.stack(
+        [
+            sample_rms(state.prior - before.prior) / penalties.prior,
+            sample_rms(state.data - before.data) / (penalties.data * top),
+            sample_rms(state.positivity - before.positivity) / penalties.positivity,
+        ],
+        1,
+    ) / (RELAXATION * contrast[:, None])
     # The prior's forces are at most about 1. Noise pulls on x with a force of μ / noise.
     pull = splitting.mu / noise
     imbalance = 0.1 * sample_rms(force) * (1 + pull).sqrt() / pull
     change = sample_rms(x - earlier) / contrast
-    return torch.stack([change, violation / (RELAXATION * contrast), imbalance], 1)
+    return torch.stack([change, violations.sum(1), imbalance], 1), violations
 
 
 def check_finite(values: Tensor) -> None:

@@ -20,10 +20,12 @@ def iterate(splitting: Splitting, state: State) -> tuple[State, Tensor]:
 
     # t₂ = Hx: the proximal map of μ · KL.
     data, push = problem.likelihood.update(operator.forward(x), state.data, mu, beta.data)
+    force = operator.adjoint(push)
+    del push
 
     # t₁ = Kx: shrinkage, for TV. t₃ = x: projection on x ≥ 0. Each adds its push to the force.
     prior, positivity, force = problem.regularizer.update(
-        x, state.prior, state.positivity, operator.adjoint(push), beta.prior, beta.positivity
+        x, state.prior, state.positivity, force, beta.prior, beta.positivity
     )
 
     # The x-update: exact, preconditioned or linearized, according to the gain.

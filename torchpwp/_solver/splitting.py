@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torchpwp._solver.problem import Problem
 from torchpwp._solver.protocols import OperatorProtocol
 
 UPDATES = ("auto", "exact", "preconditioned", "linearized")
+# A row for each block: the powers of the pull, the edges, the brightness and the peakedness.
+EXPONENTS = ((-0.5, -0.75, -0.12, -0.6), (-0.23, 0.47, -0.75, -1.1), (0.8, 0.18, -0.65, -1.8))
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Splitting:
     mu: Tensor
     penalties: Penalties
     image_gain: Tensor  # The relaxed inverse of a majorant of Σ βᵢMᵢᵀMᵢ, diagonal in the basis.
+    adapts: bool = False  # Whether a solve may change the penalties as it goes.
 
 
 @dataclass(frozen=True)
@@ -48,44 +52,52 @@ class Scheme:
 
     def split(self, problem: Problem, mu: Tensor) -> Splitting:
         if self.beta is None:
-            penalties = _balanced(problem, mu)
+            penalties = balanced(problem, mu)
         else:
             penalties = Penalties(*[torch.full_like(mu, self.beta)] * 3)
-        like = problem.operator_majorant
-        normal = (
-            per_sample(penalties.prior, like) * problem.prior_majorant
-            + per_sample(penalties.data, like) * problem.operator_majorant
-            + per_sample(penalties.positivity, like)
-        )
         if self.update == "linearized":
-            normal = per_sample(normal.flatten(1).amax(1), like)
-        return Splitting(problem, mu, penalties, RELAXATION / normal)
+            top = _normal(problem, penalties).flatten(1).amax(1)
+            return Splitting(problem, mu, penalties, per_sample(RELAXATION / top, problem.start))
+        adapts = self.beta is None and problem.regularizer.takes_any_penalty
+        return Splitting(problem, mu, penalties, RELAXATION / _normal(problem, penalties), adapts)
 
 
-def _balanced(problem: Problem, mu: Tensor) -> Penalties:
+def with_penalties(splitting: Splitting, penalties: Penalties) -> Splitting:
+    gain = RELAXATION / _normal(splitting.problem, penalties)
+    return replace(splitting, penalties=penalties, image_gain=gain)
+
+
+def _normal(problem: Problem, penalties: Penalties) -> Tensor:
+    like = problem.operator_majorant
+    return (
+        per_sample(penalties.prior, like) * problem.prior_majorant
+        + per_sample(penalties.data, like) * problem.operator_majorant
+        + per_sample(penalties.positivity, like)
+    )
+
+
+def balanced(
+    problem: Problem, mu: Tensor, exponents: Any = EXPONENTS, factors: Any = None
+) -> Penalties:
     """Each β is its block's natural unit, times a power law of four pure numbers.
 
-    So neither the count level nor the length unit matters. The exponents were fitted to the
-    error after 60 steps on denoising, deblurring and CT, from star fields to flat photographs.
+    So neither the count level nor the length unit matters. `experiments.penalties` refits the
+    exponents and the factors, to the error after 60 steps.
     """
     pull = (mu / problem.noise).clamp(3e-3, 300)  # The noise's force on a pixel; the prior's is ~1.
     brightness = (problem.level / problem.noise + 0.01).clamp_max(30)
-    edges, peaks = problem.edges, problem.peakedness
-    for_prior, data, positivity = problem.likelihood.penalty_factors
-    prior = for_prior * pull**-0.5 * edges**-0.75 * brightness**-0.12 * peaks**-0.6
+    peaks = problem.peakedness
+    prior, data, positivity = (
+        factor * pull ** own[0] * problem.edges ** own[1] * brightness ** own[2] * peaked ** own[3]
+        for factor, own, peaked in zip(
+            problem.likelihood.penalty_factors if factors is None else factors,
+            exponents,
+            (peaks, 1 + peaks / 4, 1 + peaks / 10),
+            strict=True,
+        )
+    )
     return Penalties(
         problem.regularizer.penalty(prior / problem.noise),
-        data
-        * pull**-0.23
-        * edges**0.47
-        * brightness**-0.75
-        * (1 + peaks / 4) ** -1.1
-        * mu
-        * problem.curvature,
-        positivity
-        * pull**0.8
-        * edges**0.18
-        * brightness**-0.65
-        * (1 + peaks / 10) ** -1.8
-        / problem.noise,
+        data * mu * problem.curvature,
+        positivity / problem.noise,
     )
