@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest import mock
@@ -14,47 +12,9 @@ from unittest import mock
 import torch
 
 import torchpwp as pwp
-from experiments import cases, peers, records
+from experiments import cases, jobs, peers, records
 from experiments.memory import in_fresh_process, peak_megabytes
-
-Work = Callable[[], object]
-Row = list[str]
-
-
-def seconds(work: Work, least: float = 0.0) -> float:
-    """The mean time of as many calls as fill `least` seconds."""
-    start, calls = time.perf_counter(), 0
-    while calls == 0 or time.perf_counter() - start < least:
-        work()
-        calls += 1
-    return (time.perf_counter() - start) / calls
-
-
-def race(*works: Work, rounds: int = 5) -> list[float]:
-    """Median times. The works take turns, so that a slow spell of the machine hits them all."""
-    for work in works:
-        work()
-    times = [[seconds(work, 0.2) for work in works] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
-
-
-def at_least(work: str, ours: float, peer: float, name: str, target: float | None) -> Row:
-    verdict = "" if target is None else f"≥ {target:g}×" + _missed(peer / ours >= target)
-    return [work, _time(ours), f"{peer / ours:.1f}× {name} ({_time(peer)})", verdict]
-
-
-def at_most(work: str, ours: float, peer: float, name: str, target: float | None) -> Row:
-    verdict = "" if target is None else f"≤ {target:g}" + _missed(ours / peer <= target)
-    ratio = f"{ours / peer:.{0 if ours > 100 * peer else 1}f}"
-    return [work, _time(ours), f"{ratio} {name} ({_time(peer)})", verdict]
-
-
-def _missed(met: bool) -> str:
-    return "" if met else ", **missed**"
-
-
-def _time(value: float) -> str:
-    return f"{1e3 * value:.3g} ms" if value < 1 else f"{value:.{1 if value < 100 else 0}f} s"
+from experiments.timing import Row, Work, at_least, at_most, duration, missed, race, seconds
 
 
 def our_pair(scan: pwp.FanBeam, batch: int = 1) -> Work:
@@ -94,9 +54,14 @@ def cold_and_cached(function: Callable[[], float]) -> list[float]:
 def ct_rows(work: Path) -> Iterator[Row]:
     scan, skew = cases.paper_scan(), cases.paper_scan(views=181, offset=0.3)
     ours, astra = race(our_pair(scan), peers.astra_pair(scan))
-    yield at_least("Projection + back-projection, the paper's fan beam", ours, astra, "ASTRA", 30)
+    yield at_least("Projection + back-projection, the paper's fan beam", ours, astra, "ASTRA", 40)
+    with mock.patch.dict(os.environ, TORCHPWP_KERNELS="0"):
+        (plain,) = race(our_pair(scan), rounds=3)
+    yield at_most("The same, as plain tensor code", plain, ours, "times the kernels", 6)
     if (deepinv := peers.deepinv_pair(scan)) is not None:
-        yield at_least("The same", *race(our_pair(scan), deepinv, rounds=3), "deepinv", None)
+        yield at_least(
+            "The kernels again", *race(our_pair(scan), deepinv, rounds=3), "deepinv", None
+        )
     one, eight, peer = race(our_pair(skew), our_pair(skew, 8), peers.astra_pair(skew))
     yield at_least("With no symmetry (181 views, offset)", one, peer, "ASTRA", 8)
     yield at_least("With no symmetry, per image of 8", eight / 8, peer, "ASTRA", 20)
@@ -109,7 +74,7 @@ def ct_rows(work: Path) -> Iterator[Row]:
         row[0],
         f"{row[1]}, {megabytes:.0f} MB",
         row[2],
-        f"{row[3]}; 1.5 GB{_missed(megabytes < 1500)}",
+        f"{row[3]}; 1.5 GB{missed(megabytes < 1500)}",
     ]
     steps = records.remembered(
         work, "linearized", lambda: peers.linearized_iterations(paper_ct(), 0.138)
@@ -215,7 +180,7 @@ def scale_rows() -> Iterator[Row]:
             yield [
                 f"{kind}, {batch}×{side}×{side}",
                 work,
-                _time(taken),
+                duration(taken),
                 f"{taken / base:.1f}×",
                 f"{megabytes:.0f}",
             ]
@@ -229,19 +194,24 @@ def large_rows() -> Iterator[Row]:
         f"{megabytes:.0f}",
     ]
     taken, megabytes = in_fresh_process(large_selection)
-    yield ["`reconstruct`, 2048×2048 deblurring", _time(taken), f"{megabytes:.0f}"]
+    yield ["`reconstruct`, 2048×2048 deblurring", duration(taken), f"{megabytes:.0f}"]
 
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--only", choices=["speed", "physics", "scale", "large"])
+    parser.add_argument("--only", choices=["speed", "jobs", "physics", "scale", "large"])
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "2"
     torch.set_num_threads(2)
+    print(f"Vector instructions: {torch.backends.cpu.get_cpu_capability()}")
     tables = {
         "speed": (
             ["Work", "Time", "Against its peer", "Target"],
             lambda: [*ct_rows(options.work / "benchmark"), *deblurring_rows()],
+        ),
+        "jobs": (
+            ["Job", "Time", "Against its peer", "Target", "SNR, dB"],
+            lambda: jobs.rows(options.work / "jobs", options.data),
         ),
         "physics": (["Work", "Time", "Against its peer", "Target"], physics_rows),
         "scale": (["Problem", "Work", "Iteration", "Growth", "Added memory, MB"], scale_rows),

@@ -11,24 +11,25 @@ import torchpwp as pwp
 from experiments import cases
 
 
-def astra_pair(scan: pwp.FanBeam) -> Callable[[], object]:
-    """A projection and a back-projection with ASTRA's CPU projector, which uses one thread."""
+def astra_pair(scan: pwp.FanBeam | pwp.ParallelBeam, cuda: bool = False) -> Callable[[], object]:
+    """A projection and a back-projection with ASTRA. Its CPU projector uses one thread."""
     import astra
 
     height, width = scan.image_shape
     x, y = width * scan.pixel_size / 2, height * scan.pixel_size / 2
+    fan = isinstance(scan, pwp.FanBeam)
     rays = astra.create_proj_geom(
-        "fanflat",
+        "fanflat" if fan else "parallel",
         scan.detector_size,
         scan.detectors,
         np.array(scan.angles),
-        scan.source_distance,
-        scan.detector_distance,
+        *((scan.source_distance, scan.detector_distance) if fan else ()),
     )
     if scan.detector_offset:
         rays = astra.geom_postalignment(rays, scan.detector_offset)
     volume = astra.create_vol_geom(height, width, -x, x, -y, y)
-    operator = astra.OpTomo(astra.create_projector("line_fanflat", rays, volume))
+    kind = "cuda" if cuda else "line_fanflat" if fan else "line"
+    operator = astra.OpTomo(astra.create_projector(kind, rays, volume))
     image = np.ones(scan.image_shape, np.float32)
     return lambda: operator.BP(operator.FP(image))
 
@@ -100,23 +101,44 @@ def line_integrals(case: cases.Case) -> torch.Tensor:
     return -torch.log(case.counts.clamp_min(0.5) / case.model.flux)
 
 
-def best_svmbir(case: cases.Case) -> torch.Tensor:
-    """A parallel beam, with transmission weights, at the best of several sharpnesses."""
+def svmbir_slices(
+    scan: pwp.ParallelBeam, transmission: np.ndarray, sharpness: float = 0
+) -> torch.Tensor:
+    """One solve, with transmission weights. `transmission` is (views, slices, detectors)."""
     import svmbir
 
-    scan, sinogram = case.model.operator.geometry, line_integrals(case).numpy()[:, None]
-    images = (
-        svmbir.recon(
-            sinogram,
-            -np.array(scan.angles) - np.pi / 2,
-            weights=case.counts.numpy()[:, None] / float(case.model.flux),
-            num_rows=scan.image_shape[0],
-            num_cols=scan.image_shape[1],
-            delta_channel=scan.detector_size,
-            delta_pixel=scan.pixel_size,
-            sharpness=sharpness,
-            verbose=0,
-        )[0]
-        for sharpness in (-3, -2, -1, 0, 1)
+    images = svmbir.recon(
+        -np.log(transmission),
+        -np.array(scan.angles) - np.pi / 2,
+        weights=transmission,
+        num_rows=scan.image_shape[0],
+        num_cols=scan.image_shape[1],
+        delta_channel=scan.detector_size,
+        delta_pixel=scan.pixel_size,
+        center_offset=-scan.detector_offset,
+        sharpness=sharpness,
+        verbose=0,
     )
-    return max((torch.tensor(image) for image in images), key=lambda x: cases.snr(x, case.truth))
+    return torch.tensor(images)
+
+
+def best_svmbir(case: cases.Case) -> torch.Tensor:
+    """At the best of several sharpnesses."""
+    scan, seen = case.model.operator.geometry, torch.exp(-line_integrals(case)).numpy()[:, None]
+    images = (svmbir_slices(scan, seen, sharpness)[0] for sharpness in (-3, -2, -1, 0, 1))
+    return max(images, key=lambda x: cases.snr(x, case.truth))
+
+
+def lucy_in_3d(name: str, counts: torch.Tensor, psf: torch.Tensor, steps: int) -> torch.Tensor:
+    """Richardson–Lucy by a library, with mirrored margins, as our model has."""
+    margin = max(psf.shape) - 1
+    padded, kernel = np.pad(counts.numpy(), margin, "symmetric"), psf.numpy()
+    if name == "scikit-image":
+        from skimage.restoration import richardson_lucy
+
+        image = richardson_lucy(padded, kernel, steps, clip=False)
+    else:
+        from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+
+        image = doRLDeconvolutionFromNpArrays(padded, kernel, niter=steps, method="cpu")
+    return torch.tensor(image[(slice(margin, -margin),) * 3]).float()

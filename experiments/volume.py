@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from skimage.restoration import richardson_lucy
 from torch import Tensor
 
 import torchpwp as pwp
-from experiments import cases, records
+from experiments import cases, peers, records
 
 SHAPE, SPACING, SIGMAS, BACKGROUND = (32, 128, 128), (2, 1, 1), (2.0, 1.5, 1.5), 0.5
 
@@ -25,19 +24,22 @@ def nuclei() -> Tensor:
     return torch.tensor(volume).float()
 
 
+def psf() -> Tensor:
+    return pwp.gaussian_psf((13, 11, 11), SIGMAS)
+
+
 def main() -> None:
     options = records.parser(__doc__).parse_args()
-    truth, psf = nuclei(), pwp.gaussian_psf((13, 11, 11), SIGMAS)
-    model = pwp.Emission(pwp.Blur(psf), background=BACKGROUND)
+    truth, kernel = nuclei(), psf()
+    model = pwp.Emission(pwp.Blur(kernel), background=BACKGROUND)
     counts = model.sample(truth, torch.Generator().manual_seed(0))
     whole = pwp.reconstruct(counts, model, pwp.TotalVariation(spacing=SPACING))
-    sliced = pwp.reconstruct(counts, pwp.Emission(pwp.Blur(psf.sum(0)), background=BACKGROUND))
+    sliced = pwp.reconstruct(counts, pwp.Emission(pwp.Blur(kernel.sum(0)), background=BACKGROUND))
 
-    # Mirrored margins and a subtracted background give Richardson–Lucy what our model knows.
-    padded, lucy = np.pad(counts.numpy(), 12, "symmetric"), {}
+    lucy = {}
     for steps in 2, 4, 6, 8, 11, 15, 20, 30:
-        image = richardson_lucy(padded, psf.numpy(), steps, clip=False)[12:-12, 12:-12, 12:-12]
-        lucy[steps] = cases.snr(torch.tensor(image - BACKGROUND).clamp_min(0), truth)
+        image = peers.lucy_in_3d("scikit-image", counts, kernel, steps)
+        lucy[steps] = cases.snr((image - BACKGROUND).clamp_min(0), truth)
     steps = max(lucy, key=lucy.__getitem__)
     rows = {
         "The counts": cases.snr(counts - BACKGROUND, truth),
