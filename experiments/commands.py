@@ -74,7 +74,7 @@ def striped_scan(folder: Path, slices: int) -> tuple[Path, torch.Tensor, str, pw
         scan = scans.discs(np.random.default_rng(1), 640, 181, offset=24.0, radius=radius)
         views.append(rng.poisson(5000 * rng.normal(1, 0.01, 640) * scan.transmission))
         truths.append(scan.truth)
-    np.savetxt(angles := folder / "angles.txt", np.degrees(scan.geometry.angles))
     file = saved(folder, "scan", np.stack(views, 1).astype(np.uint16))
+    np.savetxt(angles := folder / "angles.txt", np.degrees(scan.geometry.angles))
     options = f"--angles {angles} --flux 5000 --center auto"
     return file, torch.stack(truths), options, scan.geometry

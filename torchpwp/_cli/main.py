@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -138,6 +139,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def start() -> None:
     """`main` as a process of its own. Collecting garbage would take a quarter of a small job."""
     gc.set_threshold(100_000)
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():  # Large tensors then fault less often.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         main()
     finally:

@@ -1,12 +1,16 @@
-"""Work round two habits of glibc's allocator. Elsewhere these do nothing."""
+"""Work round some habits of glibc's allocator. Elsewhere these do nothing."""
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import sys
+from collections.abc import Iterator
 
 import torch
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # Options of mallopt.
 
 
 def return_free_pages() -> None:
@@ -23,3 +27,21 @@ def keep_temporaries() -> None:
     It is never written to, and takes no memory.
     """
     torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
+
+
+@contextlib.contextmanager
+def without_holes() -> Iterator[None]:
+    """Arrays of 4 to 32 MB leave holes in the heap that double a solve's memory. Map them apart.
+
+    That costs a fifth more time. It ends where `keep_temporaries` would leave the allocator.
+    """
+    option = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if option is None:
+        yield
+        return
+    option(_TRIM_THRESHOLD, 64 << 20)
+    option(_MMAP_THRESHOLD, 4 << 20)
+    try:
+        yield
+    finally:
+        option(_MMAP_THRESHOLD, 32 << 20)

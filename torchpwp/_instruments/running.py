@@ -11,6 +11,7 @@ from typing import Any
 
 import torchpwp as pwp
 from torchpwp._core.checks import check_number
+from torchpwp._core.heap import without_holes
 from torchpwp._core.ranks import Ranks, joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments import report, tiles
@@ -25,6 +26,7 @@ from torchpwp._selection.curve import Lead
 
 _SLICES_FOR_A_SHARED_MU = 5
 _SLICES_FOR_A_PRIOR = 3
+_MANY_PIXELS = 1 << 21
 
 
 def run(
@@ -57,7 +59,11 @@ def solve(
         check_number(settings.mu, "--mu")
     prior = named_prior(settings.prior)
     job.spacing = voxel_size(settings, job.measurement.stack, job.notes)
-    with watch(count * len(job.tiling or [None]), ranks.rank) as bar:
+    large = math.prod(job.measurement.stack.sample_shape) >= _MANY_PIXELS
+    with (
+        without_holes() if large else contextlib.nullcontext(),
+        watch(count * len(job.tiling or [None]), ranks.rank) as bar,
+    ):
         solver = Solver(job, prior, bar, settings.mu)
         shared = settings.center == "auto" or settings.shared_mu or prior == "auto"
         if ranks.rank == 0 and shared and not parts.has("common"):

@@ -16,6 +16,7 @@ from torchpwp._calibration.extent import widened
 from torchpwp._calibration.sinogram import Sinogram, coarse_noise_factor
 from torchpwp._core import checks
 from torchpwp._core.batches import take
+from torchpwp._criteria import fit
 from torchpwp._criteria.whiteness import WhitenessLoss
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._models.emission import EmissionLikelihood
@@ -162,7 +163,8 @@ class Task:
         score = float(selection.scores[(selection.mus - selection.mu).abs().argmin()])
         coloured = any(note.startswith(COLOURED) for note in selection.notes)
         usual = coloured or (abs(position) < 5 and not selection.warnings)
-        return Lead(round(8 * position) / 8, score, coloured) if usual else None
+        correlation = float(fit.neighbour_correlation(selection.residual[None]))
+        return Lead(round(8 * position) / 8, score, coloured, correlation) if usual else None
 
     def _summary(self, problem: Problem, choices: list[Choice]) -> Selection:
         for sample, notes in enumerate(self.notes):

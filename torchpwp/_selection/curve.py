@@ -50,6 +50,7 @@ class Lead(NamedTuple):
     position: float
     score: float
     coloured: bool  # No μ left a white residual.
+    correlation: float
 
 
 class Guard(NamedTuple):

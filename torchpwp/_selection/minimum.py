@@ -12,6 +12,7 @@ REACH = 20  # Octaves from the first guess, beyond which nothing is tried.
 _GUARDED_REACH = 2  # Octaves, for a scan whose residual is never white.
 _HOPELESS = 12.0  # A W that no nearby μ will bring down to white.
 _STILL_FALLING = 0.95  # Over an octave.
+_ALIKE = 4.0  # Residuals whose correlations are this close call for the same μ.
 _FLAT = 5e-4  # A relative change of the score this small is no change.
 _BARRIER = 1.02  # A ridge lower than this does not separate two minima.
 _OCTAVES_PAST_A_DOUBTFUL_MINIMUM = 5
@@ -227,6 +228,8 @@ def _follow(curve: Curve, guard: Guard) -> Generator[list[float], None, float | 
         if curve.score(best) > max(guard.white, (guard.white + lead.score) / 2):
             return best
     elif curve.score(best) <= guard.white:
+        if abs(curve.trials[best].correlation - lead.correlation) < _ALIKE:
+            return best
         for step in 0.5, -0.5:
             while best + step not in curve.trials and abs(best - lead.position) < 2:
                 yield [best + step]
