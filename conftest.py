@@ -1,5 +1,6 @@
 import importlib.util
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,13 @@ settings.load_profile("quick")
 collect_ignore = (
     [] if importlib.util.find_spec("deepinv") else ["torchpwp/interop/_deepinv_modules.py"]
 )
+
+if not importlib.util.find_spec("triton"):
+    kernels = Path(pwp.__file__).parent.glob("_kernels/gpu/*.py")
+    collect_ignore += [str(path) for path in kernels if path.stem != "trust"]
+    collect_ignore += ["tests/kernels/compiling.py"]
+elif not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported.
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -13,23 +13,25 @@ from torch import Tensor
 
 import torchpwp as pwp
 from torchpwp._cli.progress import progress_bar
+from torchpwp._core.devices import checked_device
 from torchpwp._io.atomic import check_outputs, replacing
 
 _SIGNATURE = "torchpwp demo"
 
 
-def run_demo(folder: Path, *, force: bool) -> None:
+def run_demo(folder: Path, device_name: str, *, force: bool) -> None:
+    device = checked_device(device_name)
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / "deblurring.png", folder / "ct.png"]
     check_outputs([path for path in paths if not _is_demo_figure(path)], [], force=force)
     generator = torch.Generator().manual_seed(0)
 
-    photo = 20 * _halved(torch.from_numpy(skimage.data.camera()) / 255)
+    photo = 20 * _halved(torch.from_numpy(skimage.data.camera()) / 255).to(device)
     camera = pwp.Emission(pwp.Blur(pwp.gaussian_psf(7, 1.0)), background=0.1)
     counts = camera.sample(photo, generator)
     _solve("Deblurring", counts, camera, truth=photo, before=counts - 0.1, path=paths[0])
 
-    phantom = _halved(torch.from_numpy(skimage.data.shepp_logan_phantom()).float())
+    phantom = _halved(torch.from_numpy(skimage.data.shepp_logan_phantom()).float()).to(device)
     angles = torch.arange(180) * math.pi / 180
     radon = pwp.Radon(
         pwp.ParallelBeam((200, 200), angles, 256, pixel_size=0.05, detector_size=0.05)

@@ -35,11 +35,12 @@ def cli() -> None:
     help="The folder for the figures.",
 )
 @click.option("--force", is_flag=True, help="Overwrite files there that the demo did not write.")
-def demo(output: Path, force: bool) -> None:
+@options.device
+def demo(output: Path, force: bool, device: str) -> None:
     """Deblur a photograph and reconstruct a CT slice, from simulated counts."""
     from torchpwp._cli.demo import run_demo
 
-    run_demo(output, force=force)
+    run_demo(output, device, force=force)
 
 
 @cli.command()

@@ -114,6 +114,13 @@ camera = _group(
     option("--mask", type=FILE, help="Zero where a pixel is to be left out."),
     option("--saturation", type=NUMBER, help="Leave out pixels at or above this raw value."),
 )
+device = option(
+    "--device",
+    metavar="NAME",
+    default="cpu",
+    show_default=True,
+    help="Where to compute: cpu, cuda, cuda:1 or mps. Under torchrun, cuda is each rank's own GPU.",
+)
 output = _group(
     option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The result."),
     option("--force", is_flag=True, help="Overwrite existing outputs."),
@@ -124,6 +131,7 @@ output = _group(
         help="Such as 8G. A larger image is solved in tiles, and a larger scan refused.  "
         "[default: the machine's memory]",
     ),
+    device,
 )
 selection = _group(
     option("--mu", type=NUMBER, help="Use this weight, and do not search."),

@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchpwp as pwp
 from torchpwp._cli.progress import progress_bar
+from torchpwp._core.devices import checked_device
 from torchpwp._core.ranks import joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments.frames import array_files, read_samples, together
@@ -31,6 +32,7 @@ def run(
     logdir: Path | None,
     max_memory: float | None,
 ) -> None:
+    device = checked_device(instrument_options["device"])
     scan = any(
         instrument_options[name] is not None
         for name in ("geometry", "angles", "flux", "center", "rows")
@@ -49,18 +51,18 @@ def run(
     training_options["prior"] = None if start is None else trainable_prior(start)
     samples, operator = read_samples(jobs, max_memory, _warn)
     truths = (
-        [sample.counts for sample in read_samples(references, max_memory, _warn)[0]]
+        [sample.counts.to(device) for sample in read_samples(references, max_memory, _warn)[0]]
         if truth
         else None
     )
-    frames, model = together(samples, operator)
+    frames, model = together([sample.to(device) for sample in samples], operator)
     if truths is not None and isinstance(frames, Tensor):
         training_options["truth"] = torch.stack(truths)
     else:
         training_options["truth"] = truths
     state = output.with_name(f".{output.name[:60]}.parts")
     with (
-        joined() as ranks,
+        joined(device) as ranks,
         summary_writer(logdir if ranks.rank == 0 else None) as writer,
         progress_bar("Training", training_options["steps"], hidden=ranks.rank > 0) as bar,
     ):

@@ -59,7 +59,7 @@ def check_values(tensor: Tensor, name: str, *, sign: str = "any", advice: str = 
     values = readable(tensor)
     if values is None or values.numel() == 0:
         return
-    low, high = (float(bound) for bound in torch.aminmax(values))
+    low, high = torch.stack(torch.aminmax(values)).tolist()
     if math.isnan(low):
         fault = f"must be finite, but holds NaN ({int(values.isnan().sum())} of {values.numel()})"
     elif math.isinf(low) or math.isinf(high):
@@ -78,7 +78,7 @@ def check_number(value: Any, name: str, *, sign: str = "positive", instead: str 
     tensor = as_tensor(value, name)
     if tensor.numel() != 1 or tensor.dtype == torch.bool:
         raise ValueError(f"{name} must be a single number, not {value!r}")
-    check_values(tensor.double(), name, sign=sign)
+    check_values(tensor.cpu().double(), name, sign=sign)
     warn_if_detached(tensor, name, instead)
     return float(tensor.detach())
 

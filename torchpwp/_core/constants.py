@@ -2,14 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchpwp._core.checks import as_float
+from torchpwp._core.devices import is_full_featured
 
 Module = TypeVar("Module", bound=nn.Module)
+
+
+class Movable(nn.Module):
+    """Plain numbers are kept in float64. On the way to a device that lacks it, they are rounded."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        target = fn(torch.zeros(0, dtype=torch.float32, device="cpu"))
+        if target.dtype == torch.float32 and not is_full_featured(target.device):
+            for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
+                self._buffers[name] = _narrowed(buffer, target.device)
+        return super()._apply(fn, recurse)
+
+
+def _narrowed(tensor: Tensor, device: torch.device) -> Tensor:
+    return (
+        tensor.float() if tensor.dtype == torch.float64 and not is_full_featured(device) else tensor
+    )
+
+
+def on_device(module: Module, device: torch.device) -> Module:
+    """The module, or a twin of it on `device`. Gradients reach the module, which stays put."""
+    own = (*module.parameters(), *module.buffers())
+    if all(tensor.device == device for tensor in own):
+        return module
+    twin = shallow_copy(module)
+    stores: tuple[Any, ...] = twin._parameters, twin._buffers
+    for tensors in stores:
+        for name, tensor in tensors.items():
+            tensors[name] = tensor if tensor is None else _narrowed(tensor, device).to(device)
+    twin._modules = {k: v if v is None else on_device(v, device) for k, v in twin._modules.items()}
+    return twin
 
 
 def register(module: nn.Module, name: str, value: Any) -> Tensor:

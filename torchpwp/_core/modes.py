@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 Result = TypeVar("Result")
+_ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)
 
 
 def transformed() -> bool:
@@ -21,11 +22,7 @@ def transformed() -> bool:
 
 def is_ordinary(tensor: Tensor) -> bool:
     """False for the fake, batched and other wrapped tensors that have no memory to read."""
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and not tensor.is_meta
-        and torch._C._has_storage(tensor)
-    )
+    return type(tensor) in _ORDINARY and not tensor.is_meta and torch._C._has_storage(tensor)
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:
@@ -54,7 +51,7 @@ def building_constants() -> Iterator[None]:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type):
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 

@@ -9,7 +9,10 @@ import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 import torch.distributed as dist
+
+from torchpwp._core.devices import made_current
 
 
 class Ranks(NamedTuple):
@@ -22,16 +25,22 @@ class Ranks(NamedTuple):
 
 
 @contextlib.contextmanager
-def joined(backend: str = "gloo") -> Iterator[Ranks]:
-    """Use the caller's process group if there is one. Otherwise make one for the duration."""
+def joined(device: torch.device | None = None) -> Iterator[Ranks]:
+    """Use the caller's process group if there is one. Otherwise make one for the duration.
+
+    `device` is that of the tensors that the ranks will exchange, if any.
+    """
+    device = device or torch.device("cpu")
     own = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
-    if own:
-        # One rank may wait for hours while another finishes its slices.
-        dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
-    try:
-        active = dist.is_available() and dist.is_initialized()
-        yield Ranks(dist.get_rank(), dist.get_world_size()) if active else Ranks(0, 1)
-    finally:
+    with made_current(device):
         if own:
-            gc.collect()  # A DistributedDataParallel that outlives its group can deadlock.
-            dist.destroy_process_group()
+            backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
+            # One rank may wait for hours while another finishes its slices.
+            dist.init_process_group(backend, timeout=datetime.timedelta(days=1))
+        try:
+            active = dist.is_available() and dist.is_initialized()
+            yield Ranks(dist.get_rank(), dist.get_world_size()) if active else Ranks(0, 1)
+        finally:
+            if own:
+                gc.collect()  # A DistributedDataParallel that outlives its group can deadlock.
+                dist.destroy_process_group()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpwp._core import checks
+from torchpwp._core.devices import is_full_featured
 from torchpwp._core.fft import fast_length
 from torchpwp._core.modes import full_precision
 
@@ -35,7 +36,7 @@ def whiteness(z: Any, *, ndim: int = 2) -> Tensor:
 def precise_whiteness(z: Tensor, ndim: int) -> Tensor:
     """W, summed in float64: near its minimum it varies in the fourth digit."""
     # By Parseval. The real FFT holds each column but the first and the Nyquist one only once.
-    wide = torch.float32 if z.device.type == "mps" else torch.float64
+    wide = torch.float64 if is_full_featured(z.device) else torch.float32
     lengths, by_column = _lengths(z, ndim), []
     for power in _power_spectrum(z, ndim):
         rows = power.reshape(*power.shape[:-ndim], -1, power.shape[-1])

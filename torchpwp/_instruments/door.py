@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from torchpwp._core import checks
+from torchpwp._core.devices import checked_device
 from torchpwp._core.modes import to_numpy
 from torchpwp._core.ranks import Ranks
 from torchpwp._instruments import job, running
@@ -96,6 +98,7 @@ def restore(
     debias: bool = True,
     logdir: Any = None,
     max_memory: float | str | None = None,
+    device: str | torch.device = "cpu",
 ) -> Restoration:
     """Deblur counts, or denoise them if no PSF is given. See `torchpwp restore --help`.
 
@@ -137,6 +140,7 @@ def ct(
     debias: bool = True,
     logdir: Any = None,
     max_memory: float | str | None = None,
+    device: str | torch.device = "cpu",
 ) -> Restoration:
     """Reconstruct slices from the counts of a scan. See `torchpwp ct --help`.
 
@@ -148,6 +152,7 @@ def ct(
 
 
 def _run(logdir: Any, max_memory: float | str | None, **given: Any) -> Restoration:
+    given["device"] = str(checked_device(given["device"]))
     settings = Settings(**{k: _converted(k, v) for k, v in given.items()})
     limit = bytes_in(max_memory) if isinstance(max_memory, str) else max_memory
     with contextlib.ExitStack() as files:
@@ -197,7 +202,7 @@ def _converted(name: str, value: Any) -> Any:
     if name == "geometry" and not isinstance(value, Geometry):
         raise TypeError(f"geometry must be a file, a ParallelBeam or a FanBeam, not {value!r}")
     if name in ("sigma", "spacing", "wavelength", "angles"):
-        return tuple(checks.as_float(value, name).double().flatten().tolist())
+        return tuple(checks.as_float(value, name).cpu().double().flatten().tolist())
     if name in ("center", "saturation", "mu", "na", "refractive_index", "pinhole"):
         return checks.check_number(value, name, sign="any")
     if name == "rows":

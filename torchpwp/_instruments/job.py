@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 
 import torchpwp as pwp
+from torchpwp._core.devices import checked_device
 from torchpwp._instruments.axis import Axis, find_axis
 from torchpwp._instruments.measurement import Measurement
-from torchpwp._instruments.memory import plan_memory
+from torchpwp._instruments.memory import available_memory, plan_memory
 from torchpwp._instruments.psf import blurred
 from torchpwp._instruments.scan import scanned
 from torchpwp._instruments.settings import Settings
@@ -39,6 +41,7 @@ class Job:
     measurement: Measurement
     operator: pwp.LinearOperator
     notes: list[str]
+    device: torch.device
     warnings: list[str] = field(default_factory=list)
     spacing: tuple[float, ...] | None = None
     by_channel: Sequence[pwp.LinearOperator] = ()  # In place of `operator`, if they differ.
@@ -61,6 +64,8 @@ def open_job(
     settings: Settings, files: contextlib.ExitStack, limit: float | None, *, whole: bool = False
 ) -> Job:
     """Read headers and calibration, but no counts unless the gain is to come from them."""
+    device = checked_device(settings.device)
+    limit = limit or available_memory(device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         source = settings.counts.open(files)
@@ -74,7 +79,9 @@ def open_job(
         measurement = Measurement(settings, stack, files, notes)
     cautions = list(dict.fromkeys(str(w.message) for w in caught)) + measurement.warnings
     by_channel = operators * (len(operators) > 1)
-    return Job(settings, measurement, operators[0], notes, cautions, None, by_channel, tiling)
+    return Job(
+        settings, measurement, operators[0], notes, device, cautions, None, by_channel, tiling
+    )
 
 
 def find_center(job: Job) -> dict[str, Any]:

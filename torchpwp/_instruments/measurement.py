@@ -27,6 +27,9 @@ class Sample(NamedTuple):
     warnings: list[str]
     transmission: bool = False
 
+    def to(self, device: torch.device) -> Sample:
+        return Sample(*(own.to(device) if isinstance(own, Tensor) else own for own in self))  # type: ignore[arg-type]
+
     def model(self, operator: pwp.LinearOperator) -> pwp.Emission | pwp.Transmission:
         shared = {"background": self.background, "mask": self.mask, "read_noise": self.read_noise}
         if self.transmission:

@@ -72,12 +72,12 @@ def plan_memory(
     settings: Settings,
     stack: Stack,
     operators: Sequence[pwp.LinearOperator],
-    limit: float | None,
+    limit: float,
     *,
     held: int = 0,
 ) -> Tiling | None:
     """None if a whole slice fits. `held` counts samples that all stay in memory, for training."""
-    limit, whole = limit or machine_memory(), estimate(settings, stack, operators[0])
+    whole = estimate(settings, stack, operators[0])
     needed = whole.fixed + 16 * held * math.prod(stack.sample_shape) if held else whole.total
     if needed <= limit:
         return None
@@ -97,12 +97,15 @@ def plan_memory(
     )
 
 
-def machine_memory() -> float:
-    """This process's share of the machine's memory, or of its container's."""
+def available_memory(device: torch.device) -> float:
+    """This process's share of the machine's or the container's memory, and at most its GPU's."""
     total = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    share = total / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    if device.type == "cuda":
+        return min(share, torch.cuda.get_device_properties(device).total_memory)
+    return share
 
 
 def _maps(settings: Settings) -> int:

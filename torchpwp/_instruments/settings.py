@@ -107,6 +107,7 @@ class Settings:
     criterion: str = "whiteness"
     method: str = "auto"
     max_iterations: int = 2000
+    device: str = "cpu"
 
     @property
     def transmission(self) -> bool:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
+
 import torchpwp as pwp
+from torchpwp._core.batches import map_tensors
 from torchpwp._instruments.job import Job, Watcher
 from torchpwp._instruments.measurement import Sample
 from torchpwp._reconstruction.task import Task
@@ -31,6 +34,7 @@ class Solver:
     mean_weight: float | None = None
 
     def task(self, sample: Sample, index: int, writer: Any = None) -> Task:
+        sample = sample.to(self.job.device)
         settings, model = self.job.settings, sample.model(self.job.operator_of(index))
         criterion, method, grid = self._search()
         options = Options.checked(
@@ -53,7 +57,7 @@ class Solver:
     def solve(
         self, sample: Sample, index: int, writer: Any = None, *, leads: bool = False
     ) -> Solved:
-        settings, lead = self.job.settings, None
+        settings, sample, lead = self.job.settings, sample.to(self.job.device), None
         if settings.transmission and settings.calibrate:
             task = self.task(sample, index, writer).calibrated(self.prior)
             selection = task.solve(self.prior)
@@ -73,6 +77,7 @@ class Solver:
                 debias=settings.debias,
                 calibrate=False,
             )
+        selection = map_tensors(torch.Tensor.cpu, selection)
         return Solved(selection, with_the_cameras(sample, selection.warnings), lead)
 
     def _search(self) -> tuple[str, str, list[float] | None]:

@@ -13,23 +13,21 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS, ADDED = 2, None
+OUTPUTS, ADDED, GRADIENTS = 2, None, 5
 
 
-def forward(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> Tensors:
+def forward(inputs: Tensors, relaxation: float) -> Tensors:
     outputs = blank(inputs[0]), blank(inputs[0])
     arrays = _rows(*inputs[:3], *outputs)
-    numbers = _numbers(inputs, exposure, background, relaxation)
+    numbers = _numbers(inputs, relaxation)
     run_ranges(lambda *span: _forward(*arrays, numbers, *span), len(arrays[0]), 12 * arrays[0].size)
     return outputs
 
 
-def backward(
-    inputs: Tensors, grads: Tensors, exposure: Tensor, background: Tensor, relaxation: float
-) -> Tensors:
+def backward(inputs: Tensors, grads: Tensors, relaxation: float) -> Tensors:
     outputs = tuple(blank(inputs[0]) for _ in range(3))
     arrays = _rows(*inputs[:3], *grads, *outputs)
-    numbers = _numbers(inputs, exposure, background, relaxation)
+    numbers = _numbers(inputs, relaxation)
     sums = np.empty((len(arrays[0]), 2), numbers.dtype)
     run_ranges(
         lambda *span: _backward(*arrays, sums, numbers, *span), len(sums), 24 * arrays[0].size
@@ -46,8 +44,8 @@ def _rows(*tensors: Tensor) -> list[ndarray]:
     return [a.reshape(-1, length) for a in full]
 
 
-def _numbers(inputs: Tensors, exposure: Tensor, background: Tensor, relaxation: float) -> ndarray:
-    mu = array(inputs[3])
+def _numbers(inputs: Tensors, relaxation: float) -> ndarray:
+    mu, exposure, background = array(inputs[3]), inputs[5], inputs[6]
     numbers = np.empty((len(inputs[0]), 6), mu.dtype)
     numbers[:, 0], numbers[:, 1] = mu, array(inputs[4])
     numbers[:, 2], numbers[:, 3] = array(exposure).ravel(), array(background).ravel()

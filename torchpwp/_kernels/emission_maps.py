@@ -11,7 +11,7 @@ from torchpwp._kernels.emission import multiplier
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS = 2
+OUTPUTS, GRADIENTS = 2, 0
 
 
 def forward(inputs: Tensors, relaxation: float) -> Tensors:

@@ -4,8 +4,10 @@ A kernel is a module with `forward(inputs, *constants)`, `backward(saved, grads,
 
 - `OUTPUTS`: how many of `forward`'s results are outputs. The rest are saved for `backward`.
 - `ADDED`: the index of an input that is only added to an output, so need not be kept, or None.
+- `GRADIENTS`: how many of the first inputs `backward` serves. With 0 it needs neither of those.
 
-A kernel with no `backward` serves only where no gradient is needed.
+A Triton kernel also has `example(draw, *constants)`, the inputs of its self-check. So the plain
+code must depend on nothing but the inputs and the constants.
 """
 
 from __future__ import annotations
@@ -19,32 +21,61 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpwp._core.modes import needs_grad
-from torchpwp._kernels.dispatch import can_compile, can_fuse
+from torchpwp._core.modes import is_ordinary, needs_grad, transformed
+from torchpwp._kernels.dispatch import can_compile
+from torchpwp._kernels.gpu import trust
 
 Tensors = tuple[Tensor, ...]
+Plain = Callable[..., Tensors]
 
 
-def fused(name: str, plain: Callable[..., Tensors], inputs: Tensors, *constants: Any) -> Tensors:
+class Kernels(NamedTuple):
+    """A block's modules, in `_kernels` and in `_kernels.gpu`."""
+
+    cpu: str | None
+    gpu: str | None
+
+
+def fused(names: Kernels, plain: Plain, inputs: Tensors, *constants: Any) -> Tensors:
     """The value of `plain(*inputs)`. Gradients reach the inputs, and not the constants."""
-    kernel = _kernel_for(name, inputs)
-    if kernel is None:
+    kernel = _kernel_for(names, plain, inputs, constants)
+    if kernel is None or needs_grad(*inputs[kernel.GRADIENTS :]):
         return plain(*inputs)
     if needs_grad(*inputs):
-        if not hasattr(kernel, "backward"):
-            return plain(*inputs)
         return _Fused.apply(_Fusion(plain, kernel, constants), *inputs)
     return kernel.forward(inputs, *constants)[: kernel.OUTPUTS]
 
 
-def _kernel_for(name: str, inputs: Tensors) -> ModuleType | None:
-    """The one place that chooses by device."""
-    return _cpu_kernel(name) if can_fuse(*inputs) else None
+def _kernel_for(
+    names: Kernels, plain: Plain, inputs: Tensors, constants: tuple[Any, ...]
+) -> ModuleType | None:
+    """The one place that chooses by device. No kernel has a forward mode or a `vmap` rule."""
+    if torch.compiler.is_compiling() or transformed():
+        return None
+    if names.gpu is not None and trust.wanted(*inputs):
+        name, device = f"gpu.{names.gpu}", inputs[0].device
+        compare = functools.partial(_beside_plain_code, name, plain, constants, device)
+        if trust.trusted(device, (name, constants), compare):
+            return _module(name)
+    return _module(names.cpu) if names.cpu is not None and can_compile(*inputs) else None
 
 
 @functools.cache
-def _cpu_kernel(name: str) -> ModuleType:
+def _module(name: str) -> ModuleType:
     return importlib.import_module(f"torchpwp._kernels.{name}")
+
+
+def _beside_plain_code(
+    name: str, plain: Plain, constants: tuple[Any, ...], device: torch.device
+) -> trust.Pairs:
+    kernel, draw = _module(name), trust.noise(device)
+    inputs = tuple(own.clone() for own in kernel.example(draw, *constants))
+    leaves = [own.requires_grad_() for own in inputs[: kernel.GRADIENTS]]
+    with torch.enable_grad():
+        both = _Fused.apply(_Fusion(plain, kernel, constants), *inputs), plain(*inputs)
+    grads = [draw(*own.shape) for own in both[1]]
+    found, expected = ((*own, *torch.autograd.grad(own, leaves, grads)) for own in both)
+    return list(zip(found, expected, strict=True))
 
 
 class _Fusion(NamedTuple):
@@ -68,15 +99,16 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         fusion, saved = ctx.fusion, ctx.saved_tensors
-        again = torch.is_grad_enabled()
-        if not again and can_compile(*grads):
-            return None, *fusion.kernel.backward(saved, grads, *fusion.constants)
-        # A second derivative, or batched gradients: differentiate the plain code.
+        again, count = torch.is_grad_enabled(), fusion.kernel.GRADIENTS
         inputs = saved[: len(ctx.needs_input_grad) - 1]
+        others = (None,) * (len(inputs) - count)
+        if not again and all(map(is_ordinary, grads)):
+            return None, *fusion.kernel.backward(saved, grads, *fusion.constants), *others
+        # A second derivative, or batched gradients: differentiate the plain code.
         with torch.enable_grad():
             leaves = [
-                x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs
+                x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+                for x in inputs[:count]
             ]
-            return None, *torch.autograd.grad(
-                fusion.plain(*leaves), leaves, grads, create_graph=again
-            )
+            outputs = fusion.plain(*leaves, *inputs[count:])
+            return None, *torch.autograd.grad(outputs, leaves, grads, create_graph=again), *others

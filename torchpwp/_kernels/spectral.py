@@ -17,7 +17,7 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS, ADDED = 1, None
+OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:

@@ -11,10 +11,10 @@ from torchpwp._kernels.dispatch import array, blank, run_ranges, scratch
 from torchpwp._kernels.jit import kernel
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS, ADDED = 3, 3
+OUTPUTS, ADDED, GRADIENTS = 3, 3, 6
 
 
-def forward(inputs: Tensors, periodic: bool, relaxation: float) -> Tensors:
+def forward(inputs: Tensors, _factors: object, periodic: bool, relaxation: float) -> Tensors:
     x, dual, bound, force, beta, bound_beta = map(array, inputs)
     outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
     new_dual, new_bound, new_force = map(array, outputs)
@@ -30,7 +30,9 @@ def forward(inputs: Tensors, periodic: bool, relaxation: float) -> Tensors:
     return outputs
 
 
-def backward(inputs: Tensors, grads: Tensors, periodic: bool, relaxation: float) -> Tensors:
+def backward(
+    inputs: Tensors, grads: Tensors, _factors: object, periodic: bool, relaxation: float
+) -> Tensors:
     x, dual, bound, _, beta, bound_beta = map(array, inputs)
     outputs = blank(inputs[0]), blank(inputs[1]), blank(inputs[0])
     given, wanted = tuple(map(array, grads)), tuple(map(array, outputs))

@@ -18,7 +18,8 @@ from torchpwp._kernels.jit import kernel
 from torchpwp._kernels.spectral import mix, reorder, undo_order
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS, _DIMS = 1, (1, 2, 3)
+OUTPUTS, GRADIENTS = 1, 0
+_DIMS = (1, 2, 3)
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:

@@ -11,7 +11,7 @@ from torchpwp._kernels.jit import kernel
 from torchpwp._kernels.total_variation import close_edges, differences
 
 Tensors = tuple[Tensor, ...]
-OUTPUTS = 3
+OUTPUTS, GRADIENTS = 3, 0
 
 
 def forward(

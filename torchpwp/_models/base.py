@@ -8,15 +8,17 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpwp._core import checks
 from torchpwp._core.batches import flatten_samples, per_sample, sample_mean
-from torchpwp._core.constants import KEEP_POSITIVE, describe, register, shallow_copy
+from torchpwp._core.constants import KEEP_POSITIVE, Movable, describe, register, shallow_copy
+from torchpwp._core.devices import is_full_featured
 from torchpwp._core.modes import readable
 from torchpwp._core.rank_local import rank_local
 from torchpwp._core.relaxation import relax
-from torchpwp._models.photons import photons_taken
+from torchpwp._kernels.fusion import Kernels, fused
+from torchpwp._models.photons import cpu_generator, photons_taken
 from torchpwp._operators.base import LinearOperator
 
 
@@ -51,6 +53,20 @@ class Likelihood:
     def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
         """This block's step of ADMM: the multiplier to keep, and its push on t."""
         return relax(old, self.multiplier(t, old, per_sample(mu, t), per_sample(beta, t)))
+
+    def _fused_update(
+        self, kernels: Kernels, inputs: tuple[Tensor, ...], *constants: Any
+    ) -> tuple[Tensor, ...]:
+        """`update` of (t, old, counts, μ, β), through a kernel if there is one."""
+        kind = type(self)
+
+        def plain(t: Tensor, old: Tensor, counts: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+            mu, beta, scale, background, mask = others
+            own = kind(counts, scale, background, mask if mask.numel() > 1 else None)
+            return Likelihood.update(own, t, old, mu, beta)
+
+        mask = self.counts.new_ones((1,) * self.counts.ndim) if self.mask is None else self.mask
+        return fused(kernels, plain, (*inputs, self.scale, self.background, mask), *constants)
 
     def rough_inverse(self) -> Tensor:
         """The t that would explain the counts, noise and all."""
@@ -125,7 +141,7 @@ class Likelihood:
 
 
 @rank_local
-class CountModel(nn.Module):
+class CountModel(Movable):
     """Counts y ~ Poisson(λ), where `model(x)` is λ, plus Gaussian read noise."""
 
     background: Tensor
@@ -172,11 +188,14 @@ class CountModel(nn.Module):
             raise ValueError(f"the image must not be negative, but reaches {float(values.min()):g}")
         with torch.no_grad():
             rate = self(x)
-            counts = torch.poisson(rate, generator)
-            if not self._has_read_noise():
-                return counts
-            noise = torch.empty_like(counts).normal_(generator=generator)
-            return counts + noise * self._where_used("read_noise", 0).to(counts)
+            where = rate.device if generator is None else generator.device
+            if not is_full_featured(where):
+                where, generator = torch.device("cpu"), cpu_generator(generator)
+            counts = torch.poisson(rate.to(where), generator)
+            if self._has_read_noise():
+                noise = torch.empty_like(counts).normal_(generator=generator)
+                counts = counts + noise * self._where_used("read_noise", 0).to(counts)
+            return counts.to(rate.device)
 
     def split_photons(
         self, counts: Tensor, generator: torch.Generator | None = None

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample, sample_mean
-from torchpwp._core.modes import needs_grad
 from torchpwp._core.relaxation import RELAXATION
-from torchpwp._kernels.fusion import fused
+from torchpwp._kernels.fusion import Kernels
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import LinearOperator
 
@@ -37,22 +36,11 @@ class EmissionLikelihood(Likelihood):
         return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
 
     def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
-        constants = (self.scale, self.background)
-        uniform = all(constant.shape[1:].numel() == 1 for constant in constants)
-        if self.mask is not None or not uniform or needs_grad(*constants):
-            mask = t.new_ones((1,) * t.ndim) if self.mask is None else self.mask
-            inputs = (t, old, self.counts, mu, beta, *constants, mask)
-            return fused("emission_maps", self._with_maps, inputs, RELAXATION)
-
-        def plain(t: Tensor, old: Tensor, counts: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
-            return Likelihood.update(replace(self, counts=counts), t, old, *weights)
-
-        return fused("emission", plain, (t, old, self.counts, mu, beta), *constants, RELAXATION)
-
-    def _with_maps(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        t, old, counts, mu, beta, scale, background, mask = inputs
-        mask = None if self.mask is None else mask  # type: ignore[assignment]
-        return Likelihood.update(type(self)(counts, scale, background, mask), t, old, mu, beta)
+        maps = self.scale.shape[1:].numel() > 1 or self.background.shape[1:].numel() > 1
+        kernels = Kernels(
+            "emission_maps" if maps or self.mask is not None else "emission", "counts"
+        )
+        return self._fused_update(kernels, (t, old, self.counts, mu, beta), RELAXATION)
 
     def rough_inverse(self) -> Tensor:
         return (self.counts - self.background) * self.sensitivity(self.counts)

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpwp._core.relaxation import RELAXATION
+from torchpwp._kernels.fusion import Kernels
 from torchpwp._models.base import CountModel, Likelihood
 from torchpwp._operators.base import LinearOperator
 
@@ -49,6 +51,10 @@ class TransmissionLikelihood(Likelihood):
         log_flux = (tau * self.scale).log()
         prox = log_flux - log_wright_omega(log_flux + tau * self._beam_counts(t) - q)
         return self.masked(beta * (q - prox))
+
+    def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        inputs = t, old, self.counts, mu, beta
+        return self._fused_update(Kernels(None, "counts"), inputs, RELAXATION, True)
 
     def _beam_counts(self, t: Tensor) -> Tensor:
         """The share of the counts that came through the object, and not from the background.

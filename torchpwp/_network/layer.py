@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchpwp._core import checks
 from torchpwp._core.batches import restore_leading
-from torchpwp._core.constants import describe
+from torchpwp._core.constants import describe, on_device
 from torchpwp._core.heap import keep_temporaries
 from torchpwp._core.modes import full_precision, readable, untraced
 from torchpwp._models.base import CountModel, Likelihood
@@ -112,6 +112,7 @@ def final_image(
     network: Network, view: View, stages: int | None = None, start: Tensor | None = None
 ) -> Tensor:
     x = view.start() if start is None else start
+    network = on_device(network, x.device)
     for number in range(stages or view.stages):
         first = number == 0 and start is None
         one, other = (stage(network, view, x, first=first, pose=p) for p in _POSES[number % 4])

@@ -7,11 +7,11 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpwp._core.batches import Each
 from torchpwp._core.checks import aligned, as_float, check_integer, check_ndim
-from torchpwp._core.constants import as_it_is_now
+from torchpwp._core.constants import Movable, as_it_is_now
 from torchpwp._core.rank_local import rank_local
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
@@ -19,7 +19,7 @@ from torchpwp._operators.maps import LinearMap, Shared, WholeBatch
 
 
 @rank_local
-class LinearOperator(nn.Module):
+class LinearOperator(Movable):
     """A linear map H from images to data. Subclass it and write `forward` and `adjoint`.
 
     Both must accept any leading dimensions and treat each index as its own sample. Set the

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpwp._core.modes import building_constants, needs_grad
 from torchpwp._kernels.dispatch import can_fuse
-from torchpwp._kernels.fusion import fused
+from torchpwp._kernels.fusion import Kernels, fused
 
 _KERNELS = {2: "spectral", 3: "volume_spectral"}
 
@@ -72,11 +72,12 @@ class Basis(NamedTuple):
             return x - gain * force
 
         def plain(x: Tensor, force: Tensor, gain: Tensor) -> tuple[Tensor]:
-            return (x - self.filter(force, gain),)
+            return (x - self._replace(shape=tuple(x.shape[1:])).filter(force, gain),)
 
-        if (name := _KERNELS.get(len(self.shape))) is None:
-            return plain(x, force, gain)[0]
-        return fused(name, plain, (x, force, gain), self.periodic)[0]
+        # The Fourier basis needs no more than the library's FFT.
+        gpu = "spectral" if len(self.shape) == 2 and not self.periodic else None
+        kernels = Kernels(_KERNELS.get(len(self.shape)), gpu)
+        return fused(kernels, plain, (x, force, gain), self.periodic)[0]
 
 
 def _suits_the_kernel(x: Tensor, gain: Tensor) -> bool:

@@ -161,4 +161,4 @@ def _top_eigenvalue(apply: TensorMap, start: Tensor) -> Tensor:
     if len(diagonal) > 1:
         band = torch.stack(beside[1:-1], 1).diag_embed(-1)
         matrix = matrix + band + band.mT
-    return torch.linalg.eigvalsh(matrix)[:, -1]
+    return torch.linalg.eigvalsh(matrix.cpu())[:, -1].to(start.device)  # MPS has none.

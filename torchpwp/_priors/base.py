@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpwp._core.batches import per_sample
-from torchpwp._core.constants import as_it_is_now
+from torchpwp._core.constants import Movable, as_it_is_now
+from torchpwp._core.devices import without_tf32
 from torchpwp._core.relaxation import relax
 from torchpwp._operators.basis import Basis
 from torchpwp._operators.majorant import measured_majorant
@@ -76,7 +77,7 @@ class Regularizer:
         return automatic
 
 
-class Prior(nn.Module):
+class Prior(Movable):
     """A regularizer R(x) = f(Kx). A subclass writes `prox`, and K if it is not the identity.
 
     Every method sees a flat batch: images are (samples, H, W), or (samples, D, H, W).
@@ -109,14 +110,17 @@ class _ByProx(Regularizer):
     prior: Prior
 
     def transform(self, x: Tensor) -> Tensor:
-        return self.prior.transform(x)
+        with without_tf32():
+            return self.prior.transform(x)
 
     def adjoint(self, t: Tensor) -> Tensor:
-        return self.prior.adjoint(t)
+        with without_tf32():
+            return self.prior.adjoint(t)
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
         q = torch.addcdiv(t, old, beta)
-        return beta * (q - self.prior.prox(q, 1 / beta))
+        with without_tf32():
+            return beta * (q - self.prior.prox(q, 1 / beta))
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         if type(self.prior).transform is Prior.transform:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.grad import conv2d_weight
 
+from torchpwp._core.devices import without_tf32
 from torchpwp._core.modes import needs_grad, transformed
 
 
@@ -42,7 +43,8 @@ _FORMS: tuple[Any, ...] = (_images, _filters, functional.conv2d)
 def _solve_for(missing: int, *known: Tensor) -> Tensor:
     if needs_grad(*known) and not transformed():
         return _Trilinear.apply(missing, *known)
-    return _FORMS[missing](*known)
+    with without_tf32():
+        return _FORMS[missing](*known)
 
 
 class _Trilinear(torch.autograd.Function):
@@ -50,7 +52,8 @@ class _Trilinear(torch.autograd.Function):
     def forward(ctx: Any, missing: int, *known: Tensor) -> Tensor:
         ctx.missing = missing
         ctx.save_for_backward(*known)
-        return _FORMS[missing](*known)
+        with without_tf32():
+            return _FORMS[missing](*known)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchpwp._core.checks import check_integer, check_number
 from torchpwp._core.constants import as_it_is_now
+from torchpwp._core.devices import without_tf32
 from torchpwp._priors.base import Prior, Regularizer, Scene
 
 # Over-relaxed steps blow up with a denoiser that is no proximal map. These do not.
@@ -77,7 +78,8 @@ class _Plugged(Regularizer):
             (q.unflatten(0, (-1, self.channels)) / scale).to(dtype),
             (self.sigma.expand(len(q))[:: self.channels] / scale).to(dtype),
         )
-        clean = module(images, sigma) if self.prior.takes_sigma else module(images)
+        with without_tf32():
+            clean = module(images, sigma) if self.prior.takes_sigma else module(images)
         if clean.shape != images.shape:
             raise ValueError(
                 f"the denoiser turned shape {tuple(images.shape)} into {tuple(clean.shape)}"

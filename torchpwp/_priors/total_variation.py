@@ -15,7 +15,7 @@ from torchpwp._core.batches import flatten_samples
 from torchpwp._core.constants import register
 from torchpwp._core.rank_local import rank_local
 from torchpwp._core.relaxation import RELAXATION
-from torchpwp._kernels.fusion import fused
+from torchpwp._kernels.fusion import Kernels, fused
 from torchpwp._operators.basis import Basis
 from torchpwp._priors.base import Prior, Regularizer, Scene
 
@@ -54,12 +54,11 @@ class Gradient(Regularizer):
         return q * (q * q).sum(1, keepdim=True).clamp_min(1).rsqrt()
 
     def update(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        if type(self) is Gradient and len(self.factors) == 3:
-            constants = self.factors, self.periodic, RELAXATION
-            return fused("volume_variation", super().update, inputs, *constants)
-        if type(self) is not Gradient or self.factors != (1, 1):
+        if type(self) is not Gradient or len(self.factors) not in (2, 3):
             return super().update(*inputs)
-        return fused("total_variation", super().update, inputs, self.periodic, RELAXATION)
+        flat = "total_variation" if self.factors == (1, 1) else None
+        kernels = Kernels("volume_variation" if len(self.factors) == 3 else flat, "variation")
+        return fused(kernels, super().update, inputs, self.factors, self.periodic, RELAXATION)
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         axes = zip(self.factors, basis.frequencies(), strict=True)

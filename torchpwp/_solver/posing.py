@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._core.batches import per_sample, restore_leading, sample_mean
+from torchpwp._core.constants import on_device
 from torchpwp._core.heap import keep_temporaries
 from torchpwp._models.base import Likelihood
 from torchpwp._operators.basis import Basis
@@ -60,6 +61,7 @@ def pose(
         operator_majorant=majorant,
         prior_majorant=tv.majorant(basis, counts)[None],
     )
+    prior = on_device(prior, counts.device) if isinstance(prior, torch.nn.Module) else prior
     regularizer = prior.regularizer_for(Scene(basis, leading, start, noise, lambda: pilot(problem)))
     majorant = regularizer.majorant(basis, counts)[None]
     return dataclasses.replace(problem, regularizer=regularizer, prior_majorant=majorant)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._core.devices import made_current
 from torchpwp._models.base import Likelihood
 
 
@@ -33,8 +34,13 @@ def generator_for(*keys: int) -> torch.Generator:
 
 
 @contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """For first weights, dropout and datasets. The caller's random state comes back afterwards."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), contextlib.ExitStack() as also:
         torch.default_generator.manual_seed(seed)
+        if device is not None and device.type != "cpu":
+            backend = getattr(torch, device.type)
+            also.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+            with made_current(device):
+                backend.manual_seed(seed)
         yield

@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from torchpwp._core import checks
+from torchpwp._core.devices import is_full_featured
 from torchpwp._core.ranks import Ranks, joined
 from torchpwp._display.board import as_picture
 from torchpwp._models.base import CountModel
@@ -65,6 +66,8 @@ def train(
 ) -> Training:
     """Train `prior` in place, through the solver. None means a new `FilterBank`.
 
+    The prior moves to the device of the counts.
+
     A `Network` that is already trained is adapted, at a twentieth of the learning rate.
 
     Under `torchrun`, the ranks share each batch through `DistributedDataParallel`.
@@ -108,7 +111,8 @@ def train(
     device = sources[0].device
     if prior is None:
         with seeded(seed):
-            prior = FilterBank().to(device)
+            prior = FilterBank()
+    prior.to(device)
     if isinstance(prior, Denoiser) and prior.channels > 1:
         raise ValueError("train draws single channels; train this Denoiser through an ADMM layer")
     trainable = [parameter for parameter in prior.parameters() if parameter.requires_grad]
@@ -126,7 +130,7 @@ def train(
     progress = Progress(prior, optimizer, settings)
     file = None if directory is None else Path(directory) / "training.safetensors"
 
-    with joined("nccl" if device.type == "cuda" else "gloo") as ranks, torch.enable_grad():
+    with joined(device) as ranks, torch.enable_grad():
         if batch_size % ranks.size:
             raise ValueError(f"batch_size {batch_size} cannot be shared among {ranks.size} ranks")
         if file is not None:
@@ -197,7 +201,7 @@ class _Run:
         turn, source = divmod(progress.step, len(self.sources))
         frames, thinning = self.sources[source], self.recipe.held_out
         batch = frames.training(progress.step, self.slots, thinning, turn * settings["batch_size"])
-        with seeded(hash((settings["seed"], progress.step, self.ranks.rank))):
+        with seeded(hash((settings["seed"], progress.step, self.ranks.rank)), frames.device):
             losses, _ = self.shared.train()(frames, batch, list(weights))
             total = torch.stack([weights[name] * loss for name, loss in losses.items()]).sum()
             total.backward()
@@ -223,8 +227,9 @@ class _Run:
             frames = self.sources[index % len(self.sources)]
             batch = frames.validation(index * size + slot for slot in self.slots)
             named, images = self.objective.eval()(frames, batch, ["thinning"])
-            losses.append(named["thinning"].double())
-        loss = self._mean(torch.stack(losses).mean())
+            losses.append(named["thinning"])
+        wide = torch.float64 if is_full_featured(losses[0].device) else torch.float32
+        loss = self._mean(torch.stack(losses).to(wide).mean())
         self.progress.record_validation(loss)
         if self.writer is not None:
             self.writer.add_scalar("validation/thinning", loss, self.progress.step)

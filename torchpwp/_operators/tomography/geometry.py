@@ -105,7 +105,7 @@ def ray_lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _checked_angles(angles: Any) -> tuple[float, ...]:
-    tensor = checks.as_float(angles, "angles").double()
+    tensor = checks.as_float(angles, "angles").cpu().double()
     if tensor.ndim != 1 or len(tensor) == 0:
         raise ValueError(
             f"angles must list one angle per view, but has shape {tuple(tensor.shape)}"

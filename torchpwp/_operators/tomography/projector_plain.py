@@ -1,79 +1,89 @@
-"""The projector in plain tensor code: the reference, and the path for other devices."""
+"""The projector in plain tensor code: the reference, and the path for other devices.
+
+Poses of an image share their rays. Where the weights of those rays fit a budget they are kept, and
+otherwise they are computed as they are needed, a few rays at a time.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._core.modes import building_constants
+from torchpwp._core.modes import building_constants, is_ordinary
+from torchpwp._operators.tomography import weights_kept, weights_traced
 from torchpwp._operators.tomography.geometry import Geometry
-from torchpwp._operators.tomography.rays import FRACTION_BITS, NARROWEST_CROSSING, rays
+from torchpwp._operators.tomography.rays import Pose, plan
 
-_SAMPLES_AT_ONCE = 1 << 22
+_POSED_AT_ONCE = 1 << 23  # Pixels.
 
 
-class _Samples(NamedTuple):
-    """For some rays: the two pixels at each step, as indices into the padded image."""
-
-    slots: Tensor
-    pixels: Tensor
-    weights: Tensor
+class _Sharing(NamedTuple):
+    symmetric: bool
+    poses: tuple[Pose, ...]
+    rays: int
+    entries: Tensor  # Where each value of a sinogram lies in (poses, rays).
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
-    height, width = geometry.image_shape
-    padded = torch.nn.functional.pad(x, (1, 1, 1, 1)).reshape(-1, (height + 2) * (width + 2))
-    sinogram = x.new_zeros(len(padded), len(geometry.angles) * geometry.detectors)
-    for part in _samples(geometry, padded):
-        sinogram.index_add_(1, part.slots, (padded[:, part.pixels] * part.weights).sum(-1))
-    return sinogram.reshape(*x.shape[:-2], *geometry.sinogram_shape)
+    sharing, parts = _sharing(geometry, x.device), []
+    apply = _weights(geometry, sharing, x, transposed=False)
+    for images in x.reshape(-1, *geometry.image_shape).split(_together(geometry, sharing)):
+        posed = torch.stack([_posed(images, pose) for pose in sharing.poses], 1).flatten(0, 1)
+        parts.append(apply(posed).reshape(len(images), -1).index_select(1, sharing.entries))
+    return torch.cat(parts).reshape(*x.shape[:-2], *geometry.sinogram_shape)
 
 
 def back_project(geometry: Geometry, y: Tensor) -> Tensor:
-    height, width = geometry.image_shape
-    sinogram = y.reshape(-1, len(geometry.angles) * geometry.detectors)
-    padded = y.new_zeros(len(sinogram), (height + 2) * (width + 2))
-    for part in _samples(geometry, padded):
-        spread = sinogram[:, part.slots].unsqueeze(-1) * part.weights
-        padded.index_add_(1, part.pixels.reshape(-1), spread.reshape(len(padded), -1))
-    return padded.reshape(*y.shape[:-2], height + 2, width + 2)[..., 1:-1, 1:-1].contiguous()
+    sharing, parts = _sharing(geometry, y.device), []
+    apply = _weights(geometry, sharing, y, transposed=True)
+    for sinograms in y.reshape(-1, len(sharing.entries)).split(_together(geometry, sharing)):
+        values = y.new_zeros(len(sinograms), len(sharing.poses) * sharing.rays)
+        posed = apply(values.index_add(1, sharing.entries, sinograms).view(-1, sharing.rays))
+        each = posed.reshape(len(sinograms), -1, *geometry.image_shape).unbind(1)
+        parts.append(functools.reduce(torch.add, map(_upright, each, sharing.poses)))
+    return torch.cat(parts).reshape(*y.shape[:-2], *geometry.image_shape).contiguous()
 
 
-@functools.lru_cache(maxsize=2)
-def _tables(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    steep, shallow, lengths = rays(geometry, False)
+def _weights(
+    geometry: Geometry, sharing: _Sharing, like: Tensor, *, transposed: bool
+) -> Callable[[Tensor], Tensor]:
+    """From (images, rows, columns) to (images, rays), or back."""
+    own = geometry, sharing.symmetric, like.dtype, like.device
+    if is_ordinary(like) and (matrices := weights_kept.matrices(*own)) is not None:
+        return matrices[transposed].times
+    tracer = weights_traced.tracer(*own)
+    return tracer.back_project if transposed else tracer.project
+
+
+def _posed(images: Tensor, pose: Pose) -> Tensor:
+    turned = images.rot90(-pose.quarter_turns, (1, 2))
+    return turned.flip(2) if pose.mirrored else turned
+
+
+def _upright(images: Tensor, pose: Pose) -> Tensor:
+    return (images.flip(2) if pose.mirrored else images).rot90(pose.quarter_turns, (1, 2))
+
+
+def _together(geometry: Geometry, sharing: _Sharing) -> int:
+    size = max(math.prod(geometry.image_shape), sharing.rays)
+    return max(1, _POSED_AT_ONCE // (size * len(sharing.poses)))
+
+
+@functools.lru_cache(maxsize=8)
+def _sharing(geometry: Geometry, device: torch.device) -> _Sharing:
+    views = plan(geometry, True)
+    if not (symmetric := len(views.angles) * len(views.poses) <= 1.5 * len(geometry.angles)):
+        views = plan(geometry, False)
+    cells = np.arange(geometry.detectors)
+    mirrored = np.array([pose.mirrored for pose in views.poses])[views.pose_of_view, None]
+    rows = views.pose_of_view * len(views.angles) + views.base_of_view
+    entries = rows[:, None] * len(cells) + np.where(mirrored, cells[::-1], cells)
     with building_constants():
-        return [
-            torch.as_tensor(steep, device=device),
-            torch.as_tensor(shallow, device=device),
-            torch.as_tensor(lengths, dtype=dtype, device=device),
-        ]
-
-
-def _samples(geometry: Geometry, padded: Tensor) -> Iterator[_Samples]:
-    height, width = geometry.image_shape
-    steep, shallow, lengths = _tables(geometry, padded.dtype, padded.device)
-    unit = 1 << FRACTION_BITS
-    for table, count, along, across in (
-        (steep, height, width + 2, 1),
-        (shallow, width, 1, width + 2),
-    ):
-        steps = torch.arange(count, device=padded.device)
-        for part in table.split(max(1, _SAMPLES_AT_ONCE // (count * len(padded)))):
-            start, slope, first, last, slots = part[:, :, None].unbind(1)
-            inside = (steps >= first) & (steps < last)
-            position = (start + steps * slope) * inside
-            pixel = (steps + 1) * along + (position >> FRACTION_BITS) * across
-            # Within one step the ray moves `slope` across. This share of that lies past the border.
-            past = ((position & (unit - 1)) - unit // 2).to(padded.dtype)
-            share = (past / slope.abs().clamp_min(NARROWEST_CROSSING) + 0.5).clamp(0, 1)
-            length = lengths[slots] * inside
-            yield _Samples(
-                slots[:, 0],
-                torch.cat([pixel, pixel + across], 1),
-                torch.cat([(1 - share) * length, share * length], 1),
-            )
+        entries = torch.from_numpy(entries.ravel()).to(device)
+    return _Sharing(symmetric, views.poses, len(views.angles) * len(cells), entries)

@@ -11,7 +11,7 @@ from torchpwp._core import checks
 from torchpwp._core.linear import apply_linear
 from torchpwp._kernels.dispatch import can_compile
 from torchpwp._operators.base import LinearOperator
-from torchpwp._operators.tomography import projector_plain
+from torchpwp._operators.tomography import projector_plain, projector_triton
 from torchpwp._operators.tomography.fbp import filtered_back_projection
 from torchpwp._operators.tomography.geometry import FanBeam, Geometry, ParallelBeam
 
@@ -71,6 +71,8 @@ class Radon(LinearOperator):
 
 
 def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:
+    if projector_triton.serves(tensor):
+        return projector_triton
     if not can_compile(tensor):
         return projector_plain
     from torchpwp._operators.tomography import projector_lanes, projector_windows

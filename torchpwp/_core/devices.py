@@ -1,0 +1,78 @@
+"""What differs from one device to another."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+_lock = threading.Lock()  # PyTorch's flags belong to the process.
+_open_blocks = 0
+_restore = contextlib.ExitStack()
+
+
+def checked_device(name: Any) -> torch.device:
+    """A device that is there. Under `torchrun`, a name with no number means this rank's own."""
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"unknown device {name!r}; try cpu, cuda, cuda:1 or mps") from None
+    if device.type == "cpu":
+        return torch.device("cpu")
+    backend: Any = getattr(torch, device.type, None)
+    count = (
+        backend.device_count() if hasattr(backend, "is_available") and backend.is_available() else 0
+    )
+    if count == 0:
+        raise ValueError(
+            f"the device {device} is not available: PyTorch {torch.__version__} finds no such "
+            "device here; use cpu, or install a build of PyTorch that supports it"
+        )
+    if device.index is None and "LOCAL_RANK" in os.environ:
+        return torch.device(device.type, int(os.environ["LOCAL_RANK"]) % count)
+    if (device.index or 0) >= count:
+        raise ValueError(
+            f"the device {device} is not available: the last one is {device.type}:{count - 1}"
+        )
+    return device
+
+
+def is_full_featured(device: torch.device) -> bool:
+    """Whether it surely has float64 and the rarer operations. Apple's MPS has neither."""
+    return device.type in ("cpu", "cuda")
+
+
+def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Triton, NCCL and seeding act on the current GPU, wherever their tensors are."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """cuDNN rounds convolutions to 10 bits by default, and a solve then stalls short of `tol`."""
+    global _open_blocks
+    with _lock:
+        if _open_blocks == 0:
+            cudnn: Any = torch.backends.cudnn
+            try:
+                if cudnn.allow_tf32:
+                    _set_flag(cudnn, "allow_tf32", False)
+            except RuntimeError:  # The caller uses the newer flags, and the two do not mix.
+                _set_flag(cudnn.conv, "fp32_precision", "ieee")
+        _open_blocks += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _open_blocks -= 1
+            if _open_blocks == 0:
+                _restore.close()
+
+
+def _set_flag(owner: Any, name: str, value: Any) -> None:
+    _restore.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)

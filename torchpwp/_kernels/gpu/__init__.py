@@ -1,0 +1,1 @@
+"""Triton kernels, in float32. Only `trust` can be imported without Triton."""

@@ -1,0 +1,94 @@
+"""Compute the rays' weights as they are needed, in plain tensor code and bounded memory."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpwp._core.modes import building_constants
+from torchpwp._operators.tomography.geometry import Geometry
+from torchpwp._operators.tomography.rays import FRACTION_BITS, NARROWEST_SLOPE, rays
+
+_SAMPLES_AT_ONCE = {"cpu": 1 << 19}  # These stay in its cache.
+_SAMPLES_AT_ONCE_ELSEWHERE = 1 << 23
+
+
+class Bundle(NamedTuple):
+    """Rays that step down the rows of the image, or of its transpose."""
+
+    transposed: bool
+    slots: Tensor
+    lengths: Tensor
+    # The whole and the fractional position on the middle line, the slope, and the sharpness.
+    numbers: Tensor
+
+    def crossings(
+        self, images: int, lines: int, length: int
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For some rays, as (lines, rays): the near pixel of a bordered line, and the far share."""
+        most = _SAMPLES_AT_ONCE.get(self.slots.device.type, _SAMPLES_AT_ONCE_ELSEWHERE)
+        steps = torch.arange(lines, dtype=self.numbers.dtype, device=self.slots.device) - lines // 2
+        size = max(1, most // (lines * images))
+        for first in range(0, len(self.slots), size):
+            own = slice(first, first + size)
+            whole, fraction, slope, sharpness = self.numbers[:, own]
+            position = torch.addcmul(fraction, steps[:, None], slope)
+            near = position.floor()
+            # Within one step the ray moves `slope` across. This share of that lies past the border.
+            share = position.sub_(near).sub_(0.5).mul_(sharpness).add_(0.5).clamp_(0, 1)
+            near = near.add_(whole + 1).clamp_(0, length + 2).long()
+            yield own, near.expand(images, -1, -1), share
+
+
+class Tracer(NamedTuple):
+    """A line has two zeros at each end, so a ray outside the image meets only those."""
+
+    shape: tuple[int, ...]
+    rays: int
+    bundles: list[Bundle]
+
+    def project(self, images: Tensor) -> Tensor:
+        out = images.new_zeros(len(images), self.rays)
+        for bundle in self.bundles:
+            lines = images.mT if bundle.transposed else images
+            bordered = pad(lines, (2, 2)).contiguous()
+            sums = [
+                bordered.gather(2, near).lerp(bordered[..., 1:].gather(2, near), share).sum(1)
+                for _, near, share in bundle.crossings(*lines.shape)
+            ]
+            out = out.index_copy(1, bundle.slots, torch.cat(sums, 1) * bundle.lengths)
+        return out
+
+    def back_project(self, sinograms: Tensor) -> Tensor:
+        out = sinograms.new_zeros(len(sinograms), *self.shape)
+        for bundle in self.bundles:
+            count, lines, length = (out.mT if bundle.transposed else out).shape
+            values = (sinograms.index_select(1, bundle.slots) * bundle.lengths)[:, None]
+            sums = sinograms.new_zeros(count, lines, length + 4)
+            for own, near, share in bundle.crossings(count, lines, length):
+                far = values[..., own] * share
+                sums.scatter_add_(2, near, values[..., own] - far)
+                sums[..., 1:].scatter_add_(2, near, far)
+            out = out + (sums[..., 2:-2].mT if bundle.transposed else sums[..., 2:-2])
+        return out
+
+
+@functools.lru_cache(maxsize=4)
+def tracer(geometry: Geometry, symmetric: bool, dtype: torch.dtype, device: torch.device) -> Tracer:
+    (*tables, lengths), unit, bundles = rays(geometry, symmetric), 1 << FRACTION_BITS, []
+    for transposed, table in enumerate(tables):
+        start, slope, _, _, slots = table.T
+        whole, fraction = np.divmod(start + geometry.image_shape[transposed] // 2 * slope, unit)
+        sharpness = 1 / np.maximum(np.abs(slope / unit), NARROWEST_SLOPE)
+        floats = lengths[slots], np.stack([whole, fraction / unit, slope / unit, sharpness])
+        with building_constants():
+            moved = (torch.from_numpy(own).to(dtype).to(device) for own in floats)
+            bundle = Bundle(bool(transposed), torch.tensor(slots, device=device), *moved)
+        bundles += [bundle] * (len(table) > 0)
+    return Tracer(geometry.image_shape, len(lengths), bundles)
