@@ -67,6 +67,8 @@ def paths(folder: Path) -> Iterator[tuple[str, str, Path, str]]:
             counts,
             f"--angles {angles} --flux 1000 --prior {prior}",
         )
+    counts, _, options = blurred_volume(folder, (32, 128, 128))
+    yield "32×128×128, `--prior auto`", "restore", counts, f"{options} --prior auto"
 
 
 def main() -> None:

@@ -140,5 +140,6 @@ def lucy_in_3d(name: str, counts: torch.Tensor, psf: torch.Tensor, steps: int) -
     else:
         from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
 
+        kernel = np.pad(kernel, (1, 0))  # In an even volume, it puts an odd PSF a voxel off centre.
         image = doRLDeconvolutionFromNpArrays(padded, kernel, niter=steps, method="cpu")
     return torch.tensor(image[(slice(margin, -margin),) * 3]).float()

@@ -202,7 +202,6 @@ def test_the_steps_and_their_gradients_never_wait(name, prior):
     layer, counts, found = LAYERS[prior](model).to(DEVICE), counts.to(DEVICE), []
     for layer.iterations in 2, 5:
         found.append(waits(lambda: layer(counts).sum().backward()))
-    print(name, prior, found)
     assert 0 < found[0] == found[1]  # Those are the checks of the input and of the result.
 
 

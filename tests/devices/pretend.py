@@ -160,6 +160,7 @@ def _made_on_the_host(make):
 def install():
     backend_registration._setup_privateuseone_for_python_backend(NAME, Backend())
     torch.tensor, torch.as_tensor = map(_made_on_the_host, (torch.tensor, torch.as_tensor))
+    torch.Tensor.new_tensor = lambda x, values: torch.tensor(values, dtype=x.dtype, device=x.device)
     torch.__future__.set_swap_module_params_on_conversion(True)
     modes._ORDINARY += (OnDevice,)
     torch.autograd.set_multithreading_enabled(False)

@@ -34,18 +34,6 @@ class TomosipoStandIn:
         return RADON.adjoint(x) if self.transposed else RADON(x)
 
 
-class TorchRadonStandIn:
-    """As torch-radon's `BaseRadon`, which flattens leading axes with `view`."""
-
-    def forward(self, x):
-        assert x.dtype == torch.float32
-        return RADON(x.view(-1, 16, 16)).view(*x.shape[:-2], 12, 16)
-
-    def backward(self, y):
-        assert y.dtype == torch.float32
-        return RADON.adjoint(y.view(-1, 12, 16)).view(*y.shape[:-2], 16, 16)
-
-
 def astra_scan(kind, offset=0.0):
     astra = pytest.importorskip("astra")
     distances = (30, 20) if kind == "fanflat" else ()
@@ -67,15 +55,13 @@ ADAPTERS = {
         scipy.sparse.linalg.aslinearoperator(problems.dense(RADON, (16, 16))), (16, 16), (12, 16)
     ),
     "tomosipo": lambda: interop.from_tomosipo(TomosipoStandIn(1)),
-    "torch-radon": lambda: interop.from_torch_radon(TorchRadonStandIn(), 16, device="cpu"),
     "astra": by_astra,
 }
 
 
 @pytest.fixture
 def installed(monkeypatch):
-    for name in "tomosipo", "torch_radon":
-        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    monkeypatch.setitem(sys.modules, "tomosipo", types.ModuleType("tomosipo"))
 
 
 @pytest.mark.filterwarnings("error:the adjoint")
@@ -149,7 +135,8 @@ def test_the_real_cuda_libraries_reconstruct(library):
         scan = module.parallel(angles=90, shape=(1, 64))
         operator = interop.from_tomosipo(module.operator(module.volume(shape=(1, 64, 64)), scan))
     else:
-        operator = interop.from_torch_radon(module.Radon(64, np.arange(90) * np.pi / 90), 64)
+        kind = getattr(module, "ParallelBeam", None) or module.Radon
+        operator = interop.from_torch_radon(kind(64, np.arange(90) * np.pi / 90), 64)
     model, truth = pwp.Transmission(operator, 1000.0), 0.15 * problems.phantom().cuda()
     assert problems.snr(pwp.reconstruct(model.sample(truth), model).image, truth) > 12
 

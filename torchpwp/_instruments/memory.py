@@ -19,12 +19,14 @@ from torchpwp._instruments.settings import Settings
 from torchpwp._instruments.stack import Stack
 from torchpwp._instruments.tiling import Tiling
 
-# Peaks that `experiments.footprint` measures, rounded up. All but the first are bytes a pixel.
-_LIBRARIES = (480 if torch.version.cuda is None and torch.version.hip is None else 820) << 20
-_TV = {2: 170, 3: 190}
-_LEARNED, _NETWORK, _NETWORK_TILE = 900, 250, 900
+# Peaks that `experiments.footprint` measures, rounded up. The first two are bytes, and the others
+# bytes a pixel.
+_LIBRARIES = (540 if torch.version.cuda is None and torch.version.hip is None else 880) << 20
+_NETWORK_BUFFERS = 100 << 20
+_TV = {2: 150, 3: 170}
+_LEARNED, _NETWORK, _WEIGHTS, _CONTEST = 700, 250, 80, 400
 _FOR_PADDING = 24
-_FOR_RISK, _FOR_A_MAP, _FOR_GRADIENTS = 70, 16, 1500
+_FOR_RISK, _FOR_A_MAP, _FOR_A_GRID, _FOR_GRADIENTS = 70, 16, 80, 1400
 _FOR_A_RAY = 300
 _HELD = 28  # The counts and the result, outside the tile at hand.
 
@@ -54,17 +56,15 @@ def estimate(settings: Settings, stack: Stack, operator: pwp.LinearOperator) -> 
         per_pixel += round(_FOR_PADDING * (padded / math.prod(shape) - 1))
     if settings.criterion == "risk" or isinstance(operator, pwp.Identity):
         per_pixel += _FOR_RISK
-    if settings.method == "gradient":
-        per_pixel += _FOR_GRADIENTS
+    per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(settings.method, 0)
     prior = settings.prior
-    if (
-        prior == "network"
-        or isinstance(prior, pwp.Network)
-        or (prior == "auto" and len(shape) == 2)
-    ):
-        per_pixel += _NETWORK
-    elif prior not in (None, "tv", "weighted-tv", "auto"):
-        per_pixel += _LEARNED
+    if prior == "auto":
+        per_pixel += _CONTEST
+        prior = "network" if len(shape) == 2 else "weighted-tv"
+    if prior == "network" or isinstance(prior, pwp.Network):
+        fixed, per_pixel = fixed + _NETWORK_BUFFERS, per_pixel + _NETWORK
+    elif prior not in (None, "tv"):
+        per_pixel += _WEIGHTS if prior == "weighted-tv" else _LEARNED
     return Estimate(fixed, per_pixel, math.prod(shape))
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpwp._operators.base import LinearOperator
 from torchpwp.interop._functions import from_functions
@@ -29,11 +32,30 @@ def from_tomosipo(operator: Any) -> LinearOperator:
 
 
 def from_torch_radon(
-    radon: Any, image_size: int, *, device: torch.device | str = "cuda"
+    radon: Any, image_size: int | Sequence[int], *, device: torch.device | str = "cuda"
 ) -> LinearOperator:
-    """A torch-radon projector of square images. Its lengths are in pixels."""
+    """A projector of torch-radon, or of its maintained fork. Its lengths are in pixels.
+
+    The original takes squares of the size that it was built for. With the fork, `image_size` may
+    also be a shape, and a `ConeBeam` takes volumes.
+    """
     require("torch_radon")
-    shape = (image_size, image_size)
+    ndim = radon.volume.num_dimensions() if hasattr(radon, "volume") else 2
+    shape = tuple(image_size) if isinstance(image_size, Iterable) else (image_size,) * ndim
+    if len(shape) != ndim:
+        raise ValueError(f"this projector needs an image_size of {ndim} numbers, not {shape}")
+    adjoint = functools.partial(_back_projected, radon, shape)
     return from_functions(
-        radon.forward, radon.backward, shape, batched=True, device=device, dtype=torch.float32
+        radon.forward, adjoint, shape, batched=True, device=device, dtype=torch.float32
     )
+
+
+def _back_projected(radon: Any, shape: tuple[int, ...], sinograms: Tensor) -> Tensor:
+    if hasattr(radon, "volume"):  # The fork goes by the last image that anyone projected.
+        radon.volume.set_size(*shape)
+    images = radon.backward(sinograms)
+    if images.shape[1:] != shape:  # The original projects an image of any size, wrongly.
+        raise ValueError(
+            f"image_size is {shape}, but the projector was built for {tuple(images.shape[1:])}"
+        )
+    return images

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpwp._core import checks
+from torchpwp._core.modes import transformed
 from torchpwp._operators.base import LinearOperator
 from torchpwp._solver.layer import ADMM
 from torchpwp.interop._functions import warn_if_inexact
@@ -37,13 +38,15 @@ class _Physics(LinearOperator):
 
     def _converted(self, x: Tensor) -> Tensor:
         """To the device and precision of the physics' own filter or matrix."""
-        own = itertools.chain(self.physics.parameters(), self.physics.buffers())
+        own = [*self.physics.parameters(), *self.physics.buffers()]
+        if uses_astra(self.physics):  # It has neither, but a buffer that marks its device.
+            return x.to(own[0].device, torch.float32)
         return next((x.to(t) for t in own if t.is_floating_point() and t.ndim > 1), x)
 
     def _call(self, function: Any, x: Tensor, ndim: int) -> Tensor:
         if self.per_sample_shape and x.shape[:-ndim].numel() == 1:
             x = x.reshape(x.shape[-ndim:]).expand(*self.per_sample_shape, *x.shape[-ndim:])
-        result = function(self._converted(x.reshape(-1, 1, *x.shape[-ndim:])))
+        result = called(function, self._converted(x.reshape(-1, 1, *x.shape[-ndim:])))
         if result.shape[1] != 1:
             raise ValueError(f"the physics must keep one channel, but gave {result.shape[1]}")
         return result.to(x).reshape(*x.shape[:-ndim], *result.shape[2:])
@@ -58,6 +61,19 @@ def from_deepinv(physics: Any, image_shape: Sequence[int]) -> LinearOperator:
     if not isinstance(physics, kinds.LinearPhysics):
         raise TypeError(f"physics must be a deepinv LinearPhysics, not {type(physics).__name__}")
     return _Physics(physics, image_shape, wraps_round(physics))
+
+
+def uses_astra(physics: Any) -> bool:
+    kind = require("deepinv").physics.TomographyWithAstra
+    return any(isinstance(part, kind) for part in physics.modules())
+
+
+def called(function: Any, x: Tensor) -> Tensor:
+    """deepinv hands ASTRA the memory of an input, or of a gradient, so both must be contiguous."""
+    result = function(x.contiguous())
+    if result.requires_grad and not (transformed() or torch.compiler.is_compiling()):
+        result.register_hook(lambda grad: grad if grad is None else grad.contiguous())
+    return result
 
 
 def wraps_round(physics: Any) -> bool:

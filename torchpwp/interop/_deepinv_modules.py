@@ -14,7 +14,7 @@ from torchpwp._models.emission import Emission
 from torchpwp._models.transmission import Transmission
 from torchpwp._operators.base import LinearOperator
 from torchpwp._solver.layer import ADMM
-from torchpwp.interop._deepinv import wraps_round
+from torchpwp.interop._deepinv import called, wraps_round
 
 
 def _counts_and_gain(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
@@ -35,7 +35,7 @@ class Whiteness(deepinv.loss.Loss):
 
     def forward(self, x_net: Tensor, y: Tensor, physics: Any, **unused: Any) -> Tensor:
         counts, gain = _counts_and_gain(y, physics)
-        rate = physics.A(x_net) / gain + self.background
+        rate = called(physics.A, x_net) / gain + self.background
         return WhitenessLoss(self.center, "none", ndim=y.ndim - 2)(rate, counts).mean(1)
 
 
@@ -64,7 +64,7 @@ class _CalledPhysics(LinearOperator):
     def __init__(self, physics: Any, y: Tensor) -> None:
         super().__init__()
         self.physics, self.periodic = physics, wraps_round(physics)
-        image = physics.A_adjoint(y.detach())
+        image = called(physics.A_adjoint, y.detach())
         if image.shape[:2] != y.shape[:2]:
             raise ValueError(
                 f"the physics must keep the channels, but turns {image.shape[1]} into {y.shape[1]}"
@@ -73,7 +73,7 @@ class _CalledPhysics(LinearOperator):
         self.per_sample_shape = tuple(y.shape[:2])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.physics.A(x.contiguous())
+        return called(self.physics.A, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.physics.A_adjoint(y.contiguous())
+        return called(self.physics.A_adjoint, y)

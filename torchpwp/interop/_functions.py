@@ -83,7 +83,7 @@ def warn_if_inexact(operator: LinearOperator, like: Tensor) -> None:
     if not all(abs(ratio - 1) <= _EXACT for ratio in ratios):
         warnings.warn(
             f"the adjoint is inexact: a dot test gives {ratios[0]:.4g} on a smooth image and "
-            f"{ratios[1]:.4g} on noise, where 1 is exact; gradients are off by as much, and a "
+            f"{ratios[1]:.4g} on noise, where 1 is exact; gradients may be off by far more, and a "
             "large error can keep the solver from converging",
             stacklevel=5,
         )

@@ -9,7 +9,7 @@ _INSTALL = {
     "astra": "pip install astra-toolbox",
     "deepinv": "pip install deepinv",
     "tomosipo": "pip install astra-toolbox git+https://github.com/ahendriksen/tomosipo",
-    "torch_radon": "a CUDA build of https://github.com/matteo-ronchetti/torch-radon",
+    "torch_radon": "a CUDA build of https://github.com/carterbox/torch-radon",
 }
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -71,10 +73,28 @@ def _mixed(pairs: Tensor, other: Tensor, gain: Tensor, like: Tensor, *, both: bo
     gain = gain.expand(len(like), 2 * rows, 2 * columns)
     out, grad_gain = blank(pairs), blank(gain) if both else gain
     programs = len(like) * blocks(rows * columns, BLOCK)
+    turns = (_turns(size, like.device) for size in like.shape[1:])
     launch(
-        _mix, programs, pairs, other, gain, out, grad_gain, *like.shape[1:], BOTH=both, BLOCK=BLOCK
+        _mix,
+        programs,
+        pairs,
+        other,
+        gain,
+        *turns,
+        out,
+        grad_gain,
+        *like.shape[1:],
+        BOTH=both,
+        BLOCK=BLOCK,
     )
     return out, grad_gain
+
+
+@functools.lru_cache(maxsize=32)
+def _turns(size: int, device: torch.device) -> Tensor:
+    """Pairs of cosine and sine. In a kernel, these two functions would need a stack."""
+    angles = torch.arange(size // 2 + 1, dtype=torch.float32, device=device) * (-math.pi / 2 / size)
+    return torch.stack([angles.cos(), angles.sin()], 1)
 
 
 @triton.jit
@@ -133,6 +153,8 @@ def _mix(
     pairs: tl.tensor,
     other: tl.tensor,
     gains: tl.tensor,
+    row_turns: tl.tensor,
+    column_turns: tl.tensor,
     out: tl.tensor,
     grads: tl.tensor,
     height: tl.tensor,
@@ -149,8 +171,8 @@ def _mix(
     twin = (height - row) % height
     up = 2 * ((sample * height + row) * columns + column)
     down = 2 * ((sample * height + twin) * columns + column)
-    turn, spin = -1.5707963267948966 * row / height, -1.5707963267948966 * column / width
-    c, s, cos, sin = tl.cos(turn), tl.sin(turn), tl.cos(spin), tl.sin(spin)
+    c, s = tl.load(row_turns + 2 * row), tl.load(row_turns + 2 * row + 1)
+    cos, sin = tl.load(column_turns + 2 * column), tl.load(column_turns + 2 * column + 1)
     cc, cs, sc, ss = _cosines(pairs, up, down, c, s, cos, sin)
 
     low = (sample * 2 * rows + row) * 2 * columns + column
