@@ -15,6 +15,9 @@ collect_ignore = (
     [] if importlib.util.find_spec("deepinv") else ["torchpwp/interop/_deepinv_modules.py"]
 )
 
+# `test_devices.py` runs these, in a process of their own.
+collect_ignore += ["tests/devices/on_a_device.py", "tests/devices/pretend.py"]
+
 if not importlib.util.find_spec("triton"):
     kernels = Path(pwp.__file__).parent.glob("_kernels/gpu/*.py")
     collect_ignore += [str(path) for path in kernels if path.stem != "trust"]

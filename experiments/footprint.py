@@ -69,6 +69,7 @@ def paths(folder: Path) -> Iterator[tuple[str, str, Path, str]]:
         )
     counts, _, options = blurred_volume(folder, (32, 128, 128))
     yield "32×128×128, `--prior auto`", "restore", counts, f"{options} --prior auto"
+    yield "1280×1280, `--sigma 1`", "restore", photograph(1280), "--sigma 1"
 
 
 def main() -> None:

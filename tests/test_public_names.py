@@ -39,9 +39,9 @@ ARGUMENTS = {
     "Unrolled": "model network mu stages",
     "WeightNetwork": "outputs width depth",
     "WhitenessLoss": "center reduction ndim",
-    "ct": f"counts geometry angles center flux rows emission calibrate {COMMAND}",
+    "ct": f"counts geometry angles center flux rows emission calibrate {COMMAND} device",
     "restore": "counts psf sigma boundary center_psf na wavelength refractive_index pinhole "
-    f"spacing {COMMAND}",
+    f"spacing {COMMAND} device",
     "gaussian_psf": "size sigma dtype",
     "load_prior": "path into",
     "pretrained": "name model mu iterations",

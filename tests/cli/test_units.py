@@ -81,6 +81,7 @@ def test_all_zero_counts(command):
 
 
 @pytest.mark.parametrize("criterion", ["whiteness", "risk", "adp", "nedp"])
+@pytest.mark.slow
 def test_a_masked_dead_column_leaves_no_ring(criterion):
     model, counts, truth = problems.ct(5.0)
     mask, flux = torch.arange(64) != 25, torch.full((64,), 5.0)

@@ -20,6 +20,7 @@ def test_quiet_on_well_modelled_counts(operator, image, level):
     assert warnings(model.sample(level * image(96)), model) == ""
 
 
+@pytest.mark.slow
 def test_a_wrong_psf_is_named():
     _, counts, _ = problems.deblurring(500.0)
     assert "wrong PSF" in warnings(counts, pwp.Emission(pwp.Blur(pwp.gaussian_psf(21, 3.5))))

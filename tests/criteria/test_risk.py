@@ -22,6 +22,7 @@ def test_covariance_of_a_linear_smoother_has_its_closed_form(level):
 
 
 @pytest.mark.parametrize("make", [problems.deblurring, problems.ct])
+@pytest.mark.slow
 def test_risk_beats_whiteness_at_high_counts(make):
     model, counts, truth = make(1000.0, 96)
     white, careful = (

@@ -73,6 +73,7 @@ def test_mismatched_shapes_are_refused():
 
 
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.slow
 def test_the_loss_compiles_to_one_graph(masked):
     torch.compiler.reset()
     compiled = torch.compile(pwp.WhitenessLoss(), fullgraph=True, backend="aot_eager")

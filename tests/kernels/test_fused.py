@@ -1,3 +1,6 @@
+import sys
+
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -98,6 +101,7 @@ def test_an_error_in_a_thread_reaches_the_caller(many_threads):
         dispatch.run_ranges(lambda start, stop: 1 / start, 9, 9)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_data_loader_workers_run_after_the_threads_have(many_threads):
     model, counts, _ = problems.ct(size=24, views=16)
@@ -112,3 +116,45 @@ def test_data_loader_workers_run_after_the_threads_have(many_threads):
         multiprocessing_context="fork",
     )
     torch.testing.assert_close(list(loader), [expected] * 2)
+
+
+@given(
+    shape=st.lists(st.integers(1, 11), min_size=2, max_size=3),
+    boundary=st.sampled_from(["reflect", "periodic"]),
+    gaussian=st.booleans(),
+    maps=st.booleans(),
+)
+def test_kernels_for_volumes_and_maps_equal_the_plain_steps(shape, boundary, gaussian, maps):
+    torch.manual_seed(0)
+    sizes = tuple(min(size - 1 + size % 2, 5) for size in shape)
+    psf = pwp.gaussian_psf(sizes, 0.8) if gaussian else torch.rand(sizes)
+    physics = {"exposure": 1 + torch.rand(shape), "background": 0.1 + torch.rand(1, shape[-1])}
+    physics["mask"] = (torch.arange(np.prod(shape)) % 7 != 3).view(shape)
+    model = pwp.Emission(pwp.Blur(psf, boundary), **physics if maps else {})
+    counts = torch.poisson(9 * torch.rand(2, *shape)) + 0.1
+    layer = pwp.ADMM(model, pwp.TotalVariation(spacing=(2, 1, 1)[: len(shape)]), iterations=6)
+    images = []
+    for kernels in "10":
+        with pytest.MonkeyPatch.context() as patch, torch.no_grad():
+            patch.setenv("TORCHPWP_KERNELS", kernels)
+            images.append(layer(counts))
+    assert problems.distance(*images) < 1e-4
+
+
+@given(
+    shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    cells=st.integers(1, 90),
+    size=st.sampled_from([1.0, 0.9, 1.3]),
+    offset=st.sampled_from([0.0, 0.5, -7.3]),
+)
+def test_a_lone_parallel_slice_projects_as_the_plain_code(shape, cells, size, offset):
+    angles = [0, np.pi / 4, np.pi / 2, 1e-4, *np.random.default_rng(cells).uniform(-3, 3, 9)]
+    radon = pwp.Radon(
+        pwp.ParallelBeam(shape, angles, cells, detector_size=size, detector_offset=offset)
+    )
+    x, y = torch.rand(shape), torch.rand(len(angles), cells)
+    found = radon(x), radon.adjoint(y)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHPWP_KERNELS", "0")
+        expected = radon(x.double()).float(), radon.adjoint(y.double()).float()
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=5e-3)

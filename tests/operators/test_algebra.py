@@ -52,6 +52,7 @@ def test_the_matrix_its_adjoint_and_its_bound(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_solutions_match_cvxpy(name):
     operator, truth = example(name)[0], problems.camera(10)[:8].double()
     model = pwp.Emission(operator, exposure=20, background=0.2)
@@ -134,6 +135,7 @@ def test_the_gradient_of_a_measured_bound_holds_in_float32_and_forward_mode():
     assert torch.func.jacfwd(loss)(sigma).item() == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_blind_width_is_fitted_through_a_composed_operator():
     def model(sigma):
         return pwp.Emission(Binning() @ pwp.Blur(pwp.gaussian_psf(13, sigma)), background=0.1)

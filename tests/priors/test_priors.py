@@ -51,6 +51,7 @@ def test_3d_tv_respects_the_spacing():
 
 
 @pytest.mark.parametrize("kind", ["reflect", "periodic", "ct"])
+@pytest.mark.slow
 def test_a_filter_bank_matches_cvxpy(kind):
     model, counts, mu = problems.small(kind)
     layer = pwp.ADMM(model, shaken(pwp.FilterBank(width=8)))

@@ -30,7 +30,7 @@ def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
 
 def test_a_volume_gets_the_better_tv():
     truth = torch.full((8, 32, 32), 0.3)
-    truth[2:6, 4:12, 4:28], truth[2:6, 18:28, 4:28] = 2, 3000 * (0.1 + torch.rand(10, 24))
+    truth[2:6, 4:12, 4:28], truth[2:6, 18:28, 4:28] = 0.9, 3000
     model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((3, 3, 3), 0.6)))
     counts = model.sample(truth)
     scores = {

@@ -11,6 +11,7 @@ from tests import problems
 
 @pytest.mark.parametrize("make", [problems.deblurring, problems.ct])
 @pytest.mark.parametrize("level", [5.0, 1000.0])
+@pytest.mark.slow
 def test_descent_arrives_from_far_on_both_sides(make, level):
     model, counts, truth = make(level)
     sweep = pwp.reconstruct(counts, model, method="grid")

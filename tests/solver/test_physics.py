@@ -161,6 +161,7 @@ def test_training_below_zero_is_an_error_unless_parametrized(name, guarded):
             pwp.ADMM(model, iterations=3)(counts)
 
 
+@pytest.mark.slow
 def test_two_ranks_with_their_own_physics_match_one_process(tmp_path):
     (tmp_path / "program.py").write_text(
         """

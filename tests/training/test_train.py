@@ -140,6 +140,7 @@ def test_a_stored_run_of_format_1_resumes(tmp_path):
     assert steps == [3, 4]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_run_resumes_after_sigkill(tmp_path):
     script = (
         "import os, signal, sys\nfrom tests.training.test_train import resumable_run\n"

@@ -19,14 +19,15 @@ from torchpwp._instruments.settings import Settings
 from torchpwp._instruments.stack import Stack
 from torchpwp._instruments.tiling import Tiling
 
-# Peaks that `experiments.footprint` measures, rounded up. The first two are bytes, and the others
-# bytes a pixel.
+MANY_PIXELS = 1 << 21  # From here on, a job keeps the heap free of holes.
+
+# Peaks that `experiments.footprint` measures, rounded up. All but the first are bytes a pixel.
 _LIBRARIES = (540 if torch.version.cuda is None and torch.version.hip is None else 880) << 20
-_NETWORK_BUFFERS = 100 << 20
-_TV = {2: 150, 3: 170}
-_LEARNED, _NETWORK, _WEIGHTS, _CONTEST = 700, 250, 80, 400
-_FOR_PADDING = 24
-_FOR_RISK, _FOR_A_MAP, _FOR_A_GRID, _FOR_GRADIENTS = 70, 16, 80, 1400
+_TV = {2: 135, 3: 140}
+_LEARNED, _NETWORK, _WEIGHTS, _CONTEST = 600, 250, 20, 400
+_NETWORK_LAYERS, _NETWORK_TILE = 450, 768**2  # It takes so many pixels at a time.
+_FOR_PADDING, _FOR_HOLES, _FOR_DENOISING = 24, 80, 40
+_FOR_RISK, _FOR_A_MAP, _FOR_A_GRID, _FOR_GRADIENTS = 70, 8, 40, 1400
 _FOR_A_RAY = 300
 _HELD = 28  # The counts and the result, outside the tile at hand.
 
@@ -54,15 +55,20 @@ def estimate(settings: Settings, stack: Stack, operator: pwp.LinearOperator) -> 
             fast_length(a + b - 1) for a, b in zip(shape, operator.psf.shape, strict=True)
         )
         per_pixel += round(_FOR_PADDING * (padded / math.prod(shape) - 1))
-    if settings.criterion == "risk" or isinstance(operator, pwp.Identity):
+    if math.prod(shape) < MANY_PIXELS:
+        per_pixel += _FOR_HOLES
+    if settings.criterion == "risk":
         per_pixel += _FOR_RISK
+    elif isinstance(operator, pwp.Identity):
+        per_pixel += _FOR_DENOISING
     per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(settings.method, 0)
     prior = settings.prior
     if prior == "auto":
         per_pixel += _CONTEST
         prior = "network" if len(shape) == 2 else "weighted-tv"
     if prior == "network" or isinstance(prior, pwp.Network):
-        fixed, per_pixel = fixed + _NETWORK_BUFFERS, per_pixel + _NETWORK
+        fixed += _NETWORK_LAYERS * min(math.prod(shape), _NETWORK_TILE)
+        per_pixel += _NETWORK
     elif prior not in (None, "tv"):
         per_pixel += _WEIGHTS if prior == "weighted-tv" else _LEARNED
     return Estimate(fixed, per_pixel, math.prod(shape))

@@ -16,6 +16,7 @@ from torchpwp._core.ranks import Ranks, joined
 from torchpwp._display.board import summary_writer
 from torchpwp._instruments import report, tiles
 from torchpwp._instruments.job import Job, Watch, find_center, open_job
+from torchpwp._instruments.memory import MANY_PIXELS
 from torchpwp._instruments.parts import Parts, PartsInMemory
 from torchpwp._instruments.prior import named_prior, voxel_size
 from torchpwp._instruments.scan import centred
@@ -26,7 +27,6 @@ from torchpwp._selection.curve import Lead
 
 _SLICES_FOR_A_SHARED_MU = 5
 _SLICES_FOR_A_PRIOR = 3
-_MANY_PIXELS = 1 << 21
 
 
 def run(
@@ -59,7 +59,7 @@ def solve(
         check_number(settings.mu, "--mu")
     prior = named_prior(settings.prior)
     job.spacing = voxel_size(settings, job.measurement.stack, job.notes)
-    large = math.prod(job.measurement.stack.sample_shape) >= _MANY_PIXELS
+    large = math.prod(job.measurement.stack.sample_shape) >= MANY_PIXELS
     with (
         without_holes() if large else contextlib.nullcontext(),
         watch(count * len(job.tiling or [None]), ranks.rank) as bar,

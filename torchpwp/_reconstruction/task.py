@@ -45,6 +45,9 @@ _NEARLY_WHITE = 2.25
 _USUAL_MU = 0.4  # Over the first guess, for a scan.
 _CONTEST_SLACK = 3  # The held-out photons' noise dwarfs this looser tolerance.
 
+# A smaller slice is quick to search, and its μ scatters too much to serve others.
+_RAYS_TO_LEAD = 1 << 15
+
 
 @dataclass(frozen=True)
 class Task:
@@ -157,6 +160,8 @@ class Task:
     def as_lead(self, selection: Selection) -> Lead | None:
         """For one slice of a scan and its result, what the other slices may start from."""
         if not self.is_scan or self.options.name != "whiteness" or selection.scores.numel() < 2:
+            return None
+        if self.likelihood.counts.numel() < _RAYS_TO_LEAD:
             return None
         with choosing(self.likelihood.counts):
             position = math.log2(selection.mu / self._posed(TotalVariation()).mu_guess)

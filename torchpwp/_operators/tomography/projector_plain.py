@@ -34,8 +34,9 @@ def project(geometry: Geometry, x: Tensor) -> Tensor:
     sharing, parts = _sharing(geometry, x.device), []
     apply = _weights(geometry, sharing, x, transposed=False)
     for images in x.reshape(-1, *geometry.image_shape).split(_together(geometry, sharing)):
-        posed = torch.stack([_posed(images, pose) for pose in sharing.poses], 1).flatten(0, 1)
-        parts.append(apply(posed).reshape(len(images), -1).index_select(1, sharing.entries))
+        posed = torch.stack([_posed(images, pose) for pose in sharing.poses], 1)
+        rays = apply(posed.reshape(-1, *geometry.image_shape))  # Batched gradients lack `flatten`.
+        parts.append(rays.reshape(len(images), -1).index_select(1, sharing.entries))
     return torch.cat(parts).reshape(*x.shape[:-2], *geometry.sinogram_shape)
 
 

@@ -72,8 +72,9 @@ class Tracer(NamedTuple):
             values = (sinograms.index_select(1, bundle.slots) * bundle.lengths)[:, None]
             sums = sinograms.new_zeros(count, lines, length + 4)
             for own, near, share in bundle.crossings(count, lines, length):
-                far = values[..., own] * share
-                sums.scatter_add_(2, near, values[..., own] - far)
+                whole = values.narrow(2, own.start, near.shape[2])
+                far = whole * share
+                sums.scatter_add_(2, near, whole - far)
                 sums[..., 1:].scatter_add_(2, near, far)
             out = out + (sums[..., 2:-2].mT if bundle.transposed else sums[..., 2:-2])
         return out

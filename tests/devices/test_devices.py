@@ -1,0 +1,106 @@
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpwp as pwp
+from tests import problems
+from torchpwp._cli.main import main
+from torchpwp._core.devices import checked_device
+from torchpwp._instruments.memory import available_memory
+from torchpwp._kernels.gpu import trust
+
+QUICK = "(wait and (scan or blur-tv or solve)) or sampling"
+
+
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this PyTorch cannot register a device from Python",
+)
+@pytest.mark.parametrize("part", [QUICK, pytest.param(f"not ({QUICK})", marks=pytest.mark.slow)])
+def test_on_a_device_as_strict_as_mps_and_cuda(part):
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "tests/devices/on_a_device.py", "-k", part],
+        cwd=problems.ROOT,
+        env=os.environ | {"TORCHPWP_TEST_DEVICE": "pretend"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-4000:]
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "gpu", "mps:7"])
+@pytest.mark.parametrize("command", ["restore in.npy", "ct in.npy", "train in.npy", "demo"])
+def test_an_absent_device_is_refused_before_any_reading(
+    tmp_path, monkeypatch, capsys, command, device
+):
+    monkeypatch.chdir(tmp_path)
+    Path("in.npy").write_text("not an array")
+    with pytest.raises(SystemExit):
+        main([*command.split(), "-o", "out.npy", "--device", device])
+    (line,) = capsys.readouterr().err.strip().splitlines()
+    assert device in line
+    assert os.listdir() == ["in.npy"]
+
+
+@pytest.mark.parametrize("door", [pwp.restore, pwp.ct])
+def test_python_refuses_an_absent_device(door):
+    with pytest.raises(ValueError, match="cuda:99 is not available"):
+        door(torch.ones(8, 8), device="cuda:99")
+
+
+def test_each_rank_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    assert [str(checked_device(n)) for n in ("cuda", "cuda:1", "cpu")] == [
+        "cuda:2",
+        "cuda:1",
+        "cpu",
+    ]
+
+
+def test_the_memory_limit_needs_no_sysconf(monkeypatch):
+    expected = available_memory(torch.device("cpu"))
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert 2**28 < available_memory(torch.device("cpu")) == expected < float("inf")
+
+
+class AsOnARecentCard(TorchDispatchMode):
+    """Rounds the inputs of a convolution to 10 bits, if cuDNN would."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "conv" in func.__name__ and torch.backends.cudnn.allow_tf32:
+            rounded = [(x.view(torch.int32) + 4096 & -8192).view(torch.float32) for x in args[:2]]
+            args = *rounded, *args[2:]
+        return func(*args, **kwargs or {})
+
+
+def test_tf32_does_not_stall_the_learned_prior(monkeypatch):
+    monkeypatch.setenv("TORCHPWP_KERNELS", "0")
+    model, counts, _ = problems.deblurring(size=32)
+    layer = pwp.pretrained("restore", model)
+
+    with AsOnARecentCard():
+        assert layer.solve(counts, max_iterations=200).converged
+        assert torch.backends.cudnn.allow_tf32
+        monkeypatch.setattr("torchpwp._core.devices._set_flag", lambda *_: None)
+        assert not layer.solve(counts, max_iterations=200).converged
+
+
+@pytest.mark.skipif(importlib.util.find_spec("triton") is not None, reason="Triton is there")
+def test_asking_for_triton_without_it_warns_and_falls_back(monkeypatch):
+    model, counts, _ = problems.ct(size=16, views=12)
+    layer = pwp.ADMM(model, iterations=3)
+    expected = layer(counts)
+    monkeypatch.setattr(trust, "_failed", set())
+    monkeypatch.setenv("TORCHPWP_KERNELS", "triton")
+    with pytest.warns(Warning, match="Triton") as caught:
+        assert problems.distance(layer(counts), expected) < 1e-5
+    assert len(caught) == 1
