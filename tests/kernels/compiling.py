@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 import triton
+from torch.torch_version import TorchVersion
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
@@ -63,6 +64,10 @@ def usage(compiled):
     registers, *spills = (int(re.search(rf"{k}:(\d+)", text)[1]) for k in ("REG", "STACK", "LOCAL"))
     return registers, sum(spills), len(re.findall(r"\s(atom|red)\.", compiled.asm["ptx"]))
 
+
+# Before 3.5, Triton links for AMD with a program from ROCm.
+if TorchVersion(triton.__version__) < "3.5":
+    del TARGETS["gfx942"]
 
 if __name__ == "__main__":
     for name, source in launches():

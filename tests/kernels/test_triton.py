@@ -11,13 +11,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.torch_version import TorchVersion
 
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance
 from torchpwp._kernels.gpu import trust
 
-pytest.importorskip("triton")
+triton = pytest.importorskip("triton")
 from torchpwp._kernels.gpu import counts, spectral, tracing, variation
 
 DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
@@ -186,5 +187,8 @@ def test_every_kernel_compiles_with_no_spill_and_no_atomic(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     rows = [line.split() for line in done.stdout.splitlines()]
-    assert len({tuple(row[:2]) for row in rows}) == 3 * 6
+    assert (
+        len({tuple(row[:2]) for row in rows})
+        == (3 if TorchVersion(triton.__version__) >= "3.5" else 2) * 6
+    )
     assert [row for row in rows if row[-2:] != ["spilled=0", "atomics=0"]] == []

@@ -4,6 +4,7 @@ import scipy.optimize
 import torch
 
 import torchpwp as pwp
+from experiments import cases
 from tests import problems
 from tests.problems import distance, optimum
 
@@ -160,3 +161,22 @@ def test_bad_input_is_named(counts, mu, message):
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         pwp.ADMM(pwp.Emission(pwp.Identity()), **option)
+
+
+def test_rebalancing_speeds_up_stars_and_spares_a_flat_image(monkeypatch):
+    stars, model = cases.star_field(0, count=40), pwp.Emission(pwp.Identity())
+    sparse = model.sample(0.1 * problems.phantom(96))
+
+    def steps():
+        flat, bright = (
+            pwp.ADMM(model).solve(sparse, 0.005),
+            pwp.ADMM(stars.model).solve(stars.counts, 2.0),
+        )
+        assert flat.converged & bright.converged
+        return int(flat.iterations), int(bright.iterations)
+
+    adapted = steps()
+    monkeypatch.setattr("torchpwp._solver.convergence._ADAPT_AT", ())
+    fixed = steps()
+    assert adapted[0] == fixed[0]
+    assert adapted[1] < 0.8 * fixed[1]

@@ -18,7 +18,7 @@ from torchpwp._core.modes import needs_grad, readable
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A real tensor from a tensor, a number or an array of any byte order and strides."""
-    if isinstance(value, list | tuple) and any(_carries_gradient(item) for item in value):
+    if isinstance(value, (list, tuple)) and any(_carries_gradient(item) for item in value):
         like = next(filter(_carries_gradient, value))
         value = torch.stack([as_tensor(item, name).to(like) for item in value])
     if not isinstance(value, Tensor):
@@ -59,7 +59,7 @@ def check_values(tensor: Tensor, name: str, *, sign: str = "any", advice: str = 
     values = readable(tensor)
     if values is None or values.numel() == 0:
         return
-    low, high = torch.stack(torch.aminmax(values)).tolist()
+    low, high = map(float, torch.stack(torch.aminmax(values)).cpu())
     if math.isnan(low):
         fault = f"must be finite, but holds NaN ({int(values.isnan().sum())} of {values.numel()})"
     elif math.isinf(low) or math.isinf(high):

@@ -51,7 +51,9 @@ def building_constants() -> Iterator[None]:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    # Older compilers cannot trace the general question.
+    exists = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    if exists and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 

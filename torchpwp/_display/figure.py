@@ -61,6 +61,9 @@ def draw(
     if scores.min() > 0 and scores.max() > 5 * scores.min():
         curve.set_yscale("log")
     curve.tick_params(axis="x", which="minor", labelbottom=False)
+    if mus.max() < 30 * mus.min():  # It may hold no power of ten.
+        ticks = sorted({float(mus.min()), float((mus.min() * mus.max()).sqrt()), float(mus.max())})
+        curve.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
     curve.set(xlabel="μ")
     curve.set_title("Whiteness W(μ)" if criterion == "whiteness" else criterion, parse_math=False)
 

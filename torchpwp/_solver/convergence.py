@@ -21,6 +21,8 @@ DEFAULT_MAX_ITERATIONS = 2000
 _CHECK_EVERY = 10
 # The penalties change only so often, and then rest, since ADMM converges under fixed ones.
 _ADAPT_AT, _STEP = range(20, 500, 20), 3.0
+_LEAST_CONTRAST = 0.5  # Over the noise.
+_CREEPING = 0.03  # A change of x between two checks, over its contrast.
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,10 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         check_finite(residuals)
         last = done + steps == max_iterations
         if splitting.adapts and not last and done in _ADAPT_AT and not residuals.is_meta:
+            # Round a nearly flat image, x swings, and a changed penalty only feeds that.
+            free = ~converged & (_contrast(state.x) > _LEAST_CONTRAST * splitting.problem.noise)
             wanted = _rebalanced(factors, residuals[:, :1], violations).where(
-                ~converged[:, None], factors
+                free[:, None], factors
             )
             if not torch.equal(wanted, factors):
                 old, changes = splitting.penalties, (wanted / factors).unbind(1)
@@ -80,8 +84,13 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
 def _rebalanced(factors: Tensor, change: Tensor, violations: Tensor) -> Tensor:
     """Stiffen a block whose constraint lags behind x, and loosen one that only holds x back."""
     lags = (violations > 0.3 * change) & (violations > 0.3 * violations.amax(1, keepdim=True))
-    steps = torch.where(lags, _STEP, torch.where(violations < 0.1 * change, 1 / _STEP, 1.0))
+    holds = (violations < 0.1 * change) & (change < _CREEPING)
+    steps = torch.where(lags, _STEP, torch.where(holds, 1 / _STEP, 1.0))
     return (factors * steps).clamp(_STEP**-4, _STEP**5)
+
+
+def _contrast(x: Tensor) -> Tensor:
+    return sample_rms(x - per_sample(sample_mean(x), x))
 
 
 def _overwrite(outcome: Outcome, samples: Tensor, latest: Outcome) -> Outcome:
@@ -98,7 +107,7 @@ def _residuals(
     """
     problem, penalties, x = splitting.problem, splitting.penalties, state.x
     noise = problem.noise
-    contrast = sample_rms(x - per_sample(sample_mean(x), x)) + 0.1 * noise
+    contrast = _contrast(x) + 0.1 * noise
     top = problem.operator_majorant.flatten(1).amax(1).sqrt()
     violations = torch.stack(
         [
