@@ -18,7 +18,9 @@ from tests import problems
 from tests.problems import distance
 from torchpwp._kernels.gpu import trust
 
-triton = pytest.importorskip("triton")
+pytest.importorskip("triton")
+import triton
+
 from torchpwp._kernels.gpu import counts, spectral, tracing, variation
 
 DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")

@@ -43,8 +43,8 @@ class Likelihood:
     typical_pull: ClassVar[float]  # A good μ, over the noise in a pixel of the image.
     memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
 
-    def gains_by_rebalancing(self) -> bool:
-        """Whether a solve is quicker if it adapts its penalties."""
+    def gains_by_rebalancing(self) -> Tensor | bool:
+        """For each sample, whether a solve is quicker if it adapts its penalties."""
         return True
 
     def rate(self, t: Tensor) -> Tensor:

@@ -42,8 +42,9 @@ class TransmissionLikelihood(Likelihood):
     penalty_factors = (0.25, 1.2, 1.5)
     typical_pull = 3.0
 
-    def gains_by_rebalancing(self) -> bool:
-        return self.striped is not None  # The first penalties were fitted to clean scans.
+    def gains_by_rebalancing(self) -> Tensor | bool:
+        # The first penalties were fitted to clean scans, and suit those.
+        return self.striped is not None and self.striped.flatten() > 0
 
     def rate(self, t: Tensor) -> Tensor:
         return self.scale * torch.exp(-t) + self.background

@@ -58,6 +58,7 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         if splitting.adapts and not last and done in _ADAPT_AT and not residuals.is_meta:
             # Round a nearly flat image, x swings, and a changed penalty only feeds that.
             free = ~converged & (_contrast(state.x) > _LEAST_CONTRAST * splitting.problem.noise)
+            free = free & splitting.problem.likelihood.gains_by_rebalancing()
             wanted = _rebalanced(factors, residuals[:, :1], violations).where(
                 free[:, None], factors
             )

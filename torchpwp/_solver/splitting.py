@@ -59,7 +59,6 @@ class Scheme:
             top = _normal(problem, penalties).flatten(1).amax(1)
             return Splitting(problem, mu, penalties, per_sample(RELAXATION / top, problem.start))
         adapts = self.beta is None and problem.regularizer.takes_any_penalty
-        adapts = adapts and problem.likelihood.gains_by_rebalancing()
         return Splitting(problem, mu, penalties, RELAXATION / _normal(problem, penalties), adapts)
 
 
