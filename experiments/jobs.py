@@ -16,6 +16,7 @@ import torchpwp as pwp
 from experiments import cases, peers, volume
 from experiments.commands import blurred_volume, command, saved, striped_scan
 from experiments.timing import Row, at_most, duration, missed, race, seconds
+from torchpwp._instruments import memory
 
 _FURTHER_SLICES = 8
 
@@ -109,7 +110,7 @@ def _tiles(folder: Path) -> Iterator[Row]:
     case = cases.deblurring(truth, 20, boundary="reflect")
     file, options = saved(folder, "large", case.counts.short()), "--sigma 1 --background 0.002"
     whole = command("restore", file, options, folder)
-    limit = round(0.75 * whole.megabytes)
+    limit = (memory._LIBRARIES >> 20) + 220  # About a third of what the counts would need.
     tiled = command("restore", file, f"{options} --max-memory {limit}M", folder)
     work = f"2048×2048 in tiles: {tiled.megabytes:.0f} MB under a limit of {limit}"
     row = at_most(work, tiled.seconds, whole.seconds, "times the whole", None)
