@@ -21,7 +21,7 @@ DEFAULT_MAX_ITERATIONS = 2000
 _CHECK_EVERY = 10
 # The penalties change only so often, and then rest, since ADMM converges under fixed ones.
 _ADAPT_AT, _STEP = range(20, 500, 20), 3.0
-_LEAST_CONTRAST = 0.5  # Over the noise.
+_LEAST_CONTRAST = 0.5, 0.1  # Over the noise, in an image and in a volume, which averages more.
 _CREEPING = 0.03  # A change of x between two checks, over its contrast.
 
 
@@ -57,7 +57,8 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         last = done + steps == max_iterations
         if splitting.adapts and not last and done in _ADAPT_AT and not residuals.is_meta:
             # Round a nearly flat image, x swings, and a changed penalty only feeds that.
-            free = ~converged & (_contrast(state.x) > _LEAST_CONTRAST * splitting.problem.noise)
+            least = _LEAST_CONTRAST[state.x.ndim > 3] * splitting.problem.noise
+            free = ~converged & (_contrast(state.x) > least)
             free = free & splitting.problem.likelihood.gains_by_rebalancing()
             wanted = _rebalanced(factors, residuals[:, :1], violations).where(
                 free[:, None], factors
