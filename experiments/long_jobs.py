@@ -1,4 +1,4 @@
-"""A 512×512×348 volume under a limit of 8 GB, and a scan of 64 slices. They take an hour."""
+"""A 512×512×348 volume under a limit of 8 GB, and a scan of 64 slices. About 25 minutes."""
 
 from __future__ import annotations
 

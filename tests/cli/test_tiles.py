@@ -9,10 +9,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._instruments import memory
+from torchpwp._instruments import memory, tiles, tiling
 from torchpwp._instruments.tiling import Tiling
 
 KILLED_AFTER_TWO_TILES = """
@@ -52,12 +53,12 @@ def truth(command):
 def test_tiles_fit_and_their_weights_sum_to_one(shape, share, periodic):
     shape = shape if len(shape) == 2 else [size // 3 + 2 for size in shape]
     most = int(share * np.prod(shape))
-    tiling = Tiling.within(most, shape, [np.ones((3,) * len(shape))], periodic)
-    if tiling is None:
+    plan = Tiling.within(most, shape, [np.ones((3,) * len(shape))], periodic)
+    if plan is None:
         assert most < (2 * 36 + 72) ** 2 if len(shape) == 2 else most < (2 * 16 + 32) ** 3
         return
     total = np.zeros(shape)
-    for places, weights in map(tiling.tile, range(len(tiling))):
+    for places, weights in map(plan.tile, range(len(plan))):
         assert np.prod([len(own) for own in places]) <= most
         np.add.at(total, np.ix_(*places), np.prod(np.meshgrid(*weights, indexing="ij"), 0))
     np.testing.assert_allclose(total, 1)
@@ -115,3 +116,19 @@ def test_two_ranks_share_the_tiles(command, truth, tmp_path):
     command(job, "plain.npy")
     problems.run_two_ranks(["-m", "torchpwp", *job.split(), "out.npy"], tmp_path)
     np.testing.assert_allclose(np.load("out.npy"), np.load("plain.npy"), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_joints_of_a_mosaic_do_not_raise_mu(monkeypatch):
+    monkeypatch.setitem(tiling._PATCH, 3, 16)
+    monkeypatch.setattr(tiling, "_ENOUGH_FOR_MU", 1)
+    monkeypatch.setattr(tiling, "_MOST_IN_A_MOSAIC", 64**3)
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(128,) * 3), 2.5)
+    model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((7,) * 3, 0.95)), background=0.5)
+    counts = model.sample(torch.tensor(20 * (field > field.std())).float())
+    options = {"sigma": (0.95,) * 3, "background": 0.5}
+    block = pwp.restore(counts[:64, :64, :64], **options)
+    monkeypatch.setattr(tiles, "_solve_tile", lambda solver, *_: sys.exit(solver.mu))
+    with pytest.raises(SystemExit) as chosen:
+        pwp.restore(counts, **options, max_memory=limit(150).split()[1])
+    assert chosen.value.code == pytest.approx(block.mu, rel=0.25)

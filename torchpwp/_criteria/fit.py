@@ -12,7 +12,8 @@ from torchpwp._models.base import Likelihood
 
 def residual(likelihood: Likelihood, rate: Tensor, *, center: bool = True) -> Tensor:
     counts = likelihood.unclipped().counts.expand_as(rate)
-    z = standardized_residual(rate, counts, likelihood.mask, rate.ndim - 1, center=center)
+    mask = likelihood.mask if likelihood.judged is None else likelihood.judged
+    z = standardized_residual(rate, counts, mask, rate.ndim - 1, center=center)
     return likelihood.destriped(z)
 
 

@@ -26,6 +26,7 @@ class Sample(NamedTuple):
     read_noise: Tensor
     warnings: list[str]
     transmission: bool = False
+    judged: Tensor | None = None  # A narrower mask, for whiteness alone.
 
     def to(self, device: torch.device) -> Sample:
         return Sample(*(own.to(device) if isinstance(own, Tensor) else own for own in self))  # type: ignore[arg-type]

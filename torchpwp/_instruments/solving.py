@@ -46,8 +46,11 @@ class Solver:
             self.bar.show,
             writer,
         )
+        task = Task.of(sample.counts, model, options, Scheme())
+        judged = None if sample.judged is None else sample.judged[None].to(task.likelihood.counts)
         return replace(
-            Task.of(sample.counts, model, options, Scheme()),
+            task,
+            likelihood=replace(task.likelihood, judged=judged),
             spacing=self.job.spacing,
             debias=settings.debias,
             lead=self.lead,
@@ -62,6 +65,8 @@ class Solver:
             task = self.task(sample, index, writer).calibrated(self.prior)
             selection = task.solve(self.prior)
             lead = task.as_lead(selection) if leads else None
+        elif sample.judged is not None:
+            selection = self.task(sample, index, writer).solve(self.prior)
         else:
             criterion, method, _ = self._search()
             selection = pwp.reconstruct(

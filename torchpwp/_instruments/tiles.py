@@ -88,8 +88,8 @@ def _mosaics(job: Job, sample: Sample) -> list[tuple[Part, Any]]:
         own = _cut(sample, part)
         if all(weights.all() for weights in part.weights):
             return own
-        used = _outer(part.weights) > 0
-        return own._replace(mask=used if own.mask is None else used & own.mask)
+        weights = _outer(part.weights) if own.mask is None else _outer(part.weights) * own.mask
+        return own._replace(mask=weights > 0, judged=weights == 1 if weights.max() == 1 else None)
 
     assert job.tiling is not None
     found = [p for p in job.tiling.mosaics() if (mask := cut(p).mask) is None or mask.any()]

@@ -77,7 +77,11 @@ class Tiling:
         return Part(*zip(*axes, strict=True))
 
     def mosaics(self) -> list[Part]:
-        """Each has patches from all over. The weight is 0 where the blur would cross a joint."""
+        """Each has patches from all over. The weight is 0 where the blur would cross a joint.
+
+        Next to that it is ½: to be fitted, but not judged. The residual there is slightly biased
+        along the whole joint, and whiteness would answer with several times the right μ.
+        """
         ndim = len(self.shape)
         patches = [
             np.array_split(np.arange(size), max(1, int(size // max(_PATCH[ndim], 16 * width))))
@@ -111,10 +115,13 @@ class Tiling:
     def _mosaic(self, patches: list[list[np.ndarray]]) -> Part:
         places, weights = [np.concatenate(axis) for axis in patches], []
         for own, size, width in zip(places, self.shape, self.widths, strict=True):
-            used, reach = np.ones(len(own)), math.ceil(2 * width)
+            used = np.ones(len(own))
             joints = (np.flatnonzero(np.diff(own) != 1) + 1).tolist()
-            for joint in joints + [0, len(own)] * (len(own) < size):
-                used[max(0, joint - reach) : joint + reach] = 0
+            joints += [0, len(own)] * (len(own) < size)
+            crossed = math.ceil(2 * width)
+            for reach, weight in (crossed + math.ceil(width), 0.5), (crossed, 0):
+                for joint in joints:
+                    used[max(0, joint - reach) : joint + reach] = weight
             weights.append(used)
         return Part(tuple(places), tuple(weights))
 

@@ -37,6 +37,7 @@ class Likelihood:
     read_variance: Tensor | None = None
     below: Tensor | None = None  # What clipping the shifted counts at zero added to them.
     striped: Tensor | None = None  # 1 for a sinogram whose columns may keep an error of their own.
+    judged: Tensor | None = None  # A narrower mask, for whiteness alone.
 
     # The constants of the automatic penalties: prior, data, positivity.
     penalty_factors: ClassVar[tuple[float, float, float]]
