@@ -73,6 +73,7 @@ def write_example_files():
 
 
 @pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.slow
 def test_command_examples(line, tmp_path, monkeypatch):
     """`torchrun` has tests of its own, so its examples run as one process, and training is cut."""
     monkeypatch.chdir(tmp_path)

@@ -60,6 +60,7 @@ def test_an_interrupted_run_resumes_only_the_same_job(command, series, again, re
     assert not list(Path().glob(".*"))
 
 
+@pytest.mark.slow
 def test_two_ranks_equal_one_process(command, series, tmp_path):
     command("restore in.npy --shared-mu -o plain.npy")
     problems.run_two_ranks(
@@ -111,6 +112,7 @@ def test_file_names_are_plain_text(command, series):
     assert Path("c$d_{.png").exists()
 
 
+@pytest.mark.slow
 def test_a_prior_trained_on_a_folder_restores(command, series):
     Path("frames").mkdir()
     np.save("frames/a.npy", series)

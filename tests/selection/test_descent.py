@@ -47,6 +47,7 @@ def test_descent_survives_slopes_of_the_wrong_sign(monkeypatch):
     assert pwp.reconstruct(counts, model, method="gradient").mu == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_plain_adam_loop_finds_the_same_mu():
     model, counts, _ = problems.deblurring(100.0)
     layer = pwp.ADMM(model, mu=2.0)

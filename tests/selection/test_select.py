@@ -51,6 +51,7 @@ def test_measured_confocal_counts_lose_under_half_a_decibel():
 
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 @pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.slow
 def test_the_range_widens_from_a_bad_first_guess(factor, method, monkeypatch):
     model, counts, _ = problems.deblurring(size=48)
     expected = float(pwp.reconstruct(counts, model).mu)

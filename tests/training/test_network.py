@@ -32,6 +32,7 @@ def test_adapting_never_returns_weights_that_validate_worse():
 
 
 @pytest.mark.parametrize("objective", ["whiteness", "whiteness+thinning"])
+@pytest.mark.slow
 def test_a_ct_run_resumes_to_the_same_weights(objective, tmp_path):
     model, counts, _ = problems.ct(size=16, views=12)
     options = {"steps": 4, "batch_size": 1, "validate_every": 2, "objective": objective}

@@ -141,6 +141,7 @@ def test_a_stored_run_of_format_1_resumes(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_run_resumes_after_sigkill(tmp_path):
     script = (
         "import os, signal, sys\nfrom tests.training.test_train import resumable_run\n"
@@ -162,6 +163,7 @@ def last_gradients():
     return [parameter.grad for parameter in prior.parameters()]
 
 
+@pytest.mark.slow
 def test_two_gloo_ranks_give_the_gradients_of_one_process(tmp_path):
     script = tmp_path / "rank.py"
     script.write_text(
