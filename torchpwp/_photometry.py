@@ -25,15 +25,23 @@ _MOST_CONTRAST, _MOST_FLUX, _MOST_OVER_BASE = 4, 2, 3  # To add, in multiples of
 
 
 def debiased(
-    operator: LinearMap, likelihood: Likelihood, x: Tensor, periodic: bool, *, shrunk: bool = True
+    operator: LinearMap,
+    likelihood: Likelihood,
+    x: Tensor,
+    periodic: bool,
+    *,
+    shrunk: bool = True,
+    level_kept: bool = False,
 ) -> Tensor:
-    """`shrunk` says that the prior takes contrast from every feature, as TV does."""
+    """`shrunk` says that the prior takes contrast from every feature, as TV does. `level_kept` says
+    that it seldom misses a wide region's level, so that a slight deficit there is only noise.
+    """
     fit = _Fit(operator, likelihood.unclipped(), x, periodic)
     if x.shape == likelihood.counts.shape:
         x = fit.with_lost_sources(x)
     if shrunk:
         x = fit.with_full_contrast(x, everywhere=True)
-    x = fit.with_local_level(x)
+    x = fit.with_local_level(x, _CONTRADICTION if level_kept else _CLEAR_DEFICIT)
     x = fit.with_full_contrast(x, everywhere=False)
     return fit.with_total(fit.with_aperture_counts(x))
 
@@ -101,7 +109,7 @@ class _Fit:
             factor = factor * _gate(precision / (wide.clamp_min(0) + 1e-3) / _ALONE, _SHARP)
         return x + factor.clamp(-1, _MOST_CONTRAST) * feature
 
-    def with_local_level(self, x: Tensor) -> Tensor:
+    def with_local_level(self, x: Tensor, deviations: float) -> Tensor:
         """Scale what lies under the features, where a wide neighbourhood clearly misses counts."""
         likelihood, rate = self.likelihood, self.rate(x)
         exposure = per_sample(likelihood.mean(likelihood.scale.expand_as(rate)), x) * self.gain
@@ -113,7 +121,7 @@ class _Fit:
         terms = likelihood.counts - rate, light, weights * (likelihood.counts + rate) / 2
         deficit, light, variance = (self.smooth(self.back(weights * t), _WIDE) for t in terms)
         area = (4 * torch.pi * _WIDE**2) ** ((x.ndim - 1) / 2)
-        odds = area * deficit**2 / (variance.clamp_min(0) + 1 / area) / _CLEAR_DEFICIT**2
+        odds = area * deficit**2 / (variance.clamp_min(0) + 1 / area) / deviations**2
         factor = _gate(odds, _SOFT) * deficit / (light.clamp_min(0) + 1e-4)
         return (x + factor.clamp_min(-1) * shape).clamp_min(0)
 

@@ -66,6 +66,13 @@ def test_it_does_no_harm_to_bright_counts(peak):
     assert snr(SHIPPED(counts, model=DENOISING), truth) > snr(counts, truth) - 0.05
 
 
+def test_a_bright_star_does_not_ring_across_the_sky():
+    truth = torch.full((64, 128), 0.1)
+    truth[32, 112] += 1e6
+    image = SHIPPED(blurred(2.5).sample(truth), model=blurred(2.5))
+    assert (image[:, :80] - 0.1).abs().max() < 0.3
+
+
 def test_a_gain_that_is_too_low_costs_little():
     truth = 10 * problems.camera(96)
     counts = DENOISING.sample(truth)

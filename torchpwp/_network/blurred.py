@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,7 @@ class Blurred:
     ) -> None:
         """`psfs` are as large as the image and centred on it. None means that there is no blur."""
         self.operator, self.periodic, self.stages = operator, periodic, 1 if psfs is None else 2
-        self.denoises = psfs is None
+        self.denoises, self._standardizes = psfs is None, False
         self.likelihood = likelihood = _filled(likelihood)
         counts, exposure = likelihood.counts, likelihood.scale
         square = exposure**2
@@ -46,6 +47,15 @@ class Blurred:
             self._design_filters(psfs / self._gain)
         self._variance = 1 / (square * self._gain**2)
         self._floor = 1e-3 * self._sensitivity.mean((1, 2), keepdim=True)
+
+    def standardizing(self) -> Blurred:
+        """A view that deconvolves the residual over its noise, and not the residual itself.
+
+        The inverse filters ring far. So a bright star's rings shrink to the noise of the sky.
+        """
+        view = copy.copy(self)
+        view._standardizes = True
+        return view
 
     def start(self) -> Tensor:
         likelihood = self.likelihood
@@ -72,7 +82,8 @@ class Blurred:
             steps = [misfit, raw - self._smooth(raw, 3), 2 * (raw - self._smooth(raw, 0.7))]
             scores = [step / noise for step in steps]
         else:
-            unit = self._deconvolved(misfit)
+            scale = noise if self._standardizes else 1
+            unit = scale * self._deconvolved(misfit / scale)
             steps = [u * g.clamp_max(1) for u, g in zip(unit, self._noise_gains, strict=True)]
             scores = [u / noise for u in unit]
         excess = self._excess(rate)

@@ -157,16 +157,22 @@ def final_image(
 ) -> Tensor:
     x = view.start() if start is None else start.reshape(-1, *start.shape[-2:])
     network = on_device(network, x.device)
-    for number in range(stages or usual_stages(network, view)):
+    tempered = isinstance(network, Network) and network.tempered
+    stages = stages or usual_stages(network, view)
+    for number in range(stages):
         if not isinstance(network, Network):
             x = custom_stage(network, view, x).clamp_min(0)
             continue
         first = number == 0 and start is None
-        pair = _ORIENTATIONS[number % 4]
+        # In denoising, the next stage makes up for all that a second turn would gain.
+        once = tempered and view.stages == 1 and number < stages - 1
+        turns = _ORIENTATIONS[number % 4][: 1 if once else 2]
         x = stage(
-            network, view, x, first=first, orientations=pair, neighbours=neighbours
+            network, view, x, first=first, orientations=turns, neighbours=neighbours
         ).clamp_min(0)
     x = x.reshape(view.shape) if isinstance(view, Sliced) else x
     if debias and isinstance(view.likelihood, EmissionLikelihood):
-        return debiased(view.operator, view.likelihood, x, view.periodic, shrunk=False)
+        return debiased(
+            view.operator, view.likelihood, x, view.periodic, shrunk=False, level_kept=tempered
+        )
     return x

@@ -32,7 +32,9 @@ def stage(
     neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
     """The next image, which may be negative. It is the mean over some of the eight orientations."""
-    tempers = network.tempered and isinstance(view, Blurred) and view.denoises
+    tempers = False
+    if network.tempered and isinstance(view, Blurred):
+        view, tempers = view.standardizing(), view.denoises
     x = nearer_the_counts(view, x) if tempers and first else x
     evidence = view.evidence(x)
     fine, coarse, traits = features(view, x, evidence, first)

@@ -33,8 +33,9 @@ class Network(Prior):
         widths: The channels at each level. The first works at half the image's resolution.
         blocks: The residual blocks at the lowest level. The others have one down and one up.
         neighbours: How many pools of other frames or slices it can take as further evidence.
-        tempered: Whether, in denoising, its corrections shrink where the contrast is far above the
-            noise. The shipped weights are. A `state_dict` brings its own setting.
+        tempered: Whether its stages are held back where the contrast is far above the noise: the
+            corrections in denoising, and the ringing in deblurring. The shipped weights are. A
+            `state_dict` brings its own setting.
 
     >>> Unrolled(Emission(Identity()), Network((8, 16), 1))(torch.ones(16, 16)).shape
     torch.Size([16, 16])
