@@ -98,16 +98,18 @@ def thread_count(size: int, work: int) -> int:
     return max(1, min(torch.get_num_threads(), size, work // _WORK_PER_THREAD))
 
 
-def run_ranges(task: Callable[[int, int], None], size: int, work: int) -> None:
+def run_ranges(task: Callable[[int, int], None], size: int, work: int, ranges: int = 0) -> None:
     """Call `task(start, stop)` on disjoint ranges that cover `range(size)`.
 
-    `work` is a rough count of its multiply-adds, which only sets the number of threads.
+    `work` is a rough count of its multiply-adds, which only sets the number of threads. With more
+    `ranges` than threads, a faster core takes more of them.
     """
     threads = thread_count(size, work)
     if threads == 1:
         task(0, size)
         return
-    pending = iter([(size * i // threads, size * (i + 1) // threads) for i in range(threads)])
+    ranges = ranges or threads
+    pending = iter([(size * i // ranges, size * (i + 1) // ranges) for i in range(ranges)])
     errors: list[BaseException] = []
 
     def drain(_: object) -> None:

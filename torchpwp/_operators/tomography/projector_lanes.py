@@ -16,6 +16,7 @@ from torchpwp._operators.tomography.geometry import Geometry
 from torchpwp._operators.tomography.projector_layout import Layout, Strip, groups
 
 _MOST_SUMMED = 1 << 27  # Values in the sums of all threads together.
+_PARTS_PER_THREAD, _CACHED = 4, 1 << 22
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
@@ -46,24 +47,29 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 def _sum_over_strips(
     add_strip: Callable[..., None], layout: Layout, source: np.ndarray, shape: tuple[int, ...]
 ) -> Tensor:
-    """Each thread has its own strips and its own sum: memory that cores share is slow to write."""
-    affordable = max(2, _MOST_SUMMED // math.prod(shape))
-    threads = thread_count(min(len(layout.strips), affordable), layout.work)
-    sums = scratch((threads, *shape), source.dtype)
+    """Each part has its own strips and its own sum: memory that cores share is slow to write.
+
+    Cores differ in speed, so there are more parts than threads, unless their sums leave the cache.
+    """
+    size = math.prod(shape)
+    threads = thread_count(min(len(layout.strips), max(2, _MOST_SUMMED // size)), layout.work)
+    each = min(_PARTS_PER_THREAD, len(layout.strips) // threads, _CACHED // size // threads)
+    parts = 1 if threads == 1 else threads * max(1, each)
+    sums = scratch((parts, *shape), source.dtype)
     lanes = (0,) * layout.lanes
 
-    def add_own_strips(thread: int, _: int) -> None:
-        sums[thread].fill(0)
+    def add_own_strips(part: int, _: int) -> None:
+        sums[part].fill(0)
         packed = shares = sums[:0]
-        for strip in layout.strips[thread::threads]:
+        for strip in layout.strips[part::parts]:
             if packed.shape != strip.packed_shape:
                 packed = scratch(strip.packed_shape, sums.dtype)
                 shares = scratch((len(packed),), sums.dtype)
             packed.fill(0)
-            add_strip(strip, source, sums[thread], packed, lanes, 2 * lanes, shares)
+            add_strip(strip, source, sums[part], packed, lanes, 2 * lanes, shares)
 
-    run_ranges(add_own_strips, threads, layout.work)
-    return torch.from_numpy(sums[0] if threads == 1 else sums.sum(0))
+    run_ranges(add_own_strips, parts, layout.work, parts)
+    return torch.from_numpy(sums[0]) if parts == 1 else torch.from_numpy(sums).sum(0)
 
 
 def _project_strip(
