@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchpwp as pwp
+from experiments import scans
 from tests import problems
 from torchpwp._pipeline import steps
 
@@ -59,6 +60,27 @@ def test_an_interrupted_run_resumes_only_the_same_job(command, series, again, re
     assert len(calls) == redone
     assert Path("out.npy").read_bytes() == Path("plain.npy").read_bytes()
     assert not list(Path().glob(".*"))
+
+
+def test_slices_calibrated_together_come_out_as_alone_and_resume_to_the_bit(command):
+    rng = np.random.default_rng(0)
+    flaws = [scans.FLAWS[1:2], [], scans.FLAWS[2:3], scans.FLAWS[1::5], [], scans.FLAWS[1:2]]
+    cases = [scans.measured(scans.discs(rng, 48, 45), list(f), rng) for f in flaws]
+    np.save("in.npy", torch.stack([case.counts for case in cases], 1))
+    np.savetxt("angles.txt", np.arange(45) * 4.0)
+    run = "ct in.npy --angles angles.txt --flux 1000 --gain 1 --mu 0.01"
+    command(run, "-o whole.npy")
+    for row in 0, 1, 2, 5:
+        command(run, f"--rows {row} --force -o alone.npy")
+        np.testing.assert_allclose(
+            np.load("whole.npy")[row], np.load("alone.npy").squeeze(), atol=1e-5
+        )
+    with pytest.MonkeyPatch.context() as patch:
+        interrupt_after(patch, 2)
+        command(run, "-o out.npy", fails=True)
+    command(run, "-o out.npy")
+    assert Path("out.npy").read_bytes() == Path("whole.npy").read_bytes()
+    assert "stripes" in Path("out.json").read_text()
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ from torchpwp._pipeline.priors import read_prior
 from torchpwp._pipeline.task import Method, Task
 from torchpwp._preprocess.ct.geometry import scan_operator
 from torchpwp._preprocess.ct.scanner import with_the_scanners_settings
+from torchpwp._preprocess.ct.survey import Calibration
 from torchpwp._preprocess.measurement import Measurement, Sample
 from torchpwp._preprocess.pooling import Way
 from torchpwp._preprocess.psf.blur import blur_operators, voxel_size
@@ -104,9 +105,11 @@ class Job:
         judged = None if sample.judged is None else sample.judged[None].to(task.likelihood.counts)
         return replace(task, likelihood=replace(task.likelihood, judged=judged), lent=sample.lent)
 
-    def solve(self, sample: Sample, index: int) -> tuple[Selection, Choice]:
+    def solve(
+        self, sample: Sample, index: int, calibration: Calibration | None = None
+    ) -> tuple[Selection, Choice]:
         """A slice, or any part of one."""
-        selection, (choice,) = steps.run(self.task(sample, index))
+        selection, (choice,) = steps.run(replace(self.task(sample, index), calibration=calibration))
         if planes := overhang(self.operator(index), len(sample.counts)):
             names = "image", "counts", "residual"
             selection = replace(

@@ -39,6 +39,7 @@ _FOR_A_RAY = 300
 _FOR_A_VOXEL, _FOR_A_CONES_RAY = 110, 50
 _OVERLAP, _THINNEST = 3, 4  # Slices, on either side of a slab and in it.
 _MOST_VOXELS = 450_000_000  # The projector counts in 32 bits, with four copies of each.
+_MOST_SLICES = 4  # With their mirror images, they fill the lanes of the projector.
 _HELD = 28  # The counts and the result, outside the tile at hand.
 
 
@@ -118,6 +119,14 @@ def plan_memory(
         + ", and even tiles would not fit" * (not held and not options.tomography)
         + "; crop or bin them, or raise --max-memory"
     )
+
+
+def slices_at_once(
+    options: Options, stack: Stack, operator: pwp.LinearOperator, limit: float
+) -> int:
+    """How many of a scan's slices to calibrate together. It only saves time, so it leaves room."""
+    one = estimate(options, stack, operator).total
+    return 1 + int(min(max(limit / 2 - one, 0) / (one - _LIBRARIES), _MOST_SLICES - 1))
 
 
 def plan_slabs(options: Options, stack: Stack, cone: pwp.ConeBeam, limit: float) -> list[Slab]:

@@ -34,10 +34,14 @@ class Scheduler:
     ranks: Ranks
     progress: Progress
 
-    def run(self, pieces: Pieces, *, counted: bool = False) -> None:
-        """Return when all ranks have finished. `counted` pieces move the bar."""
+    def run(self, pieces: Pieces, *, counted: bool = False, together: int = 1) -> None:
+        """Return when all ranks have finished. `counted` pieces move the bar.
+
+        A rank takes `together` pieces in a row.
+        """
         rank, size = self.ranks
-        waiting = [name for name in list(pieces)[rank::size] if not self.parts.has(name)]
+        own = [name for at, name in enumerate(pieces) if at // together % size == rank]
+        waiting = [name for name in own if not self.parts.has(name)]
         for done, name in enumerate(waiting):
             if counted:
                 self.progress.reach(len(pieces) - (len(waiting) - done) * size)

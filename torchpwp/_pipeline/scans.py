@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -9,8 +10,9 @@ from torch import Tensor
 from torchpwp._models.emission import EmissionLikelihood
 from torchpwp._operators.tomography.radon import Radon
 from torchpwp._pipeline.task import ReferenceSlice, Task
-from torchpwp._preprocess.ct.calibrate import calibrate
+from torchpwp._preprocess.ct.calibrate import calibrate, calibrate_each
 from torchpwp._preprocess.ct.extent import widened
+from torchpwp._preprocess.ct.survey import Calibration
 from torchpwp._selection.result import Selection
 from torchpwp._selection.search import Choice
 
@@ -20,15 +22,34 @@ _FARTHEST = 8  # Octaves from the first guess. Beyond that, a slice is empty or 
 
 
 def calibrated(task: Task) -> Task:
-    is_scan = type(task.operator) is Radon and not isinstance(task.likelihood, EmissionLikelihood)
-    if not (task.method.calibrate and is_scan):
+    """It uses the task's calibration, if `calibrations` has found that already."""
+    if not _is_due(task):
         return task
     assert isinstance(task.operator, Radon)
-    # A map of weights fits only the image that was asked for.
-    may_widen = not isinstance(getattr(task.method.prior, "weights", None), Tensor)
-    found = calibrate(task.operator, task.likelihood, may_widen=may_widen)
+    found = task.calibration or calibrate(
+        task.operator, task.likelihood, may_widen=_may_widen(task)
+    )
     operator = widened(task.operator, found.margin, found.planes)
     return replace(task, operator=operator, likelihood=found.likelihood, calibration=found)
+
+
+def calibrations(slices: Sequence[Task]) -> Sequence[Calibration | None]:
+    """For lone slices of one scan, which are calibrated sooner together."""
+    if not _is_due(first := slices[0]):
+        return [None] * len(slices)
+    assert isinstance(first.operator, Radon)
+    likelihoods = [task.likelihood for task in slices]
+    return calibrate_each(first.operator, likelihoods, may_widen=_may_widen(first))
+
+
+def _is_due(task: Task) -> bool:
+    is_scan = type(task.operator) is Radon and not isinstance(task.likelihood, EmissionLikelihood)
+    return task.method.calibrate and is_scan
+
+
+def _may_widen(task: Task) -> bool:
+    """A map of weights fits only the image that was asked for."""
+    return not isinstance(getattr(task.method.prior, "weights", None), Tensor)
 
 
 def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:

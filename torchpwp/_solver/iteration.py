@@ -7,6 +7,9 @@ multipliers are kept, and they stay meaningful when a warm start changes μ or �
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 from torchpwp._solver.splitting import Splitting
@@ -15,13 +18,34 @@ from torchpwp._solver.state import State
 
 def iterate(splitting: Splitting, state: State) -> tuple[State, Tensor]:
     """The next state, and the net force on x, which vanishes at the solution."""
-    problem, mu, beta, x = splitting.problem, splitting.mu, splitting.penalties, state.x
-    operator = problem.operator
-
-    # t₂ = Hx: the proximal map of μ · KL.
-    data, push = problem.likelihood.update(operator.forward(x), state.data, mu, beta.data)
+    operator = splitting.problem.operator
+    data, push = _data_step(splitting, state, operator.forward(state.x))
     force = operator.adjoint(push)
     del push
+    return _image_step(splitting, state, data, force)
+
+
+def iterate_each(splittings: Sequence[Splitting], states: Sequence[State]) -> list[State]:
+    """For lone samples under one operator. It takes them as a batch, which speeds a projector."""
+    if len(states) == 1:  # A volume is too large to copy.
+        return [iterate(splittings[0], states[0])[0]]
+    operator = splittings[0].problem.operator
+    projected = operator.forward(torch.cat([state.x for state in states])).split(1)
+    data, pushes = zip(*map(_data_step, splittings, states, projected), strict=True)
+    forces = operator.adjoint(torch.cat(pushes)).split(1)
+    return [state for state, _ in map(_image_step, splittings, states, data, forces)]
+
+
+def _data_step(splitting: Splitting, state: State, projected: Tensor) -> tuple[Tensor, ...]:
+    # t₂ = Hx: the proximal map of μ · KL.
+    likelihood = splitting.problem.likelihood
+    return likelihood.update(projected, state.data, splitting.mu, splitting.penalties.data)
+
+
+def _image_step(
+    splitting: Splitting, state: State, data: Tensor, force: Tensor
+) -> tuple[State, Tensor]:
+    problem, beta, x = splitting.problem, splitting.penalties, state.x
 
     # t₁ = Kx: shrinkage, for TV. t₃ = x: projection on x ≥ 0. Each adds its push to the force.
     prior, positivity, force = problem.regularizer.update(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchpwp._operators.tomography.geometry import FanBeam
 from torchpwp._operators.tomography.radon import Radon
 from torchpwp._preprocess.ct import extent
 from torchpwp._preprocess.ct.cones import calibrate_cone
-from torchpwp._preprocess.ct.gains import with_gains
+from torchpwp._preprocess.ct.gains import Surveyed, with_gains
 from torchpwp._preprocess.ct.sinogram import Sinogram
 from torchpwp._preprocess.ct.survey import Calibration, survey
 from torchpwp._preprocess.ct.twins import turns_the_other_way
@@ -23,15 +24,41 @@ SMALLEST = 12  # Views or cells. Fewer say too little of their own flaws.
 
 
 def calibrate(radon: Radon, likelihood: Likelihood, *, may_widen: bool = True) -> Calibration:
+    samples = [take(likelihood, [sample]) for sample in range(len(likelihood.counts))]
+    return _joined(likelihood, samples, _each(radon, samples, may_widen))
+
+
+def calibrate_each(
+    radon: Radon, samples: Sequence[Likelihood], *, may_widen: bool = True
+) -> list[Calibration]:
+    """As `calibrate` would for each alone, and in less time."""
+    found = _each(radon, samples, may_widen)
+    return [_joined(sample, [sample], [one]) for sample, one in zip(samples, found, strict=True)]
+
+
+def _each(radon: Radon, samples: Sequence[Likelihood], may_widen: bool) -> list[Calibration]:
+    found = [Calibration(sample, 0, [[]]) for sample in samples]
+    by_margin: dict[int, dict[int, Surveyed]] = {}
+    for index, sample in enumerate(samples):
+        counts = sample.counts
+        if min(counts.shape[1], counts.shape[-1]) < SMALLEST or not sample.measured().any():
+            continue
+        if counts.ndim > 3:
+            found[index] = calibrate_cone(radon, sample, may_widen)
+        else:
+            margin, surveyed = _surveyed(radon, sample, may_widen)
+            by_margin.setdefault(margin, {})[index] = surveyed
+    for margin, slices in by_margin.items():
+        mended = with_gains(extent.widened(radon, margin), list(slices.values()))
+        for index, one in zip(slices, mended, strict=True):
+            found[index] = one._replace(margin=margin)
+    return found
+
+
+def _joined(
+    likelihood: Likelihood, samples: Sequence[Likelihood], found: Sequence[Calibration]
+) -> Calibration:
     counts = likelihood.counts
-    samples = [take(likelihood, [sample]) for sample in range(len(counts))]
-    one_scan = _calibrate_slice if counts.ndim == 3 else calibrate_cone
-    found = [
-        one_scan(radon, sample, may_widen)
-        if min(counts.shape[1], counts.shape[-1]) >= SMALLEST and sample.measured().any()
-        else Calibration(sample, 0, [[]])
-        for sample in samples
-    ]
     if any(one.likelihood is not before for one, before in zip(found, samples, strict=True)):
         everything = torch.ones_like(counts[:1])
         scale = torch.cat([one.likelihood.scale * everything for one in found])
@@ -54,7 +81,8 @@ def calibrate(radon: Radon, likelihood: Likelihood, *, may_widen: bool = True) -
     return Calibration(likelihood, margin, notes, starts, factors, (below, above))
 
 
-def _calibrate_slice(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Calibration:
+def _surveyed(radon: Radon, likelihood: Likelihood, may_widen: bool) -> tuple[int, Surveyed]:
+    """Also the margin that the slice needs."""
     geometry, counts = radon.geometry, likelihood.counts
     found = survey(Sinogram.of(likelihood, geometry.angles), geometry._axis_column)
     if notes := list(found.notes):
@@ -63,5 +91,4 @@ def _calibrate_slice(radon: Radon, likelihood: Likelihood, may_widen: bool) -> C
     if isinstance(geometry, FanBeam) and turns_the_other_way(found.evened, geometry):
         notes.append(finding("direction"))
     margin = extent.margin_needed(radon, likelihood, found.evened, notes) if may_widen else 0
-    mended = with_gains(extent.widened(radon, margin), likelihood, found.flaws, notes)
-    return mended._replace(margin=margin)
+    return margin, Surveyed(likelihood, found.flaws, notes)

@@ -15,7 +15,7 @@ from torchpwp._operators.tomography.cone import ConeBeam
 from torchpwp._operators.tomography.radon import Radon
 from torchpwp._operators.tomography.slab import heights, spanned
 from torchpwp._preprocess.ct import extent
-from torchpwp._preprocess.ct.gains import with_gains
+from torchpwp._preprocess.ct.gains import Surveyed, with_gains
 from torchpwp._preprocess.ct.sinogram import Sinogram, bridged, mean
 from torchpwp._preprocess.ct.survey import Calibration, Flaws, survey
 from torchpwp._preprocess.ct.twins import turns_the_other_way
@@ -43,7 +43,8 @@ def calibrate_cone(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Cal
             notes.append(finding("direction"))
         if may_widen and middle.measured().any():
             margin = extent.margin_needed(Radon(fan), middle, evened, notes)
-    found = with_gains(extent.widened(radon, margin, planes), likelihood, flaws, notes)
+    wider = extent.widened(radon, margin, planes)
+    (found,) = with_gains(wider, [Surveyed(likelihood, flaws, notes)])
     return found._replace(margin=margin, planes=planes)
 
 

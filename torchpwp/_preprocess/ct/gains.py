@@ -7,6 +7,7 @@ to the data block, whose proximal map takes one Newton step on them in each iter
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,10 +24,9 @@ from torchpwp._operators.tomography.radon import Radon
 from torchpwp._preprocess.ct.survey import Calibration, Flaws
 from torchpwp._priors.total_variation import TotalVariation
 from torchpwp._solver.assembly import build_problem
-from torchpwp._solver.iteration import iterate
-from torchpwp._solver.problem import Problem
+from torchpwp._solver.iteration import iterate_each
 from torchpwp._solver.splitting import Scheme
-from torchpwp._solver.state import State, feasible_image, initial_state
+from torchpwp._solver.state import feasible_image, initial_state
 
 # Set by hand, and checked by `experiments.scans`.
 _ITERATIONS, _MU_OVER_GUESS = 40, 0.3
@@ -44,34 +44,94 @@ class GainPrior(NamedTuple):
     variance: np.ndarray | float
 
 
-def with_gains(
-    radon: Radon, likelihood: Likelihood, flaws: Flaws, notes: list[Diagnostic]
-) -> Calibration:
-    """For one sample: its flux with the gains of its cells and views, if it has any."""
-    counts, factors = likelihood.counts, [flaws.noise_factor]
-    unchanged = Calibration(likelihood, 0, [notes], noise_factors=factors)
-    if not (flaws.variance.any() or flaws.views.any()):
-        return unchanged
+class Surveyed(NamedTuple):
+    """One sample, and what a survey found in it."""
 
-    def relit(columns: np.ndarray, views: np.ndarray) -> Likelihood:
+    likelihood: Likelihood
+    flaws: Flaws
+    notes: list[Diagnostic]
+
+    def as_it_is(self) -> Calibration:
+        factors = [self.flaws.noise_factor]
+        return Calibration(self.likelihood, 0, [self.notes], noise_factors=factors)
+
+    def relit(self, columns: np.ndarray, views: np.ndarray) -> Likelihood:
+        counts, scale = self.likelihood.counts, self.likelihood.scale
         gains = np.exp(np.add.outer(views, columns), dtype=to_numpy(counts[..., :0]).dtype)
-        return replace(likelihood, scale=likelihood.scale * torch.as_tensor(gains).to(counts))
+        return replace(self.likelihood, scale=scale * torch.as_tensor(gains).to(counts))
 
-    in_photons = relit(flaws.guess, flaws.views).times(1 / max(flaws.noise_factor, 1))
-    drift = 0.0 if flaws.drift is None else flaws.drift
-    doubt = flaws.flicker_size**2 + _DRIFT_DOUBT**2 * (flaws.drift is not None)
-    columns, views, state = fit_gains(
-        build_problem(radon, in_photons, TotalVariation(), ()),
-        GainPrior(flaws.guess, 0.0, flaws.variance),
-        GainPrior(flaws.views, drift, doubt),
-    )
-    if np.abs(columns).max() < _HARMLESS_GAIN:  # The image has explained what looked like stripes.
-        if not flaws.views.any():
-            return unchanged
-        columns, flaws = 0 * columns, flaws._replace(size=0.0)
-    striped = counts.new_ones([1] * counts.ndim) if flaws.size else None
-    mended = replace(relit(columns, views), striped=striped)
-    return Calibration(mended, 0, [notes + _notes(flaws, columns, views)], [state], factors)
+
+def with_gains(radon: Radon, scans: Sequence[Surveyed]) -> list[Calibration]:
+    """Each one's flux with the gains of its cells and views, if it has any.
+
+    TV would rather blur an edge that is centred on the axis, and leave the difference to the gains.
+    So a cautious first fit finds such edges, and their columns keep their gains near 1.
+    """
+    fits = {
+        index: _Fit(radon, scan)
+        for index, scan in enumerate(scans)
+        if scan.flaws.variance.any() or scan.flaws.views.any()
+    }
+    _advance([fit.cautious() for fit in fits.values()])
+    _advance([fit.sparing_edges() for fit in fits.values() if fit.scan.flaws.variance.any()])
+    return [fits[i].calibration() if i in fits else scan.as_it_is() for i, scan in enumerate(scans)]
+
+
+class _Fit:
+    """Of one sample's gains, from the survey's guesses."""
+
+    def __init__(self, radon: Radon, scan: Surveyed) -> None:
+        self.scan, flaws = scan, scan.flaws
+        in_photons = scan.relit(flaws.guess, flaws.views).times(1 / max(flaws.noise_factor, 1))
+        problem = build_problem(radon, in_photons, TotalVariation(), ())
+        drift = 0.0 if flaws.drift is None else flaws.drift
+        doubt = flaws.flicker_size**2 + _DRIFT_DOUBT**2 * (flaws.drift is not None)
+        self._block = _WithGains(
+            problem.likelihood,
+            GainPrior(flaws.guess, 0.0, flaws.variance),
+            GainPrior(flaws.views, drift, doubt),
+        )
+        mu = _MU_OVER_GUESS * problem.mu_guess
+        splitting, self.state = Scheme().split(problem, mu), initial_state(problem, mu)
+        self.splitting = replace(splitting, problem=replace(problem, likelihood=self._block))  # type: ignore[arg-type]
+        self._variance = np.broadcast_to(flaws.variance, flaws.guess.shape)
+
+    def cautious(self) -> _Fit:
+        return self._with_usual_variance(self._variance / _FIRST_FIT_SHRINKAGE)
+
+    def sparing_edges(self) -> _Fit:
+        image = feasible_image(self.splitting, self.state)
+        profile = to_numpy(self.splitting.problem.operator.forward(image))[0].mean(0)
+        detail = np.abs(profile - scipy.ndimage.gaussian_filter1d(profile, _EDGE_SIGMA))
+        edges = _EDGE_WEIGHT * scipy.ndimage.maximum_filter1d(detail, 3)
+        return self._with_usual_variance(self._variance**2 / (self._variance + edges**2 + 1e-20))
+
+    def calibration(self) -> Calibration:
+        scan, flaws = self.scan, self.scan.flaws
+        columns, views = (to_numpy(gains) for gains in self._block.gains)
+        columns, views = columns[0, 0], views.ravel()
+        if np.abs(columns).max() < _HARMLESS_GAIN:  # The image explains what looked like stripes.
+            if not flaws.views.any():
+                return scan.as_it_is()
+            columns, flaws = 0 * columns, flaws._replace(size=0.0)
+        counts, notes = scan.likelihood.counts, scan.notes + _notes(flaws, columns, views)
+        striped = counts.new_ones([1] * counts.ndim) if flaws.size else None
+        mended = replace(scan.relit(columns, views), striped=striped)
+        return Calibration(mended, 0, [notes], [self.state], [flaws.noise_factor])
+
+    def _with_usual_variance(self, variance: np.ndarray) -> _Fit:
+        """Columns that the survey singled out keep their own."""
+        usual = self._variance <= np.median(self._variance)
+        variance = np.where(usual, variance, self._variance)
+        self._block.priors[0][2] = self.state.x.new_tensor(variance)[None, None]
+        return self
+
+
+def _advance(fits: list[_Fit]) -> None:
+    for _ in range(_ITERATIONS if fits else 0):
+        states = iterate_each([fit.splitting for fit in fits], [fit.state for fit in fits])
+        for fit, state in zip(fits, states, strict=True):
+            fit.state = state
 
 
 def _notes(flaws: Flaws, columns: np.ndarray, views: np.ndarray) -> list[Diagnostic]:
@@ -88,36 +148,6 @@ def _notes(flaws: Flaws, columns: np.ndarray, views: np.ndarray) -> list[Diagnos
     elif flaws.drift is not None:
         notes.append(finding("beam-level", level=np.exp(views.mean())))
     return notes
-
-
-def fit_gains(
-    problem: Problem, columns: GainPrior, views: GainPrior
-) -> tuple[np.ndarray, np.ndarray, State]:
-    """For one sample, whose flux already holds the guesses. Also where the iterations stand.
-
-    TV would rather blur an edge that is centred on the axis, and leave the difference to the gains.
-    So a cautious first fit finds such edges, and their columns keep their gains near 1.
-    """
-    block, mu = _WithGains(problem.likelihood, columns, views), _MU_OVER_GUESS * problem.mu_guess
-    splitting, state = Scheme().split(problem, mu), initial_state(problem, mu)
-    splitting = replace(splitting, problem=replace(problem, likelihood=block))  # type: ignore[arg-type]
-
-    def advance(state: State, variance: np.ndarray) -> State:
-        block.priors[0][2] = mu.new_tensor(variance)[None, None]
-        for _ in range(_ITERATIONS):
-            state, _ = iterate(splitting, state)
-        return state
-
-    variance = np.broadcast_to(columns.variance, columns.guess.shape)
-    usual = variance <= np.median(variance)
-    state = advance(state, np.where(usual, variance / _FIRST_FIT_SHRINKAGE, variance))
-    if variance.any():
-        profile = to_numpy(problem.operator.forward(feasible_image(splitting, state)))[0].mean(0)
-        detail = np.abs(profile - scipy.ndimage.gaussian_filter1d(profile, _EDGE_SIGMA))
-        edges = _EDGE_WEIGHT * scipy.ndimage.maximum_filter1d(detail, 3)
-        narrowed = variance**2 / (variance + edges**2 + 1e-20)
-        state = advance(state, np.where(usual, narrowed, variance))
-    return to_numpy(block.gains[0])[0, 0], to_numpy(block.gains[1]).ravel(), state
 
 
 class _WithGains:
