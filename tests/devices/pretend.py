@@ -6,12 +6,12 @@ process of its own.
 """
 
 import contextlib
+import functools
 import traceback
 
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchpwp._core import modes
 
@@ -27,7 +27,7 @@ MISSING = {
 }
 WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzero"}
 TAKES_CPU_TENSORS = {"copy_", "index", "index_put_", "index_put", "_index_put_impl_"}
-waits, used = [], set()
+waits = []
 
 
 class Backend:
@@ -101,14 +101,36 @@ class _Mode(TorchDispatchMode):
             raise
 
 
+def _mapped(function, value):
+    """PyTorch's `tree_map` would take most of these tests' time."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _mapped(function, own) for key, own in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([_mapped(function, own) for own in value])
+    return value
+
+
+@functools.cache
+def _traits(func):
+    """Its name, whether it draws random numbers, and whether it writes to or views an input."""
+    aliases = any(own.alias_info for own in func._schema.arguments)
+    return func.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in func.tags, aliases
+
+
 def _run(func, args, kwargs):
-    name, target = func.overloadpacket.__name__, kwargs.get("device")
-    tensors = [own for own in tree_leaves((args, kwargs)) if isinstance(own, torch.Tensor)]
+    (name, draws, aliases), target, tensors = _traits(func), kwargs.get("device"), []
+
+    def unwrapped(own):
+        tensors.append(own)
+        return own.values_ if isinstance(own, OnDevice) else own
+
+    plain_args, plain = _mapped(unwrapped, (args, kwargs))
     here = [own for own in tensors if isinstance(own, OnDevice)]
     arrives = bool(here) if target is None else target.type == NAME
     if not here and not arrives:
         return func(*args, **kwargs)
-    used.add(str(func))
     if name in MISSING:
         raise NotImplementedError(f"this device has no {name}")
     mixes = any(own.ndim for own in tensors if not isinstance(own, OnDevice))
@@ -120,23 +142,16 @@ def _run(func, args, kwargs):
         raise RuntimeError(f"{name} was given a generator of the CPU")
     if name in WAITS or (here and mixes) or (name == "_to_copy" and arrives != bool(here)):
         waits.append(name)
-    plain_args, plain = tree_map(
-        lambda x: x.values_ if isinstance(x, OnDevice) else x, (args, kwargs)
-    )
     if target is not None:
         plain["device"] = torch.device("cpu")
-    with (
-        _own_randomness()
-        if torch.Tag.nondeterministic_seeded in func.tags
-        else contextlib.nullcontext()
-    ):
+    with _own_randomness() if draws else contextlib.nullcontext():
         result = func(*plain_args, **plain)
-    if func._schema.is_mutable and not isinstance(args[0], OnDevice | list):
+    if aliases and func._schema.is_mutable and not isinstance(args[0], OnDevice | list):
         return result
     if not arrives:
         return result
-    result = tree_map(lambda x: OnDevice(x) if isinstance(x, torch.Tensor) else x, result)
-    return return_and_correct_aliasing(func, args, kwargs, result)
+    result = _mapped(OnDevice, result)
+    return return_and_correct_aliasing(func, args, kwargs, result) if aliases else result
 
 
 @contextlib.contextmanager

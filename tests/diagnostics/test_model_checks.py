@@ -43,6 +43,7 @@ def test_correlated_noise_is_named():
     assert "correlated noise" in warnings(pwp.Blur(pwp.gaussian_psf(5, 0.7))(counts), model)
 
 
+@pytest.mark.slow
 def test_hot_pixels_are_named_and_a_mask_cures_them():
     model, counts, _ = problems.deblurring()
     counts[10, 20], counts[40, 33] = 3000, 2000

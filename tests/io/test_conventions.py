@@ -241,6 +241,7 @@ def run(code, **environment):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_a_call_leaves_its_host_as_it_was_and_outlives_a_full_cache(tmp_path):
     code = """if True:
         import resource, torch, torchpwp as pwp

@@ -163,6 +163,7 @@ def test_auto_chooses_one_prior_for_a_stack_and_reports_it(command, series):
     np.testing.assert_allclose(np.load("out.npy"), expected, rtol=0.02, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_shipped_network_adapts_to_a_file(command, series):
     command("train in.npy --prior network --steps 2 --batch-size 1 -o own")
     assert isinstance(pwp.load_prior("own"), pwp.Network)

@@ -28,6 +28,7 @@ def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
     assert distance(both.image[1], pwp.reconstruct(counts.T, model, both.priors[1]).image) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_volume_gets_the_better_tv():
     truth = torch.full((8, 32, 32), 0.3)
     truth[2:6, 4:12, 4:28], truth[2:6, 18:28, 4:28] = 0.9, 3000

@@ -24,6 +24,7 @@ def test_a_denoiser_couples_the_channels_of_each_sample():
 
 
 @pytest.mark.parametrize("options", [{}, {"criterion": "risk"}, {"method": "gradient"}])
+@pytest.mark.slow
 def test_a_search_finds_one_mu_for_the_channels_of_a_sample(options):
     model, _, truth = problems.deblurring(size=16)
     counts = model.sample(torch.tensor([[1.0, 1, 2], [9, 8, 7]])[..., None, None] * truth)

@@ -60,7 +60,10 @@ def test_checkpointed_gradients_equal_unrolled_ones(kind, name):
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "name"), CASES)
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] == "periodic")) for case in CASES],
+)
 def test_implicit_gradients_agree_once_converged(kind, name):
     found = []
     for backward in "unrolled", "implicit":

@@ -39,13 +39,13 @@ def test_the_gradient_reaches_a_starting_image(case, backward):
 
 
 @pytest.mark.parametrize("make", [problems.deblurring, problems.ct])
-@pytest.mark.parametrize("iterations", [1, 3, 10])
-def test_a_good_image_is_a_good_start(make, iterations):
+def test_a_good_image_is_a_good_start(make):
     model, counts, _ = make()
     best = pwp.reconstruct(counts, model, tol=1e-4)
-    layer = pwp.ADMM(model, mu=best.mu, iterations=iterations)
-    warm, cold = (distance(layer(counts, start=x), best.image) for x in (best.image, None))
-    assert warm < 0.6 * cold
+    for iterations in 1, 3, 10:
+        layer = pwp.ADMM(model, mu=best.mu, iterations=iterations)
+        warm, cold = (distance(layer(counts, start=x), best.image) for x in (best.image, None))
+        assert warm < 0.6 * cold, iterations
 
 
 def test_mu_and_the_prior_may_change_between_steps(case):

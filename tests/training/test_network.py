@@ -12,6 +12,7 @@ def small():
     return pwp.Network((16, 16), 1)
 
 
+@pytest.mark.slow
 def test_whiteness_alone_trains_a_new_network():
     model, truth = pwp.Emission(pwp.Identity()), 30 * problems.phantom()
     frames = model.sample(torch.stack([truth, truth.T, truth / 3]))

@@ -27,6 +27,7 @@ def small_bank():
 
 
 @pytest.mark.parametrize("objective", ["whiteness", "thinning", "whiteness+thinning", "supervised"])
+@pytest.mark.slow
 def test_every_objective_mends_a_far_too_strong_prior(objective):
     model, counts, truths = frames()
     prior = pwp.TotalVariation(torch.nn.Parameter(torch.tensor(8.0)))

@@ -39,6 +39,8 @@ def backward(inputs: Tensors, grads: Tensors, relaxation: float) -> Tensors:
 
 def as_rows(values: Tensor, like: Tensor) -> ndarray:
     """(samples, rows, columns), where one sample or one row may stand for all."""
+    if values.shape == like.shape:
+        return array(values).reshape(values.shape[0], -1, like.shape[-1])
     one_row = values.shape[1:-1].numel() == 1
     full = values.expand(
         *(values.shape[:-1] if one_row else (-1, *like.shape[1:-1])), like.shape[-1]
