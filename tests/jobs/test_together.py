@@ -12,7 +12,7 @@ from experiments import stacks
 from experiments.clean_scans import Ellipse, picture, sinogram
 from experiments.random_cameras import snr
 from torchpwp._cli.main import main
-from torchpwp._jobs import slices
+from torchpwp._jobs import shared, slices
 from torchpwp._preprocess.measurement import Sample
 from torchpwp._preprocess.pooling import Way, pooled
 
@@ -46,6 +46,17 @@ def test_neighbours_help_or_stay_apart(draw, axes, least):
     alone, together = (restored(counts, axes, independent=apart) for apart in (True, False))
     assert snr(together.image, truth) > snr(alone.image, truth) + least
     assert "pooled" not in [found.code for found in alone.diagnostics]
+
+
+@pytest.mark.parametrize(
+    ("draw", "rival"), [(stacks.firing, None), (unrelated, Way(0, 30.0, None))]
+)
+def test_the_network_takes_like_neighbours_and_leaves_others(monkeypatch, draw, rival):
+    (counts, truth), scores = drawn(draw, 6), []
+    for way in rival, Way(0, 30.0, None, learned=True):
+        monkeypatch.setattr(shared, "best_way", lambda _, way=way: (way, []))
+        scores.append(snr(restored(counts).image, truth))
+    assert scores[1] > scores[0] + 1.5
 
 
 def test_a_flash_keeps_its_height_and_its_frame():
