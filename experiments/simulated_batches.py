@@ -22,16 +22,16 @@ from torchpwp._network.evidence import Neighbours
 
 # For each kind of picture: how many are drawn, and its share in emission and in CT.
 KINDS = {
-    "photograph": (7000, 0.47, 0.40),
-    "leaves": (800, 0.10, 0.10),
-    "texture": (400, 0.04, 0.03),
-    "lettering": (120, 0.02, 0.01),
-    "cells": (600, 0.11, 0.04),
-    "on_black": (400, 0.05, 0.07),
-    "phantom": (600, 0.03, 0.35),
+    "photograph": (7000, 0.62, 0.55),
+    "leaves": (800, 0.06, 0.07),
+    "texture": (400, 0.03, 0.02),
+    "lettering": (120, 0.01, 0.01),
+    "cells": (600, 0.08, 0.03),
+    "on_black": (400, 0.03, 0.05),
+    "phantom": (600, 0.015, 0.27),
     "sky": (800, 0.085, 0.0),
-    "plain": (40, 0.025, 0.0),
-    "spots": (500, 0.07, 0.0),
+    "plain": (40, 0.02, 0.0),
+    "spots": (500, 0.05, 0.0),
 }
 Pool = dict[str, np.ndarray]
 _PEAKS = (1, 1000), (0.2, 1e5), (300, 1e5)

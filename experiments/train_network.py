@@ -21,7 +21,7 @@ from experiments import records, simulated_batches
 from experiments.simulated_batches import Pool
 from torchpwp._core.heap import keep_temporaries
 from torchpwp._network.layer import usual_stages
-from torchpwp._network.stage import stage
+from torchpwp._network.stage import as_trained, stage
 from torchpwp._network.views import views_of
 from torchpwp._training.checkpoints import shipped_file
 from torchpwp._training.muon import Muon
@@ -44,7 +44,7 @@ def losses(
     model, counts = simulated.model, simulated.counts
     with torch.no_grad():
         view = views_of(model.operator, model.likelihood_of(counts), (len(counts),))(slice(None))
-        x = view.start()
+        x = as_trained(network, view).start()
         pools = simulated_batches.neighbours(simulated, seed) if seed % _POOLED_EVERY == 0 else []
     # Now and then a stage more, so that it learns to leave a good image alone.
     further = torch.rand(()) < 0.2
@@ -54,6 +54,16 @@ def losses(
         error = (functional.leaky_relu(x, 0.1) - simulated.truth) ** 2 * simulated.weights
         yield (error.mean((1, 2)) / simulated.floor + 1).log().mean()
         x = x.detach().clamp_min(0)
+
+
+def balance_gradients(_: object, __: object, outputs: Tensor) -> None:
+    """A forward hook. Or else the flattest and dimmest crops would make most of each step."""
+
+    def balanced(gradient: Tensor) -> Tensor:
+        sizes = gradient.flatten(1).norm(dim=1)[:, None, None, None]
+        return gradient * (sizes.median() / (sizes + 1e-20)).clamp_max(2)
+
+    outputs.register_hook(balanced)
 
 
 def save(state: dict[str, object], path: Path) -> None:
@@ -95,6 +105,7 @@ class Run:
         torch.manual_seed(0)
         self.network = extended(pwp.load_prior(options.start))
         self.mean, self.optimizer = copy.deepcopy(self.network), Muon(self.network)
+        self.network.register_forward_hook(balance_gradients)
         self.parts = {"network": self.network, "mean": self.mean, "optimizer": self.optimizer}
         state = {"done": 0, "seconds": 0.0, "curve": []}
         if self.file.exists():
@@ -149,10 +160,10 @@ class Run:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--batches", type=int, default=62000)
+    parser.add_argument("--batches", type=int, default=70000)
     parser.add_argument("--first", type=int, default=2 * 10**6, help="the seed of the first batch")
     parser.add_argument("--pixels", type=int, default=12 * 64 * 64, help="in a batch")
-    parser.add_argument("--learning-rate", type=float, default=0.001)
+    parser.add_argument("--learning-rate", type=float, default=0.0006)
     parser.add_argument("--shrink", type=float, default=0.02, help="the weight decay")
     parser.add_argument("--start", type=Path, default=shipped_file("network"))
     parser.add_argument("--photographs", type=Path, help="a folder of them; see docs/licences.md")

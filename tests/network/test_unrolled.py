@@ -71,6 +71,7 @@ def test_a_bright_star_does_not_ring_across_the_sky():
     truth[32, 112] += 1e6
     image = SHIPPED(blurred(2.5).sample(truth), model=blurred(2.5))
     assert (image[:, :80] - 0.1).abs().max() < 0.3
+    assert image[:, :80].mean().item() == pytest.approx(0.1, rel=0.15)
 
 
 def test_a_gain_that_is_too_low_costs_little():

@@ -30,7 +30,7 @@ class Blurred:
     ) -> None:
         """`psfs` are as large as the image and centred on it. None means that there is no blur."""
         self.operator, self.periodic, self.stages = operator, periodic, 1 if psfs is None else 2
-        self.denoises, self._standardizes = psfs is None, False
+        self.denoises, self._confines = psfs is None, False
         self.likelihood = likelihood = _filled(likelihood)
         counts, exposure = likelihood.counts, likelihood.scale
         square = exposure**2
@@ -48,13 +48,14 @@ class Blurred:
         self._variance = 1 / (square * self._gain**2)
         self._floor = 1e-3 * self._sensitivity.mean((1, 2), keepdim=True)
 
-    def standardizing(self) -> Blurred:
-        """A view that deconvolves the residual over its noise, and not the residual itself.
+    def confined(self) -> Blurred:
+        """A view in which a bright star leaves the far sky alone.
 
-        The inverse filters ring far. So a bright star's rings shrink to the noise of the sky.
+        The inverse filters ring far, so they take the residual over its noise. The start takes
+        nothing from the frame's mean where it has data.
         """
         view = copy.copy(self)
-        view._standardizes = True
+        view._confines = True
         return view
 
     def start(self) -> Tensor:
@@ -64,8 +65,9 @@ class Blurred:
         x = light.sum((1, 2), keepdim=True) / weight.sum((1, 2), keepdim=True)
         # Each finer scale takes over where it has data, which fills the holes of a mask.
         for sigma in _START_SIGMAS if likelihood.mask is not None else _START_SIGMAS[-1:]:
-            slack = self._floor * self._gain
-            x = (self._smooth(light, sigma) + slack * x) / (self._smooth(weight, sigma) + slack)
+            slack, near = self._floor * self._gain, self._smooth(weight, sigma)
+            slack = (slack - near).clamp_min(0) if self._confines else slack
+            x = (self._smooth(light, sigma) + slack * x) / (near + slack)
         x = x.clamp_min(0)
         bright = (x * weight) ** 2
         for _ in range(_START_STEPS):
@@ -82,7 +84,7 @@ class Blurred:
             steps = [misfit, raw - self._smooth(raw, 3), 2 * (raw - self._smooth(raw, 0.7))]
             scores = [step / noise for step in steps]
         else:
-            scale = noise if self._standardizes else 1
+            scale = noise if self._confines else 1
             unit = scale * self._deconvolved(misfit / scale)
             steps = [u * g.clamp_max(1) for u, g in zip(unit, self._noise_gains, strict=True)]
             scores = [u / noise for u in unit]

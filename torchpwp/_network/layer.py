@@ -19,7 +19,7 @@ from torchpwp._models.emission import EmissionLikelihood
 from torchpwp._network.custom import custom_stage
 from torchpwp._network.evidence import Neighbours, View
 from torchpwp._network.sliced import Sliced
-from torchpwp._network.stage import stage
+from torchpwp._network.stage import as_trained, stage
 from torchpwp._network.unet import Network
 from torchpwp._network.views import views_of
 from torchpwp._operators.base import LinearOperator
@@ -155,7 +155,7 @@ def final_image(
     debias: bool = True,
     neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
-    x = view.start() if start is None else start.reshape(-1, *start.shape[-2:])
+    x = as_trained(network, view).start() if start is None else start.reshape(-1, *start.shape[-2:])
     network = on_device(network, x.device)
     tempered = isinstance(network, Network) and network.tempered
     stages = stages or usual_stages(network, view)

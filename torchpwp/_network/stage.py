@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpwp._network.blurred import Blurred
 from torchpwp._network.evidence import TILTS, Evidence, Neighbours, View, squashed
@@ -22,6 +22,12 @@ _APART = 4  # A local squared difference from the neighbours, where noise gives 
 _PIXELS_AT_ONCE = 1 << 20
 
 
+def as_trained(network: nn.Module, view: View) -> View:
+    """Weights give their images only in the kind of view that they were trained in."""
+    tempered = isinstance(network, Network) and network.tempered
+    return view.confined() if tempered and isinstance(view, Blurred) else view
+
+
 def stage(
     network: Network,
     view: View,
@@ -32,9 +38,8 @@ def stage(
     neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
     """The next image, which may be negative. It is the mean over some of the eight orientations."""
-    tempers = False
-    if network.tempered and isinstance(view, Blurred):
-        view, tempers = view.standardizing(), view.denoises
+    view = as_trained(network, view)
+    tempers = network.tempered and isinstance(view, Blurred) and view.denoises
     x = nearer_the_counts(view, x) if tempers and first else x
     evidence = view.evidence(x)
     fine, coarse, traits = features(view, x, evidence, first)

@@ -16,7 +16,7 @@ from torchpwp._criteria.whiteness import autocorrelation
 from torchpwp._network.custom import custom_stage
 from torchpwp._network.evidence import View
 from torchpwp._network.layer import final_image, is_a_stage, usual_stages
-from torchpwp._network.stage import stage
+from torchpwp._network.stage import as_trained, stage
 from torchpwp._network.unet import Network
 from torchpwp._network.views import views_of
 from torchpwp._priors.base import Prior
@@ -71,7 +71,7 @@ class Objective(nn.Module):
             problem = build_problem(operator, batch.seen, TotalVariation(), leading)
             custom = not isinstance(self.prior, Network)
             views = views_of(frames.operator, batch.seen, leading, operator, custom=custom)
-            start = (view := views(slice(None))).start()
+            start = (view := as_trained(self.prior, views(slice(None)))).start()
             images = [x.reshape(problem.start.shape) for x in self._stages(view, start)]
             start = start.reshape(problem.start.shape)
         else:
