@@ -155,7 +155,7 @@ def test_a_prior_trained_on_a_folder_restores(command, series):
 
 
 def test_auto_chooses_one_prior_for_a_stack_and_reports_it(command, series):
-    printed = command("restore in.npy --prior auto --criterion risk -o out.npy").err
+    printed = command("restore in.npy --prior auto --criterion risk --independent -o out.npy").err
     report = json.loads(Path("out.json").read_text())
     assert report["prior"] == "network"
     assert "network won on held-out photons" in printed

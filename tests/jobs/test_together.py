@@ -59,6 +59,16 @@ def test_the_network_takes_like_neighbours_and_leaves_others(monkeypatch, draw, 
     assert scores[1] > scores[0] + 1.5
 
 
+def test_the_ways_are_tried_with_the_network_that_will_run():
+    counts, network, seen = drawn(stacks.firing, 3, 32)[0], pwp.Network((4, 8), 1), []
+    network.register_forward_hook(lambda *_: seen.append(1))
+    calls = []
+    for apart in True, False:
+        pwp.restore(counts, axes="TYX", prior=network, calibrate=False, independent=apart)
+        calls.append(len(seen) - sum(calls))
+    assert calls[1] > calls[0] > 0
+
+
 def test_a_flash_keeps_its_height_and_its_frame():
     truth = np.repeat(2 + drawn(stacks.firing)[1][:1], 9, 0)
     truth[5, 16:28, 16:28] += 5

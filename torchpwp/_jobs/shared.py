@@ -42,7 +42,12 @@ def shared_choices(job: Job, progress: Progress) -> Part:
         progress.say("aligning the scan")
         facts |= alignment.measured(job, found)
         job = alignment.applied(job, facts)
-    aligned, facts = facts, {}
+    aligned, facts, weights = facts, {}, {}
+    if job.method.prior == "adapt":  # First, since it may do without the neighbours.
+        network, note = adapted_to(job, progress)
+        weights = {name: tensor.cpu() for name, tensor in network.state_dict().items()}
+        job = job.using(prior=network.to(job.device))
+        found.append(note)
     if may_pool(job):
         progress.say("trying the slices together")
         facts["pooling"], notes = best_way(applied(job, facts))
@@ -52,12 +57,14 @@ def shared_choices(job: Job, progress: Progress) -> Part:
         verdict = _verdict(applied(job, facts))
         facts["prior"] = verdict.winner
         found.append(verdict.note)
-    if job.method.prior == "adapt":
-        network, note = adapted_to(applied(job, facts), progress)
-        return Part(network.cpu().state_dict(), aligned | facts, [*found, note])
-    if options.shared_mu and options.mu is None and not (job.cone and len(job) == 1):
+    if (
+        options.shared_mu
+        and options.mu is None
+        and not weights
+        and not (job.cone and len(job) == 1)
+    ):
         facts["mu"] = _median_mu(applied(job, facts))
-    return Part({}, aligned | facts, found)
+    return Part(weights, aligned | facts, found)
 
 
 def applied(job: Job, facts: dict[str, Any]) -> Job:

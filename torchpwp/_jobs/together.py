@@ -29,7 +29,7 @@ _SLICES_TRIED, _KEPT_PIXELS = 4, 1 << 24
 
 def may_pool(job: Job) -> bool:
     prior, stack = job.method.prior, job.measurement.stack
-    learned = prior in ("auto", "network", "adapt") or is_a_stage(prior)
+    learned = prior in ("auto", "network") or is_a_stage(prior)
     whole = job.tiling is None and not job.cone and len(stack.sample_shape) == 2
     return learned and whole and not job.options.independent and bool(_ways(job))
 
@@ -125,7 +125,8 @@ def _verdict(job: Job, index: int, ways: dict[str, Way | None]) -> judge.Verdict
     frame = pools.alone(index)
     task = job.task(frame, index)
     seen, unseen = split_photons(task.likelihood)
-    rest = 1 - PHOTONS
+    rest, prior = 1 - PHOTONS, job.method.prior
+    network = shipped("network", job.device) if isinstance(prior, str) else prior
     part = frame._replace(
         counts=seen.measured()[0].cpu(),
         scale=rest * frame.scale,
@@ -136,7 +137,7 @@ def _verdict(job: Job, index: int, ways: dict[str, Way | None]) -> judge.Verdict
     def image(name: str) -> Tensor:
         way = ways[name]
         joined = job.task(pools.around(part, index, way), index) if way else task
-        likelihood, network = joined.likelihood if way else seen, shipped("network", job.device)
+        likelihood = joined.likelihood if way else seen
         return unroll(
             network, task.operator, likelihood, (), neighbours=joined.neighbours(likelihood)
         )
