@@ -30,7 +30,10 @@ def counted(rate: Tensor, rng: Generator) -> Tensor:
         gain = float(log_uniform(rng, 0.8, 1.6))
         counts = gain * torch.poisson(light / gain)
         noise = (counts - light).numpy()
-        for axis, side in enumerate(rng.uniform(-0.04, 0.14, 2) * (rng.random(2) < 0.4)):
+        sides, chances = rng.uniform(-0.04, 0.14, 2), rng.random(2)
+        # A readout correlates along one axis, and a sensor's own processing along both.
+        sides = np.full(2, sides.max()) if chances[0] < 0.4 else sides * (chances > 0.7)
+        for axis, side in enumerate(sides):
             noise = ndimage.convolve1d(
                 noise, np.array([side, 1, side]) / np.hypot(1, 1.4 * side), axis
             )
