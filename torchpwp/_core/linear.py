@@ -15,9 +15,9 @@ TensorMap = Callable[[Tensor], Tensor]
 
 def apply_linear(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
     """`function(x)`, with `transpose` as its backward pass. Both take any leading dimensions."""
-    if needs_grad(x) or transformed():
+    if transformed() or (needs_grad(x) and tracing()):
         return _Linear.apply(x, function, transpose)
-    return function(x)
+    return _Reverse.apply(x, function, transpose) if needs_grad(x) else function(x)
 
 
 def transposed(function: TensorMap, shape: tuple[int, ...], y: Tensor) -> Tensor:
@@ -57,3 +57,14 @@ class _Linear(torch.autograd.Function):
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
         x, function, transpose = args
         return apply_linear(x.movedim(in_dims[0], 0), function, transpose), 0
+
+
+class _Reverse(torch.autograd.Function):
+    """Without `setup_context`, for which PyTorch inspects a signature at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
+        ctx.function, ctx.transpose = function, transpose
+        return _Linear.forward(x, function, transpose)
+
+    backward = _Linear.backward

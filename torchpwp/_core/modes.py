@@ -40,11 +40,11 @@ def exporting_to_onnx() -> bool:
     return tracing() and torch.onnx.is_in_onnx_export()
 
 
-def is_ordinary(tensor: Tensor) -> bool:
+def is_ordinary(*tensors: Tensor) -> bool:
     """False for the fake, batched and other wrapped tensors that have no memory to read."""
     if tracing():
         return False
-    return type(tensor) in _ORDINARY and not tensor.is_meta and torch._C._has_storage(tensor)
+    return all(type(t) in _ORDINARY and not t.is_meta and torch._C._has_storage(t) for t in tensors)
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:

@@ -32,9 +32,8 @@ _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def can_compile(*tensors: Tensor) -> bool:
-    return os.environ.get("TORCHPWP_KERNELS") != "0" and all(
-        tensor.is_cpu and is_ordinary(tensor) for tensor in tensors
-    )
+    wanted = os.environ.get("TORCHPWP_KERNELS") != "0"
+    return wanted and all(tensor.is_cpu for tensor in tensors) and is_ordinary(*tensors)
 
 
 def can_fuse(*tensors: Tensor) -> bool:

@@ -101,7 +101,7 @@ class _Fused(torch.autograd.Function):
         again, count = torch.is_grad_enabled(), fusion.kernel.GRADIENTS
         inputs = saved[: len(ctx.needs_input_grad) - 1]
         others = (None,) * (len(inputs) - count)
-        if not again and all(map(is_ordinary, grads)):
+        if not again and is_ordinary(*grads):
             return None, *fusion.kernel.backward(saved, grads, *fusion.constants), *others
         # A second derivative, or batched gradients: differentiate the plain code.
         with torch.enable_grad():

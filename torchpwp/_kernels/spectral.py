@@ -13,6 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchpwp._core.modes import cached_constants
 from torchpwp._kernels.dispatch import Tensors, array, blank, run_ranges
 from torchpwp._kernels.jit import kernel
 from torchpwp._kernels.large_fft import irfft2, rfft2
@@ -31,7 +32,7 @@ def backward(saved: Tensors, grads: Tensors, periodic: bool) -> Tensors:
     (_, _, gain, filtered), (grad,) = saved, grads
     height, width = grad.shape[1:]
     spectrum = spectrum_of(grad, periodic)
-    weights = multiplicity(width).to(gain.dtype) / (height * width)
+    weights = _parseval_weights(height, width, gain.dtype, periodic)
     if periodic:
         grad_gain = blank(gain)
         arrays = (
@@ -44,13 +45,19 @@ def backward(saved: Tensors, grads: Tensors, periodic: bool) -> Tensors:
         run_ranges(functools.partial(_correlate, *arrays), len(grad) * height, 8 * grad.numel())
     else:
         grad_gain = cosines_of(spectrum, width).mul_(cosines_of(filtered, width)).div_(gain)
-        grad_gain *= multiplicity(height).repeat(2)[:, None] * weights.repeat(2)
+        grad_gain *= weights
     return grad, _filter(spectrum, gain, grad, periodic, add=False), grad_gain
 
 
 def multiplicity(size: int) -> Tensor:
     """How often each entry of a real FFT stands in the full one."""
     return 2 - (2 * torch.arange(size // 2 + 1, device="cpu") % size == 0).int()
+
+
+@cached_constants(4)
+def _parseval_weights(height: int, width: int, dtype: torch.dtype, periodic: bool) -> Tensor:
+    weights = multiplicity(width).to(dtype) / (height * width)
+    return weights if periodic else multiplicity(height).repeat(2)[:, None] * weights.repeat(2)
 
 
 def spectrum_of(x: Tensor, periodic: bool) -> Tensor:

@@ -17,7 +17,7 @@ _TINY = 1e-20
 
 def forward(inputs: Tensors, _factors: object, periodic: bool, relaxation: float) -> Tensors:
     x, dual, bound, force, beta, bound_beta = map(array, inputs[:6])
-    weights = _weights(inputs)
+    weights = _weights(inputs, x)
     outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
     new_dual, new_bound, new_force = map(array, outputs)
     alpha = x.dtype.type(relaxation)
@@ -36,7 +36,7 @@ def backward(
     inputs: Tensors, grads: Tensors, _factors: object, periodic: bool, relaxation: float
 ) -> Tensors:
     x, dual, bound, _, beta, bound_beta = map(array, inputs[:6])
-    weights = _weights(inputs)
+    weights = _weights(inputs, x)
     outputs = blank(inputs[0]), blank(inputs[1]), blank(inputs[0])
     given, wanted = tuple(map(array, grads)), tuple(map(array, outputs))
     sums = np.empty((x.size // x.shape[2], 2), x.dtype)
@@ -51,10 +51,9 @@ def backward(
     return *outputs, grads[2], *torch.from_numpy(sums).view(len(x), -1, 2).sum(1).unbind(1)
 
 
-def _weights(inputs: Tensors) -> ndarray:
+def _weights(inputs: Tensors, x: ndarray) -> ndarray:
     """A seventh input, if there is one."""
-    x = inputs[0]
-    return as_rows(inputs[6][:, 0] if len(inputs) > 6 else x.new_ones(1, 1, 1), x)
+    return as_rows(inputs[6][:, 0], inputs[0]) if len(inputs) > 6 else np.ones_like(x[:1, :1])
 
 
 @kernel
