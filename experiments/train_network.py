@@ -160,7 +160,7 @@ class Run:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--batches", type=int, default=64000)
+    parser.add_argument("--batches", type=int, default=68000)
     parser.add_argument("--first", type=int, default=2 * 10**6, help="the seed of the first batch")
     parser.add_argument("--pixels", type=int, default=12 * 64 * 64, help="in a batch")
     parser.add_argument("--learning-rate", type=float, default=0.0006)
