@@ -46,7 +46,7 @@ def restored(
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--batches", type=int, default=1200)
+    parser.add_argument("--batches", type=int, default=3000)
     options = parser.parse_args()
     torch.set_flush_denormal(True)
     pool = simulated_batches.pictures(options.work / "pictures")
