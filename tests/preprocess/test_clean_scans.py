@@ -162,3 +162,10 @@ def test_training_can_mend_its_scans():
         note = lambda _, loss, seen=seen: seen.append(loss)  # noqa: E731
         pwp.train(y, case.model, calibrate=calibrate, callback=note, **settings)
     assert losses[True][0] < losses[False][0]
+
+
+@pytest.mark.parametrize("flux", [0.1, 0.3])
+def test_noise_alone_does_not_show_a_wrong_direction(flux):
+    model = pwp.Transmission(pwp.Radon(cases.scaled_scan(64, 60)), flux)
+    y = model.sample(cases.shepp_logan(64), torch.Generator().manual_seed(0))
+    assert "direction" not in codes(pwp.reconstruct(y, model, mu=1.0))

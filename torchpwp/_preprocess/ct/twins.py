@@ -54,7 +54,9 @@ class Twins:
 
 
 def _is_clearly_less(gains: np.ndarray, before: np.ndarray, share: float, sure: float) -> bool:
-    return bool(gains.mean() > max((1 - share) * before.mean(), sure * gains.std() / _GROUPS**0.5))
+    least = max((1 - share) * before.mean(), sure * gains.std() / _GROUPS**0.5)
+    # At very few counts the noise is overstated, and then there is no mismatch to explain.
+    return bool(before.mean() > 0 and gains.mean() > least)
 
 
 def turns_the_other_way(sinogram: Sinogram, fan: FanBeam) -> bool:
