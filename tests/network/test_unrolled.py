@@ -57,8 +57,9 @@ def test_point_sources_keep_their_counts(sigma):
     found, seen, true = (
         t.view(32, 5, 32)[6:27, :, 6:27].sum((0, 2)) for t in (image, counts, truth)
     )
-    # The counts hold the sky's noise too, and to leave that out is no error.
-    error = torch.minimum((found - seen).abs(), (found - true).abs())
+    error = (found - seen).abs()
+    # The faintest has fewer counts than its sky, whose noise it is right to leave out.
+    error[0] = error[0].minimum((found - true)[0].abs())
     assert (error <= torch.maximum(0.05 * fluxes, seen.sqrt())).all()
     assert image.sum().item() == pytest.approx(counts.sum().item(), rel=0.02)
 
