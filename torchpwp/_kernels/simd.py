@@ -134,26 +134,15 @@ def times(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def interleaved(_: Any, first: Any, second: Any, which: Any) -> Any:
-    """Lanes 0, 1, 4 and 5 of each in turn, or for a tuple of one the other lanes."""
-    order = [2 * len(which) + lane + side for lane in (0, 1, 4, 5) for side in (0, 8)]
-    return first(first, second, which), lambda _, builder, __, args: shuffle(
-        builder, args[0], args[1], order
-    )
-
-
-@intrinsic
-def folded(_: Any, vector: Any) -> Any:
-    """The sum of its lanes, as a vector of one."""
-
+def total(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = args[0]
-        while count := total.type.count // 2:
-            halves = (shuffle(builder, total, total, range(n, n + count)) for n in (0, count))
-            total = builder.fadd(*halves)
-        return total
+        sums = args[0]
+        while count := sums.type.count // 2:
+            halves = (shuffle(builder, sums, sums, range(n, n + count)) for n in (0, count))
+            sums = builder.fadd(*halves)
+        return builder.extract_element(sums, ir.IntType(32)(0))
 
-    return Vector(vector.dtype, 1)(vector), emit
+    return vector.dtype(vector), emit
 
 
 @intrinsic

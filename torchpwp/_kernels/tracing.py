@@ -23,10 +23,7 @@ from torchpwp._kernels.simd import (
     add,
     clamp,
     everywhere,
-    filled,
-    folded,
     half,
-    interleaved,
     intrinsic,
     item,
     joined,
@@ -34,14 +31,12 @@ from torchpwp._kernels.simd import (
     scaled,
     store,
     subtract,
-    times,
     zeros,
 )
 
 GROUP, BORDER = 8, 10
 _BITS, _NARROWEST = 40, 1 << 30  # Those of the table: its fraction, and its least slope.
-_ONE, _TWO, _EIGHT = (0,), (0,) * 2, (0,) * 8
-_FIRST, _SECOND = (), (0,)
+_ONE, _FIRST, _SECOND = (0,), (), (0,)
 
 
 @intrinsic
@@ -144,36 +139,6 @@ def back_project(
                 spread = add(near, scaled(across, item(shares, group + step)))
                 store(packed, index, add(load(packed, index, pair), spread))
                 position += stride
-
-
-@inlined
-def _four_pairs(packed: ndarray, position: int, stride: int) -> Any:
-    """Those of steps 0, 1, 4 and 5, as `interleaved` orders them."""
-    a, b = position, position + 4 * stride
-    return joined(
-        joined(load(packed, a >> _BITS, _TWO), load(packed, (a + stride) >> _BITS, _TWO)),
-        joined(load(packed, b >> _BITS, _TWO), load(packed, (b + stride) >> _BITS, _TWO)),
-    )
-
-
-@kernel
-def project_one(packed: ndarray, sinogram: ndarray, rays: ndarray, line: int) -> None:
-    """For a lone image, whose steps fill the lanes. Back-projection is bound by its stores."""
-    for ray in range(rays.shape[0]):
-        position, stride, sharpness, steps = _crossing(rays, ray, packed, line)
-        if not steps:
-            continue
-        total = other = zeros(packed, _EIGHT)
-        for _ in range(0, steps, GROUP):
-            far = _far_shares(packed, position, stride, sharpness)
-            near = subtract(filled(far, 1.0), far)
-            early = _four_pairs(packed, position, stride)
-            late = _four_pairs(packed, position + 2 * stride, stride)
-            total = add(total, times(early, interleaved(near, far, _FIRST)))
-            other = add(other, times(late, interleaved(near, far, _SECOND)))
-            position += GROUP * stride
-        slot = rays[ray, 4]
-        store(sinogram, slot, add(load(sinogram, slot, _ONE), folded(add(total, other))))
 
 
 @kernel

@@ -125,6 +125,29 @@ def test_long_rays_keep_their_precision(dtype, batch, monkeypatch):
         assert distance(ours.double(), exact) < (1e-6 if dtype == torch.float32 else 1e-12)
 
 
+@given(
+    shape=st.tuples(st.integers(1, 140), st.integers(1, 140)),
+    size=st.sampled_from([0.3, 1.0, 2.7]),
+    offset=st.sampled_from([0.0, 0.5, 11.3]),
+    fanned=st.booleans(),
+)
+def test_a_lone_image_keeps_its_zeros_and_its_faint_values(shape, size, offset, fanned):
+    """Its rays are sums of terms that cancel, so they are compared one by one."""
+    rng = np.random.default_rng(shape)
+    angles = [0, 5e-4, 2e-3, math.pi / 2, *rng.uniform(-3, 3, 5)]
+    cells = {"detector_size": size, "detector_offset": offset}
+    scan = pwp.ParallelBeam(shape, angles, 40, **cells)
+    if fanned:
+        scan = pwp.FanBeam(shape, angles, 40, source_distance=150, detector_distance=9, **cells)
+    radon = pwp.Radon(scan)
+    for apply, sizes in (radon, shape), (radon.adjoint, scan.sinogram_shape):
+        values = torch.tensor(10 ** rng.uniform(-6, 0, sizes) * (rng.random(sizes) < 0.03)).float()
+        found, exact = apply(values).double(), apply(values.double())
+        assert found.min() >= 0
+        assert not found[apply((values > 0).double()) == 0].any()
+        assert ((found - exact).abs() <= 1e-6 * exact + 3e-7 * values.max()).all()
+
+
 @pytest.mark.parametrize("views", [3, 24])
 def test_measured_majorant_bounds_the_normal_matrix(views):
     radon, basis = pwp.Radon(fan(20, views)), Basis((20, 20), False)

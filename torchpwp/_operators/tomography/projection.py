@@ -47,9 +47,10 @@ def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:
         return projector_triton
     if not can_compile(tensor):
         return projector_plain
-    from torchpwp._operators.tomography import projector_lanes
+    from torchpwp._operators.tomography import projector_edges, projector_lanes, projector_layout
 
-    return projector_lanes
+    lone = tensor.shape[:-2].numel() == 1 and not projector_layout.folds(geometry, 1)
+    return projector_edges if lone and tensor.dtype == torch.float32 else projector_lanes
 
 
 def _cone_projector(tensor: Tensor) -> ModuleType:

@@ -16,7 +16,7 @@ from torchpwp._operators.tomography.geometry import Geometry
 from torchpwp._operators.tomography.projector_layout import Layout, Strip, groups
 
 _MOST_SUMMED = 1 << 27  # Values in the sums of all threads together.
-_PARTS_PER_THREAD, _CACHED = 4, 1 << 22
+_PARTS_PER_THREAD, _CACHED = 2, 1 << 22
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
@@ -76,10 +76,7 @@ def _project_strip(
     strip: Strip, images: np.ndarray, sinogram: np.ndarray, packed: np.ndarray, *workspace: Any
 ) -> None:
     tracing.add_views(images, strip.in_images, packed, strip.in_packed, *strip.shape)
-    if packed.shape[2] == 1:
-        tracing.project_one(packed, sinogram, strip.rays, strip.line)
-    else:
-        tracing.project(packed, sinogram, strip.rays, strip.line, *workspace)
+    tracing.project(packed, sinogram, strip.rays, strip.line, *workspace)
 
 
 def _back_project_strip(

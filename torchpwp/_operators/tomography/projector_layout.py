@@ -51,10 +51,15 @@ def _group_size(views: Plan) -> int:
     return _MOST_LANES // len(views.symmetries)
 
 
+def folds(geometry: Geometry, count: int) -> bool:
+    """Whether the scan's symmetry is worth using, for a batch of this size."""
+    folded, plain = (_views_traced(geometry, symmetric, count) for symmetric in (True, False))
+    return folded < _WORTH_FOLDING * plain
+
+
 def groups(geometry: Geometry, count: int) -> list[tuple[slice, Layout]]:
     """Split a batch into passes, by whichever plan traces fewer views in all."""
-    folded, plain = (_views_traced(geometry, symmetric, count) for symmetric in (True, False))
-    symmetric = folded < _WORTH_FOLDING * plain
+    symmetric = folds(geometry, count)
     size = _group_size(plan(geometry, symmetric))
     return [
         (slice(start, start + size), _layout(geometry, symmetric, min(size, count - start)))
@@ -65,7 +70,7 @@ def groups(geometry: Geometry, count: int) -> list[tuple[slice, Layout]]:
 @functools.lru_cache(maxsize=8)
 def _layout(geometry: Geometry, symmetric: bool, count: int) -> Layout:
     views, (steep, shallow, step_lengths) = plan(geometry, symmetric), rays(geometry, symmetric)
-    steep, shallow = (_in_blocks(table, geometry.detectors) for table in (steep, shallow))
+    steep, shallow = (in_blocks(table, geometry.detectors) for table in (steep, shallow))
     images = np.empty((count, *geometry.image_shape), np.uint8)
     upright = [symmetry.of(image) for image in images for symmetry in views.symmetries]
     lanes = 1 << (len(upright) - 1).bit_length()
@@ -120,7 +125,7 @@ def _strips(
     ]
 
 
-def _in_blocks(table: np.ndarray, cells: int) -> np.ndarray:
+def in_blocks(table: np.ndarray, cells: int) -> np.ndarray:
     """Neighbouring cells of neighbouring views cross the same pixels, which are then in cache."""
     view, cell = np.divmod(table[:, 4], cells)
     return table[np.lexsort((cell, view, cell // _BLOCK[1], view // _BLOCK[0]))]
