@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import numpy as np
@@ -116,9 +117,10 @@ def test_a_batch_iterated_in_parts_gives_the_same_images(monkeypatch):
         torch.testing.assert_close(layer(batch, torch.arange(1.0, 6)), expected)
 
 
-def test_threads_share_the_strips_of_a_projection(many_threads, monkeypatch):
-    radon = pwp.Radon(problems.fan(100, 13))
-    x, y = torch.rand(2, 100, 100), torch.rand(2, *radon.geometry.sinogram_shape)
+@pytest.mark.parametrize(("batch", "size", "offset"), [(2, 100, 0.0), (1, 140, 0.3)])
+def test_threads_share_the_strips_of_a_projection(many_threads, monkeypatch, batch, size, offset):
+    radon = pwp.Radon(dataclasses.replace(problems.fan(size, 13), detector_offset=offset))
+    x, y = torch.rand(batch, size, size), torch.rand(batch, *radon.geometry.sinogram_shape)
     found = radon(x), radon.adjoint(y)
     monkeypatch.setenv("TORCHPWP_KERNELS", "0")
     torch.testing.assert_close(found, (radon(x), radon.adjoint(y)))
@@ -126,7 +128,7 @@ def test_threads_share_the_strips_of_a_projection(many_threads, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["reflect", "periodic"])
 def test_the_allocator_of_large_images_changes_nothing(monkeypatch, kind):
-    monkeypatch.setattr(dispatch, "_FRESH_PAGES", 0)
+    monkeypatch.setattr(dispatch, "_WORTH_RECYCLING", 0)
     model, counts, _ = problems.small(kind)
     layer = pwp.ADMM(model, iterations=7)
     found, expected = (image_and_gradients(layer, counts[None], kernels) for kernels in "10")

@@ -22,10 +22,10 @@ from torchpwp._core.modes import is_ordinary, tracing, transformed
 Tensors = tuple[Tensor, ...]
 
 # Below this many multiply-adds or so, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 1_500_000
-# Blocks this large get new pages each time. NumPy asks for huge ones, which fault far less often.
-_FRESH_PAGES = 1 << 24
-_WORTH_RECYCLING = 1 << 22
+_WORK_PER_THREAD = 750_000
+# From this many bytes on, blocks are NumPy's. A freed one of PyTorch's is too small for the next
+# of its size, which must be aligned within it. And NumPy asks for huge pages, which fault less.
+_WORTH_RECYCLING = 1 << 19
 _spares = contextvars.ContextVar[dict[int, list[np.ndarray]] | None]("spares", default=None)
 _CACHE_LINE = 64  # In bytes, on x86.
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -47,10 +47,16 @@ def array(tensor: Tensor) -> np.ndarray:
 
 def scratch(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Like `np.empty`, but starting on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return _aligned(_block(math.prod(shape) * dtype.itemsize), shape, dtype)
+
+
+def _block(size: int) -> np.ndarray:
+    return np.empty(size + _CACHE_LINE, np.uint8)
+
+
+def _aligned(block: np.ndarray, shape: Sequence[int], dtype: np.dtype | str) -> np.ndarray:
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _CACHE_LINE
+    return np.ndarray(shape, dtype, block, start)
 
 
 def scratch_lines(count: int, like: np.ndarray) -> np.ndarray:
@@ -64,18 +70,18 @@ def blank(
 ) -> Tensor:
     shape, dtype = shape or like.shape, dtype or like.dtype
     size, spares = math.prod(shape) * dtype.itemsize, _spares.get()
-    if not like.is_cpu or size < (_FRESH_PAGES if spares is None else _WORTH_RECYCLING):
+    if not like.is_cpu or size < _WORTH_RECYCLING:
         return like.new_empty(shape, dtype=dtype)
     free = [] if spares is None else spares.setdefault(size, [])
-    block = free.pop() if free else scratch((size,), np.dtype(np.uint8))
-    values = block.view(str(dtype).removeprefix("torch.")).reshape(shape)
+    block = free.pop() if free else _block(size)
+    values = _aligned(block, shape, str(dtype).removeprefix("torch."))
     if spares is not None:
         weakref.finalize(values, _give_back, spares, block)
     return torch.from_numpy(values)
 
 
 def _give_back(spares: dict[int, list[np.ndarray]], block: np.ndarray) -> None:
-    spares.get(len(block), []).append(block)
+    spares.get(len(block) - _CACHE_LINE, []).append(block)
 
 
 @contextlib.contextmanager

@@ -24,10 +24,10 @@ def rfft2(x: Tensor) -> Tensor:
     return spectrum
 
 
-def irfft2(spectrum: Tensor, like: Tensor, *, overwrite: bool) -> Tensor:
+def irfft2(spectrum: Tensor, like: Tensor) -> Tensor:
+    """It may overwrite `spectrum`."""
     if like.shape[1:].numel() < _LARGE:
         return torch.fft.irfft2(spectrum, like.shape[1:])
-    spectrum = spectrum if overwrite else blank(spectrum).copy_(spectrum)
     _along_columns(scipy.fft.ifft, spectrum)
     _along_rows(lambda rows: torch.fft.irfft(rows, like.shape[2]), spectrum, x := blank(like))
     return x

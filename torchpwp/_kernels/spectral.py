@@ -22,30 +22,22 @@ OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:
-    """The new x, then the filtered spectrum for the backward pass."""
     x, force, gain = inputs
-    spectrum, kept = spectrum_of(force, periodic), any(t.requires_grad for t in inputs)
-    return _filter(spectrum, gain, x, periodic, add=True, kept=kept), spectrum
+    return (_filter(spectrum_of(force, periodic), gain, x, periodic, add=True),)
 
 
-def backward(saved: Tensors, grads: Tensors, periodic: bool) -> Tensors:
-    (_, _, gain, filtered), (grad,) = saved, grads
+def backward(inputs: Tensors, grads: Tensors, periodic: bool) -> Tensors:
+    """The force is kept for a second derivative anyway, so its spectrum is not kept too."""
+    (_, force, gain), (grad,) = inputs, grads
     height, width = grad.shape[1:]
-    spectrum = spectrum_of(grad, periodic)
+    spectrum, other = spectrum_of(grad, periodic), spectrum_of(force, periodic)
     weights = _parseval_weights(height, width, gain.dtype, periodic)
     if periodic:
         grad_gain = blank(gain)
-        arrays = (
-            pairs_of(spectrum),
-            pairs_of(filtered),
-            array(gain),
-            array(weights),
-            grad_gain.numpy(),
-        )
+        arrays = pairs_of(spectrum), pairs_of(other), array(weights), grad_gain.numpy()
         run_ranges(functools.partial(_correlate, *arrays), len(grad) * height, 8 * grad.numel())
     else:
-        grad_gain = cosines_of(spectrum, width).mul_(cosines_of(filtered, width)).div_(gain)
-        grad_gain *= weights
+        grad_gain = cosines_of(spectrum, width).mul_(cosines_of(other, width)).mul_(weights)
     return grad, _filter(spectrum, gain, grad, periodic, add=False), grad_gain
 
 
@@ -56,7 +48,7 @@ def multiplicity(size: int) -> Tensor:
 
 @cached_constants(4)
 def _parseval_weights(height: int, width: int, dtype: torch.dtype, periodic: bool) -> Tensor:
-    weights = multiplicity(width).to(dtype) / (height * width)
+    weights = multiplicity(width).to(dtype) / -(height * width)
     return weights if periodic else multiplicity(height).repeat(2)[:, None] * weights.repeat(2)
 
 
@@ -73,14 +65,12 @@ def pairs_of(spectrum: Tensor) -> ndarray:
     return values.view(values.real.dtype)
 
 
-def _filter(
-    spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: bool, kept: bool = False
-) -> Tensor:
+def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: bool) -> Tensor:
     """Scale `spectrum` by −gain, in place, and return its image, plus x if `add`."""
     shape, pairs, gains = x.shape[1:], pairs_of(spectrum), array(gain)
     if periodic:
         run_ranges(functools.partial(scale, pairs, gains), len(pairs) * shape[0], 4 * pairs.size)
-        moved = irfft2(spectrum, x, overwrite=not kept)
+        moved = irfft2(spectrum, x)
         return moved.add_(x.detach()) if add else moved
 
     def mix_rows(start: int, stop: int) -> None:
@@ -88,7 +78,7 @@ def _filter(
         mix(pairs, gains, *turns(tuple(shape), gains.dtype), lines, False, start, stop)
 
     run_ranges(mix_rows, gains.size // gains.shape[2] // 2, 12 * pairs.size)
-    out, step = blank(x), array(irfft2(spectrum, x, overwrite=not kept))
+    out, step = blank(x), array(irfft2(spectrum, x))
     task = functools.partial(undo_order, array(x), step.dtype.type(add), step, out.numpy())
     run_ranges(task, len(pairs) * shape[0], 8 * step.size)
     return out
@@ -125,24 +115,13 @@ def scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
 
 @kernel
 def _correlate(
-    pairs: ndarray,
-    filtered: ndarray,
-    gains: ndarray,
-    weights: ndarray,
-    out: ndarray,
-    start: int,
-    stop: int,
+    pairs: ndarray, others: ndarray, weights: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
     for index in range(start, stop):
         sample, row = index // pairs.shape[1], index % pairs.shape[1]
-        a, b, gain, target = (
-            pairs[sample, row],
-            filtered[sample, row],
-            gains[sample, row],
-            out[sample, row],
-        )
-        for i in range(len(gain)):
-            target[i] = (a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]) * weights[i] / gain[i]
+        a, b, target = pairs[sample, row], others[sample, row], out[sample, row]
+        for i in range(len(target)):
+            target[i] = (a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]) * weights[i]
 
 
 @kernel
