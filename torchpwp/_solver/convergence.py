@@ -25,7 +25,7 @@ _CHECK_EVERY = 10
 _ADAPT_AT, _STEP = range(20, 500, 20), 3.0
 _LEAST_CONTRAST = 0.5, 0.1  # Over the noise, in an image and in a volume, which averages more.
 _CREEPING = 0.03  # A change of x between two checks, over its contrast.
-_LAGGING, _HOLDING = 0.3, 0.06  # A block's violation, over that change.
+_LAGGING, _HOLDING = 0.3, 0.1  # A block's violation, over that change.
 _NOISE_SHARE, _DUAL_WEIGHT = 0.1, 0.1  # Of the noise in the contrast, and of the dual residual.
 
 
