@@ -151,3 +151,11 @@ def test_denoising_moves_on_from_the_whitest_mu(gain):
     best = problems.best_snr(pwp.ADMM(model), counts, truth, default.mu)
     assert snr(whitest.image, truth) + 0.2 < best - 0.25 < snr(default.image, truth)
     assert whitest.mus[whitest.scores.argmin()] == whitest.mu
+
+
+def test_a_black_field_is_solved_well_enough_to_find_its_whitest_mu():
+    """Solved for 1500 steps, W is lowest from μ = 12 to 17, and a tenth higher at 8.5."""
+    truth = 100 * torch.tensor(np.load(problems.data_file("satellite/satellite.npy"))).float()
+    model = pwp.Emission(pwp.Blur(pwp.gaussian_psf(5, 1.0), "periodic"), background=2e-3)
+    counts = model.sample(truth, torch.Generator().manual_seed(0))
+    assert 11 < pwp.reconstruct(counts, model, criterion=pwp.WhitenessLoss(center=False)).mu < 21
