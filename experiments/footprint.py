@@ -13,6 +13,7 @@ import torchpwp as pwp
 from experiments import cases, records
 from experiments.commands import blurred_volume, command, saved
 from torchpwp._cli.main import cli
+from torchpwp._core.heap import claim_the_process
 from torchpwp._jobs.job import open_job
 from torchpwp._jobs.memory import estimate
 from torchpwp._options.declared import CtOptions, RestoreOptions
@@ -73,6 +74,7 @@ def paths(folder: Path) -> Iterator[tuple[str, str, Path, str]]:
 
 def main() -> None:
     options = records.parser(__doc__).parse_args()
+    claim_the_process()  # As the command does, which lowers its estimate.
     folder, rows = options.work / "footprint", []
     for number, (label, *job) in enumerate(paths(folder)):
         peak = records.remembered(
