@@ -74,6 +74,7 @@ def ct_rows(work: Path) -> Iterator[Row]:
     cold, cached = cold_and_cached(first_projection)
     yield at_most("Building it and a first pair, compiling", cold, astra, "ASTRA pairs")
     yield at_most("The same, kernels on disk", cached, astra, "ASTRA pairs")
+    in_fresh_process(first_ct)  # It compiles the kernels.
     taken, megabytes = in_fresh_process(first_ct)
     row = at_most("`reconstruct`, the paper's CT, flux 1000", taken, astra, "ASTRA pairs")
     yield [
@@ -156,9 +157,7 @@ def per_iteration(kind: str, size: int, views: int, batch: int) -> tuple[float, 
         before = peak_megabytes()
         layer, counts = prepared(size, views, batch)
         longer = pwp.ADMM(layer.model, iterations=22)
-        two, many = race(
-            lambda: layer(counts), lambda: longer(counts), rounds=3 if size < 2000 else 1
-        )
+        two, many = race(lambda: layer(counts), lambda: longer(counts), rounds=3)
     return (many - two) / 20, peak_megabytes() - before
 
 

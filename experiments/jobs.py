@@ -45,8 +45,7 @@ def _scans(folder: Path, data: Path | None) -> Iterator[Row]:
     file, truth, options, scan = striped_scan(folder, 1 + _FURTHER_SLICES)
     (pair,) = race(peers.astra_pair(scan), rounds=3)
     middle = len(truth) // 2
-    first = functools.partial(command, "ct", file, f"{options} --rows {middle}", folder)
-    first()  # It compiles the kernels.
+    command("ct", file, options, folder)  # It compiles the kernels, for one slice and for several.
     if data is None:
         print("tooth is left out: it needs --data; see docs/data.md")
     else:
@@ -57,7 +56,7 @@ def _scans(folder: Path, data: Path | None) -> Iterator[Row]:
         yield [*at_most(work, run.seconds, pair, "ASTRA pairs"), "no truth"]
         theirs, _ = _svmbir(scan, (views - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
         yield [*at_most("The same", run.seconds, theirs, "svmbir solves"), ""]
-    one, every = first(), command("ct", file, options, folder)
+    one, every = (command("ct", file, options + rows, folder) for rows in (f" --rows {middle}", ""))
     work = "One simulated slice of that size, with stripes"
     yield [*at_most(work, one.seconds, pair, "ASTRA pairs"), _snr(one.image, truth[middle])]
     further = (every.seconds - one.seconds) / _FURTHER_SLICES

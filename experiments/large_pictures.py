@@ -47,6 +47,6 @@ def rows() -> Iterator[Row]:
         images[len(case.truth)] = pwp.reconstruct(case.counts, case.model).image
 
     large, small = (cases.deblurring(_collage(n), 20, boundary="reflect") for n in (2048, 512))
-    times = race(functools.partial(search, large), functools.partial(search, small), rounds=1)
+    times = race(functools.partial(search, large), functools.partial(search, small), rounds=3)
     row = at_most("`reconstruct` under TV, 2048×2048", *times, "times 512×512")
     yield [*row, f"{cases.snr(images[2048], large.truth):.2f}"]
