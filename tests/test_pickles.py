@@ -156,3 +156,132 @@ def test_a_scans_report_keeps_its_fields(tmp_path):
     assert {key: type(report.get(key)) for key in stored} == {k: type(v) for k, v in stored.items()}
     for key in "curve", "pixel_size", "settings":
         assert set(report[key]) >= set(stored[key])
+
+
+# The files named v3 were written by the third release, both by `pickle` and by `torch.save`.
+
+NEW_LAYERS = ["cone", "cone of vectors", "bin", "stack", "volume", "module", "neighbours"]
+
+
+@pytest.fixture(scope="module", params=["pickle", "torch.save"])
+def third(request):
+    if request.param == "pickle":
+        return pickle.loads((FIXTURES / "objects_v3.pickle").read_bytes())
+    return torch.load(FIXTURES / "objects_v3.pt", weights_only=False)
+
+
+def third_release(group, name):
+    return torch.load(FIXTURES / "objects_v3.pt", weights_only=False)[group][name]
+
+
+def users_module():
+    convolutions = torch.nn.Conv2d(1, 4, 3, padding=1), torch.nn.Conv2d(4, 1, 3, padding=1)
+    return torch.nn.Sequential(convolutions[0], torch.nn.ReLU(), convolutions[1])
+
+
+@pytest.mark.parametrize("name", NEW_LAYERS)
+def test_a_layer_of_the_third_release_gives_its_image_and_takes_its_state_dict(third, name):
+    layer, counts, image = third["layers"][name]
+    assert problems.distance(layer(counts).detach(), image) < 1e-4
+    layer.load_state_dict(torch.load(FIXTURES / "state_dicts_v3.pt")[name])
+    assert problems.distance(layer(counts).detach(), image) < 1e-4
+
+
+def test_the_weights_file_of_a_network_with_neighbours_gives_its_image():
+    _, counts, image = third_release("layers", "neighbours")
+    network = pwp.load_prior(FIXTURES / "neighbours_v3.safetensors")
+    layer = pwp.Unrolled(pwp.Emission(blur()), network, stages=2)
+    assert problems.distance(layer(counts).detach(), image) < 1e-4
+
+
+def test_the_weights_file_of_a_users_module_gives_its_image():
+    _, counts, image = third_release("layers", "module")
+    module = pwp.load_prior(FIXTURES / "module_v3.safetensors", into=users_module())
+    layer = pwp.Unrolled(pwp.Emission(blur()), module, stages=2)
+    assert problems.distance(layer(counts).detach(), image) < 1e-4
+
+
+def test_the_training_of_a_users_module_resumes_to_the_pickled_result(tmp_path):
+    shutil.copy(FIXTURES / "module_training_v3.safetensors", tmp_path / "training.safetensors")
+    steps, (whole, expected) = [], third_release("values", "training")
+    resumed = pwp.train(
+        torch.arange(256.0).reshape(16, 16) % 7,
+        pwp.Emission(pwp.Identity()),
+        pwp.load_prior(FIXTURES / "module_v3.safetensors", into=users_module()),
+        steps=4,
+        crop=16,
+        batch_size=1,
+        validate_every=2,
+        directory=tmp_path,
+        callback=lambda step, _: steps.append(step),
+    )
+    assert (type(whole), whole.losses) == (pwp.Training, expected["losses"])
+    assert (steps, resumed.best_step) == ([3, 4], expected["best_step"])
+    assert resumed.losses == pytest.approx(whole.losses, rel=1e-4)
+    torch.testing.assert_close(resumed.prior.state_dict(), whole.prior.state_dict())
+
+
+def test_a_camera_gives_its_counts_from_a_pickle_and_from_its_file(third):
+    pickled, expected = third["values"]["camera"]
+    for camera in pickled, pwp.Camera.load(FIXTURES / "camera_v3.safetensors"):
+        assert type(camera) is pwp.Camera
+        torch.testing.assert_close(camera.to_counts(expected["raw"])[0], expected["counts"])
+
+
+def test_a_file_of_two_cameras_gives_each():
+    for channel in 0, 1:
+        camera = pwp.Camera.load(FIXTURES / "cameras_v3.safetensors", channel=channel)
+        assert (camera.gain, camera.offset, camera.read_noise) == (2, 100, 1)
+
+
+def test_pickled_values_of_the_third_release_keep_their_fields(third):
+    cone, expected = third["values"]["cone"]
+    assert (type(cone), cone.sinogram_shape) == (pwp.ConeBeam, (12, 6, 12))
+    np.testing.assert_allclose(cone.vectors, expected["vectors"])
+    loss, expected = third["values"]["loss"]
+    torch.testing.assert_close(loss(*expected["arguments"]), expected["value"])
+    for name, kind in ("diagnostic", pwp.Diagnostic), ("trial", pwp.Trial):
+        value, expected = third["values"][name]
+        assert type(value) is kind
+        assert {field: getattr(value, field) for field in expected} == expected
+
+
+def test_a_pickled_selection_keeps_its_diagnostics_and_its_error(third):
+    selection, expected = third["values"]["selection"]
+    assert torch.equal(selection.image, expected["image"])
+    assert torch.equal(selection.error, expected["error"])
+    assert [found.code for found in selection.diagnostics] == expected["codes"] != []
+    assert selection.plot().axes
+
+
+@pytest.mark.parametrize("name", ["cameras", "errors", "scan", "cone"])
+def test_a_restoration_of_the_third_release_still_saves(third, name, tmp_path):
+    result, expected = third["restorations"][name]
+    assert type(result) is pwp.Restoration
+    assert [found.code for found in result.diagnostics] == expected["codes"]
+    assert [camera.gain for camera in result.cameras] == expected["gains"]
+    np.testing.assert_array_equal(result.error, expected["error"])
+    result.save(tmp_path / "out.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected["image"])
+    assert json.loads((tmp_path / "out.json").read_text()) == expected["report"]
+
+
+@pytest.mark.parametrize(("name", "file"), [("cone", "cone"), ("cone of vectors", "cone_vectors")])
+def test_a_cones_geometry_file_gives_its_volume(name, file):
+    counts = third_release("layers", "cone")[1]
+    expected = third_release("restorations", name)[1]["image"]
+    geometry = FIXTURES / f"{file}_v3.toml"
+    result = pwp.ct(counts, geometry=geometry, flux=500, mu=1, calibrate=False)
+    assert problems.distance(torch.tensor(result.image), torch.tensor(expected)) < 1e-2
+
+
+def test_a_report_with_diagnostics_keeps_its_fields(tmp_path):
+    stored = json.loads((FIXTURES / "report_v3.json").read_text())
+    raw = 100 + 2 * np.random.default_rng(0).poisson(9, (2, 16, 16))
+    camera = {"gain": 2, "offset": 100, "read_noise": 1}
+    pwp.restore(raw, axes="CYX", sigma=1.0, prior="tv", **camera).save(tmp_path / "out.npy")
+    report = json.loads((tmp_path / "out.json").read_text())
+    assert {key: type(report.get(key)) for key in stored} == {k: type(v) for k, v in stored.items()}
+    assert set(report["settings"]) >= set(stored["settings"])
+    assert set(report["cameras"][0]) >= set(stored["cameras"][0])
+    assert [pwp.Diagnostic(**found).code for found in stored["diagnostics"]]
