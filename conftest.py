@@ -19,7 +19,7 @@ collect_ignore = (
 collect_ignore += ["tests/devices/on_a_device.py", "tests/devices/pretend.py"]
 
 if not importlib.util.find_spec("triton"):
-    kernels = Path(pwp.__file__).parent.glob("_kernels/gpu/*.py")
+    kernels = Path(pwp.__file__).parent.glob("_backend/kernels/gpu/*.py")
     collect_ignore += [str(path) for path in kernels if path.stem != "trust"]
     collect_ignore += ["tests/kernels/compiling.py"]
 elif not torch.cuda.is_available():

@@ -14,7 +14,7 @@ from sphinx.application import Sphinx
 
 import torchpwp
 import torchpwp.interop
-from torchpwp._cli.main import cli
+from torchpwp._app.cli.main import cli
 
 project = "torchpwp"
 author = copyright = "the torchpwp authors"

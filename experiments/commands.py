@@ -19,7 +19,7 @@ _WITH_ITS_PEAK = """
 import atexit, pathlib, re
 status = pathlib.Path("/proc/self/status")
 atexit.register(lambda: print(re.findall(r"VmHWM:\\s*(\\d+)", status.read_text())[0]))
-from torchpwp._cli.main import start
+from torchpwp._app.cli.main import start
 start()
 """
 

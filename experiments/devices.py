@@ -16,7 +16,7 @@ import torch
 import torchpwp as pwp
 from experiments import cases, peers, records, volume
 from experiments.timing import Row, Work, at_least, race
-from torchpwp._core.devices import checked_device, made_current
+from torchpwp._backend.devices import checked_device, made_current
 
 
 def passes_its_tests(device: torch.device) -> bool:

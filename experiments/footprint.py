@@ -12,11 +12,11 @@ import torch
 import torchpwp as pwp
 from experiments import cases, records
 from experiments.commands import blurred_volume, command, saved
-from torchpwp._cli.main import cli
-from torchpwp._core.heap import claim_the_process
-from torchpwp._jobs.job import open_job
-from torchpwp._jobs.memory import estimate
-from torchpwp._options.declared import CtOptions, RestoreOptions
+from torchpwp._app.cli.main import cli
+from torchpwp._app.job import open_job
+from torchpwp._app.memory import estimate
+from torchpwp._app.options.declared import CtOptions, RestoreOptions
+from torchpwp._backend.heap import claim_the_process
 
 
 def estimated_megabytes(kind: str, counts: Path, options: str) -> float:

@@ -16,7 +16,7 @@ import torchpwp as pwp
 from experiments import cases, peers, volume
 from experiments.commands import blurred_volume, command, saved, striped_scan
 from experiments.timing import Row, at_most, duration, race, seconds
-from torchpwp._jobs import memory
+from torchpwp._app import memory
 
 _FURTHER_SLICES = 8
 

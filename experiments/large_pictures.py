@@ -13,7 +13,7 @@ from torch import Tensor
 import torchpwp as pwp
 from experiments import cases
 from experiments.timing import Row, at_most, race
-from torchpwp._network import convolution
+from torchpwp.solvers.network import unet
 
 
 def _collage(side: int) -> Tensor:
@@ -32,7 +32,7 @@ def rows() -> Iterator[Row]:
         images[prior] = pwp.restore(counts, sigma=1.2, prior=prior).image
 
     def directly() -> None:
-        with mock.patch.object(convolution, "_FEWEST_CHANNELS", math.inf):
+        with mock.patch.object(unet, "_FEWEST_CHANNELS", math.inf):
             restore(pwp.pretrained("network").prior)
 
     works = [functools.partial(restore, prior) for prior in ("auto", "network")]

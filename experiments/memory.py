@@ -11,7 +11,7 @@ from typing import Any
 
 import torchpwp as pwp
 from experiments import cases, records
-from torchpwp._core.heap import return_free_pages
+from torchpwp._backend.heap import return_free_pages
 
 
 def peak_megabytes() -> float:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torchpwp as pwp
 from experiments import benchmark, cases, peers, records, training_data
-from torchpwp._training.checkpoints import shipped_file
+from torchpwp.training.checkpoints import shipped_file
 
 Row = list[object]
 Method = Callable[[cases.Case], Tensor]

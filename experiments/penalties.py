@@ -1,6 +1,6 @@
 """Refit the power laws of ADMM's first penalties, and score them on other images.
 
-To adopt a fit, copy it to `EXPONENTS` in `_solver/splitting.py` and to the two `penalty_factors`.
+To adopt a fit, copy it to `EXPONENTS` in `solvers/splitting.py` and to the two `penalty_factors`.
 The trained priors were unrolled with the present ones.
 """
 
@@ -16,13 +16,13 @@ from torch import Tensor
 
 import torchpwp as pwp
 from experiments import cases, records
-from torchpwp._models.emission import EmissionLikelihood
-from torchpwp._models.transmission import TransmissionLikelihood
-from torchpwp._solver.assembly import problem_of_counts
-from torchpwp._solver.backward import unrolled
-from torchpwp._solver.problem import Problem
-from torchpwp._solver.splitting import EXPONENTS, Scheme, balanced, with_penalties
-from torchpwp._solver.state import feasible_image, initial_state
+from torchpwp.models.emission import EmissionLikelihood
+from torchpwp.models.transmission import TransmissionLikelihood
+from torchpwp.solvers.assembly import problem_of_counts
+from torchpwp.solvers.backward import unrolled
+from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.splitting import EXPONENTS, Scheme, balanced, with_penalties
+from torchpwp.solvers.state import feasible_image, initial_state
 
 SIZE, STEPS = 64, 60
 KINDS = EmissionLikelihood, TransmissionLikelihood

@@ -14,8 +14,8 @@ from numpy.random import Generator
 
 import torchpwp as pwp
 from experiments import cases, records
-from torchpwp._cli.main import main as command
-from torchpwp._preprocess.ct.axis import find_axis
+from torchpwp._app.cli.main import main as command
+from torchpwp.calibration.scan.axis import find_axis
 
 Row = list[object]
 FLAWS = (

@@ -18,7 +18,7 @@ from torch.nn import functional
 import torchpwp as pwp
 from experiments import instruments, scenes
 from experiments.scenes import log_uniform
-from torchpwp._network.evidence import Neighbours
+from torchpwp.solvers.network.evidence import Neighbours
 
 # For each kind of picture: how many are drawn, and its share in emission and in CT.
 KINDS = {

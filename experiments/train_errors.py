@@ -11,14 +11,14 @@ from torch import Tensor
 import torchpwp as pwp
 from experiments import records, simulated_batches
 from experiments.train_network import save
-from torchpwp._network.errors import expected_error
-from torchpwp._network.evidence import View
-from torchpwp._network.layer import final_image
-from torchpwp._network.views import views_of
-from torchpwp._operators.blur.smoothing import smoothed
-from torchpwp._photometry import debiased
-from torchpwp._solver.assembly import problem_of_counts
-from torchpwp._training.muon import Muon
+from torchpwp.operators.blur import smoothed
+from torchpwp.solvers.assembly import problem_of_counts
+from torchpwp.solvers.network.evidence import View
+from torchpwp.solvers.network.stage import expected_error
+from torchpwp.solvers.network.unrolled import final_image
+from torchpwp.solvers.network.views import views_of
+from torchpwp.solvers.photometry import debiased
+from torchpwp.training.muon import Muon
 
 _PIXELS, _LEARNING_RATE, _REPLAYED = 6 * 64 * 64, 0.008, 64
 

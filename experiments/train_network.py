@@ -19,12 +19,12 @@ from torch.nn import functional
 import torchpwp as pwp
 from experiments import records, simulated_batches
 from experiments.simulated_batches import Pool
-from torchpwp._core.heap import keep_temporaries
-from torchpwp._network.layer import usual_stages
-from torchpwp._network.stage import as_trained, stage
-from torchpwp._network.views import views_of
-from torchpwp._training.checkpoints import shipped_file
-from torchpwp._training.muon import Muon
+from torchpwp._backend.heap import keep_temporaries
+from torchpwp.solvers.network.stage import as_trained, stage
+from torchpwp.solvers.network.unrolled import usual_stages
+from torchpwp.solvers.network.views import views_of
+from torchpwp.training.checkpoints import shipped_file
+from torchpwp.training.muon import Muon
 
 _WARM_UP = 200
 _DECAY = 0.8  # The share of the run over which the learning rate falls to zero.

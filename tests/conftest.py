@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 from matplotlib.figure import Figure
 
-from torchpwp._cli.main import main
+from torchpwp._app.cli.main import main
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def command(tmp_path, monkeypatch, capsys):
         try:
             with pytest.MonkeyPatch.context() as patch:
                 if not draws:  # Drawing takes longer than most of these jobs.
-                    patch.setattr("torchpwp._display.figure.draw", lambda *_, **__: Figure((1, 1)))
+                    patch.setattr("torchpwp.selection.figure.draw", lambda *_, **__: Figure((1, 1)))
                 main(words)
         except SystemExit as stop:
             status = stop.code

@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import main
+from torchpwp._app.cli.main import main
 
 PAGES = [problems.ROOT / "README.md", *sorted((problems.ROOT / "docs").rglob("*.md"))]
 

@@ -15,12 +15,14 @@ HOOKS = {
     "as_linear_map",
     "check_data_shape",
     "extra_repr",
+    "for_batch",
     "for_entry",
     "gram_bound",
     "gram_is_diagonal",
     "image_shape_for",
     "likelihood_of",
     "matrix_key",
+    "quick_inverse",
     "regularizer_for",
 }
 

@@ -1,3 +1,3 @@
-from torchpwp._cli.main import start
+from torchpwp._app.cli.main import start
 
 start()

@@ -9,7 +9,7 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import cli, main
+from torchpwp._app.cli.main import cli, main
 
 
 @pytest.mark.parametrize("name", ["restore", "ct"])

@@ -25,7 +25,7 @@ angles_deg = { start = 0, stop = 360, count = 48 }
 
 
 def test_help_does_not_import_torch():
-    code = "import sys; from torchpwp._cli.main import main; main(['--help']); "
+    code = "import sys; from torchpwp._app.cli.main import main; main(['--help']); "
     code += "sys.exit('torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=problems.ROOT)
     assert done.returncode == 0

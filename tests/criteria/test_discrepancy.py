@@ -6,9 +6,9 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._criteria.discrepancy import divergence, expected_divergence
-from torchpwp._selection.curve import Curve, Trial
-from torchpwp._selection.roots import find_root
+from torchpwp.criteria.discrepancy import divergence, expected_divergence
+from torchpwp.selection.curve import Curve, Trial
+from torchpwp.selection.roots import find_root
 
 
 @pytest.mark.parametrize("rate", [1e-6, 0.1, 1.0, 10.0, 999.0, 5000.0])

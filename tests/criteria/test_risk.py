@@ -3,8 +3,8 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._criteria import risk
-from torchpwp._solver.assembly import problem_of_counts
+from torchpwp.criteria import risk
+from torchpwp.solvers.assembly import problem_of_counts
 
 
 @pytest.mark.parametrize("level", [0.3, 100.0])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchpwp as pwp
-from torchpwp._criteria.whiteness import autocorrelation
+from torchpwp.criteria.whiteness import autocorrelation
 
 
 def by_definition(z):

@@ -13,7 +13,7 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import main
+from torchpwp._app.cli.main import main
 
 DEVICE = os.environ.get("TORCHPWP_TEST_DEVICE", "cpu")
 pytestmark = pytest.mark.filterwarnings("error:the Triton")

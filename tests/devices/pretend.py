@@ -13,7 +13,7 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-from torchpwp._core import modes
+from torchpwp._backend import modes
 
 NAME = "pretend"
 MISSING = {

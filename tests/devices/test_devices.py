@@ -11,10 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import main
-from torchpwp._core.devices import checked_device
-from torchpwp._jobs.memory import available_memory
-from torchpwp._kernels.gpu import trust
+from torchpwp._app.cli.main import main
+from torchpwp._app.memory import available_memory
+from torchpwp._backend.devices import checked_device
+from torchpwp._backend.kernels.gpu import trust
 
 QUICK = "(wait and (scan or blur-tv or solve)) or sampling"
 
@@ -95,7 +95,7 @@ def test_tf32_does_not_stall_the_learned_prior(monkeypatch):
     with AsOnARecentCard():
         assert layer.solve(counts, max_iterations=200).converged
         assert convolves_in_tf32()
-        monkeypatch.setattr("torchpwp._core.devices._set_flag", lambda *_: None)
+        monkeypatch.setattr("torchpwp._backend.devices._set_flag", lambda *_: None)
         assert not layer.solve(counts, max_iterations=200).converged
 
 

@@ -9,8 +9,8 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._diagnostics.diagnostic import finding, gathered
-from torchpwp._diagnostics.sentences import NOTES, WARNINGS
+from torchpwp._backend.diagnostic import finding, gathered
+from torchpwp._backend.sentences import NOTES, WARNINGS
 
 
 def test_the_manual_lists_every_code_under_its_level():

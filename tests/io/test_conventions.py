@@ -22,10 +22,10 @@ from astropy.wcs import WCS
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import main
-from torchpwp._io.arrays import open_array, write_array
-from torchpwp._io.source import Metadata, Result
-from torchpwp._io.text import read_angle_list
+from torchpwp._app.cli.main import main
+from torchpwp.io.arrays import open_array, write_array
+from torchpwp.io.source import Metadata, Result
+from torchpwp.io.text import read_angle_list
 
 FRAME = np.random.default_rng(0).poisson(150, (16, 20)).astype("u2")
 QUICK = {"mu": 1, "max_iterations": 2}
@@ -108,7 +108,7 @@ def test_a_detectors_compressed_files_are_read_in_a_new_process():
             master[f"entry/data/data_{n:06}"] = h5py.ExternalLink(f"{n}.h5", "data")
     code = """if True:
         import contextlib, pathlib
-        from torchpwp._io.arrays import open_array
+        from torchpwp.io.arrays import open_array
         print(open_array(pathlib.Path("master.h5"), None, contextlib.ExitStack()).whole()[:, 0, 0])
     """
     assert run(code) == str(FRAME[0, 0] + np.array([1, 2, 2]))
@@ -183,7 +183,7 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path, name):
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.mrc"])
 def test_a_result_that_its_format_cannot_hold_is_refused_unsolved(capsys, monkeypatch, output):
-    monkeypatch.setattr("torchpwp._pipeline.steps.run", None)
+    monkeypatch.setattr("torchpwp.reconstruction.steps.run", None)
     np.save("a.npy", np.broadcast_to(FRAME, (2, 2, 2, 2, 16, 20)))
     with pytest.raises(SystemExit):
         main(["restore", "a.npy", "-o", output, "--mu", "1"])
@@ -246,7 +246,7 @@ def test_a_call_leaves_its_host_as_it_was_and_outlives_a_full_cache(tmp_path):
     code = """if True:
         import resource, torch, torchpwp as pwp
         from torchpwp._core import devices, heap
-        from torchpwp._kernels.dispatch import can_compile
+        from torchpwp._backend.kernels.dispatch import can_compile
         x, layer = torch.ones(8, 8), pwp.Radon(pwp.ParallelBeam((8, 8), [0.0], 8))
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
         assert can_compile(x) and layer(x).sum() == 64

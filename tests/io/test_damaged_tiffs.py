@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from torchpwp._io.arrays import open_array, paths_read
+from torchpwp.io.arrays import open_array, paths_read
 
 STACK = np.random.default_rng(0).poisson(20, (6, 8, 9)).astype("u2")
 

@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._io.arrays import open_array
+from torchpwp.io.arrays import open_array
 
 STACK = np.random.default_rng(0).poisson(20, (2, 5, 16, 18)).astype("u2")
 NAMES = ("DAPI", "GFP")

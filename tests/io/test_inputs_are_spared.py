@@ -12,9 +12,9 @@ import pytest
 import tifffile
 
 import torchpwp as pwp
-from torchpwp._cli.main import main
-from torchpwp._io.arrays import paths_read
-from torchpwp._io.atomic import check_outputs
+from torchpwp._app.cli.main import main
+from torchpwp.io.arrays import paths_read
+from torchpwp.io.atomic import check_outputs
 
 FRAME = np.random.default_rng(0).poisson(50, (16, 16)).astype("u2")
 QUICK = {"mu": 1, "max_iterations": 2}
@@ -295,7 +295,7 @@ def test_links_are_followed_without_torch():
     chain_of_external_links()
     file_of_an_ome_set()
     code = (
-        "import sys, pathlib; from torchpwp._io.arrays import paths_read; "
+        "import sys, pathlib; from torchpwp.io.arrays import paths_read; "
         "print(len(paths_read(pathlib.Path())), 'torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [

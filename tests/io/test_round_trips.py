@@ -17,9 +17,9 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchpwp._io.arrays import open_array, write_array
-from torchpwp._io.source import Metadata, Result
-from torchpwp._io.units import microns
+from torchpwp.io.arrays import open_array, write_array
+from torchpwp.io.source import Metadata, Result
+from torchpwp.io.units import microns
 
 UNITS = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "mm": 1e3}
 LONG_NAMES = {"nm": "nanometer", "mm": "millimeter"}

@@ -1,6 +1,6 @@
 import pytest
 
-from torchpwp._io.text import read_angle_list
+from torchpwp.io.text import read_angle_list
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ import torchpwp as pwp
 from experiments import ellipsoids
 from experiments.ellipsoids import Ellipsoid, snr
 from tests import problems
-from torchpwp._cli.main import main
-from torchpwp._jobs import memory, slabs
+from torchpwp._app import memory, slabs
+from torchpwp._app.cli.main import main
 
 FLUX = 1000
 BODY = [
@@ -250,7 +250,7 @@ def test_a_bruker_folder_is_read_with_its_binning_and_optical_axis(tmp_path):
 
 
 def test_a_real_nikon_file_is_read():
-    from torchpwp._io.scanners import read_scanner
+    from torchpwp.io.scanners import read_scanner
 
     cone = read_scanner(problems.data_file("nikon/scan.xtekct"), None).geometry
     assert cone.sinogram_shape == (3142, 2000, 1500)

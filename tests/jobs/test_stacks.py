@@ -9,7 +9,7 @@ import torch
 import torchpwp as pwp
 from experiments import scans
 from tests import problems
-from torchpwp._pipeline import steps
+from torchpwp.reconstruction import steps
 
 
 @pytest.fixture
@@ -113,7 +113,7 @@ def test_a_full_disk_keeps_the_old_result(command, series, monkeypatch):
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("torchpwp._io.formats.npy.write", fill_up)
+    monkeypatch.setattr("torchpwp.io.formats.npy.write", fill_up)
     assert "No space left" in command("restore in.npy --mu 2 --force -o out.npy", fails=True).err
     assert {name: Path(name).read_bytes() for name in names() if Path(name).is_file()} == before
 

@@ -13,14 +13,14 @@ from scipy import ndimage
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._jobs import memory, tiles, tiling
-from torchpwp._jobs.tiling import Tiling
-from torchpwp._pipeline import judge
+from torchpwp._app import memory, tiles, tiling
+from torchpwp._app.tiling import Tiling
+from torchpwp.reconstruction import comparison
 
 KILLED_AFTER_TWO_TILES = """
 import os, signal
-from torchpwp._cli.main import main
-from torchpwp._jobs.parts import PartsOnDisk as Parts
+from torchpwp._app.cli.main import main
+from torchpwp._app.scheduler import PartsOnDisk as Parts
 save = Parts.save
 def fatal(self, name, *rest):
     save(self, name, *rest)
@@ -137,14 +137,14 @@ def test_the_joints_of_a_mosaic_do_not_raise_mu(monkeypatch):
 
 
 def test_a_large_pictures_prior_is_chosen_on_a_mosaic(monkeypatch):
-    sizes, compare = [], judge.compare_priors
+    sizes, compare = [], comparison.compare_priors
 
     def spy(task):
         sizes.append(task.likelihood.counts.numel())
         return compare(task)
 
-    monkeypatch.setattr(judge, "compare_priors", spy)
-    monkeypatch.setattr("torchpwp._jobs.tiles._JUDGED_WHOLE", 0)
+    monkeypatch.setattr(comparison, "compare_priors", spy)
+    monkeypatch.setattr("torchpwp._app.tiles._JUDGED_WHOLE", 0)
     counts = torch.poisson(10 * problems.camera(288))
     assert pwp.restore(counts, prior="auto").report["prior"] == "network"
     assert sizes == [96**2]

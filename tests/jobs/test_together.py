@@ -11,10 +11,10 @@ import torchpwp as pwp
 from experiments import stacks
 from experiments.clean_scans import Ellipse, picture, sinogram
 from experiments.random_cameras import snr
-from torchpwp._cli.main import main
-from torchpwp._jobs import shared, slices
-from torchpwp._preprocess.measurement import Sample
-from torchpwp._preprocess.pooling import Way, pooled
+from torchpwp._app import shared, slices
+from torchpwp._app.cli.main import main
+from torchpwp._app.inputs.measurement import Sample
+from torchpwp._app.pooling import Way, pooled
 
 
 def drawn(draw, frames=10, side=48):

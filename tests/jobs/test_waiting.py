@@ -15,7 +15,7 @@ from rich.progress import Progress
 import torchpwp as pwp
 from experiments import scans
 from tests import problems
-from torchpwp._cli.progress import Bar
+from torchpwp._app.cli.progress import Bar
 
 
 @pytest.mark.parametrize(("size", "views", "led"), [(64, 60, False), (192, 180, True)])

@@ -12,8 +12,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 import torchpwp as pwp
-from torchpwp._kernels.gpu import cone_tracing, counts, spectral, tracing, trust, variation
-from torchpwp._operators.tomography import cone_triton, projector_triton
+from torchpwp._backend.kernels.gpu import cone_tracing, counts, spectral, tracing, trust, variation
+from torchpwp.operators.tomography import cone_triton, projector_triton
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

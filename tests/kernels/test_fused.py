@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._kernels import dispatch, large_fft
-from torchpwp._solver import backward
+from torchpwp._backend.kernels import dispatch, large_fft
+from torchpwp.solvers import backward
 
 
 @pytest.fixture

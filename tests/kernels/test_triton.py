@@ -16,12 +16,12 @@ from torch.torch_version import TorchVersion
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance
-from torchpwp._kernels.gpu import trust
+from torchpwp._backend.kernels.gpu import trust
 
 pytest.importorskip("triton")
 import triton
 
-from torchpwp._kernels.gpu import counts, spectral, tracing, variation
+from torchpwp._backend.kernels.gpu import counts, spectral, tracing, variation
 
 DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
 MODULES = counts, spectral, tracing, variation

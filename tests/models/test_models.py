@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchpwp as pwp
 from tests.problems import phantom
-from torchpwp._models.transmission import log_wright_omega
+from torchpwp.models.transmission import log_wright_omega
 
 
 def test_rates_follow_their_formulas():

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.problems import distance
-from torchpwp._kernels import dispatch, winograd
-from torchpwp._network.convolution import Convolution
+from torchpwp._backend.kernels import dispatch, winograd
+from torchpwp.solvers.network.unet import Convolution
 
 
 @given(

@@ -5,10 +5,10 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._cli.main import main
-from torchpwp._network.evidence import Neighbours
-from torchpwp._network.stage import stage
-from torchpwp._network.views import views_of
+from torchpwp._app.cli.main import main
+from torchpwp.solvers.network.evidence import Neighbours
+from torchpwp.solvers.network.stage import stage
+from torchpwp.solvers.network.views import views_of
 
 
 @pytest.mark.parametrize("prior", ["network", "tv"])

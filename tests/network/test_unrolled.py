@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp._network import layer as unrolling
-from torchpwp._network import unet
+from torchpwp.solvers.network import unet
+from torchpwp.solvers.network import unrolled as unrolling
 
 SHIPPED = pwp.pretrained("network").requires_grad_(False)
 DENOISING = pwp.Emission(pwp.Identity())

@@ -9,7 +9,7 @@ from torch.nn import functional
 import torchpwp as pwp
 from tests import problems
 from tests.problems import Binning, dense, distance
-from torchpwp._operators.basis import Basis
+from torchpwp.operators.basis import Basis
 
 SHAPE = (8, 10)
 

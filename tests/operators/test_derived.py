@@ -12,7 +12,7 @@ from experiments.clean_scans import Ellipse, picture, sinogram
 from tests import problems
 from tests.problems import distance, snr
 from tests.solver.torch_tools import Smear, blur
-from torchpwp._operators.tomography.patch import PatchRadon
+from torchpwp.operators.tomography.radon import PatchRadon
 
 PARTS = [Ellipse(3 + 5j, 14, 9, 0.4, 0.05), Ellipse(-8 - 6j, 6, 6, 0, 0.05)]
 BUMP = [

@@ -4,8 +4,8 @@ import torch
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp._pipeline import judge, solving
-from torchpwp._solver.assembly import problem_of_counts
+from torchpwp.reconstruction import comparison, solving
+from torchpwp.solvers.assembly import problem_of_counts
 
 
 def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
@@ -46,9 +46,9 @@ def test_the_standard_error_is_the_scatter_of_the_difference():
     model, _, truth = problems.deblurring(size=24)
     images, leads = {"a": 0.8 * truth[None], "b": 0.8 * truth.T[None]}, []
     for _ in range(150):
-        seen, unseen = judge.hold_out(model.likelihood_of(model.sample(truth)))
+        seen, unseen = comparison.hold_out(model.likelihood_of(model.sample(truth)))
         problem = problem_of_counts(model, seen.counts, pwp.TotalVariation())
-        (scores,) = judge.score(problem, unseen, "ab", images.get)
+        (scores,) = comparison.score(problem, unseen, "ab", images.get)
         leads.append(scores.errors.diff())
     assert torch.cat(leads).std().item() == pytest.approx(
         float(scores.variances[0, 1]) ** 0.5, rel=0.2

@@ -12,7 +12,7 @@ from experiments import cases
 from experiments.clean_scans import Ellipse, picture, sinogram
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp._pipeline.folds import view_folds
+from torchpwp.reconstruction.folds import view_folds
 
 SIZE = 64
 INSERTS = [

@@ -8,7 +8,7 @@ import torchpwp as pwp
 from experiments import scans
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp._preprocess.ct.axis import find_axis
+from torchpwp.calibration.scan.axis import find_axis
 
 NOTED = ["stripes", "stripes", "flickers", "went from", "was 1.1 times", "masked"]
 

@@ -6,7 +6,7 @@ from scipy.special import j1
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._preprocess.psf import beads, optics
+from torchpwp.calibration.psf import beads, optics
 
 
 def tiff(path, values, size):

@@ -7,7 +7,7 @@ from torch import nn
 import torchpwp as pwp
 from tests import problems
 from tests.problems import dense, distance, optimum
-from torchpwp._solver.assembly import problem_of_counts
+from torchpwp.solvers.assembly import problem_of_counts
 
 TIGHT = {"tol": 1e-6, "max_iterations": 30_000}
 

@@ -39,7 +39,7 @@ def test_slopes_are_those_of_the_curve():
 
 
 def test_descent_survives_slopes_of_the_wrong_sign(monkeypatch):
-    from torchpwp._selection import descent
+    from torchpwp.selection import descent
 
     model, counts, _ = problems.deblurring(100.0)
     expected, right = float(pwp.reconstruct(counts, model).mu), descent.slopes

@@ -55,7 +55,7 @@ def test_measured_confocal_counts_lose_under_half_a_decibel():
 def test_the_range_widens_from_a_bad_first_guess(factor, method, monkeypatch):
     model, counts, _ = problems.deblurring(size=48)
     expected = float(pwp.reconstruct(counts, model).mu)
-    monkeypatch.setattr("torchpwp._selection.search._first_guess", lambda *_: [expected * factor])
+    monkeypatch.setattr("torchpwp.selection.search._first_guess", lambda *_: [expected * factor])
     assert pwp.reconstruct(counts, model, method=method).mu == pytest.approx(expected, rel=0.2)
 
 
@@ -90,7 +90,7 @@ def test_pure_noise_gives_a_nearly_flat_image():
 def test_a_large_picture_is_scouted_and_then_solved_in_full(monkeypatch):
     (model, counts, _), plain, scouted = problems.deblurring(), [], []
     expected = pwp.reconstruct(counts, model, callback=plain.append)
-    monkeypatch.setattr("torchpwp._selection.search._LARGE", 0)
+    monkeypatch.setattr("torchpwp.selection.search._LARGE", 0)
     found = pwp.reconstruct(counts, model, callback=scouted.append)
     assert float(found.mu) == pytest.approx(float(expected.mu), rel=0.1)
     assert problems.distance(found.image, pwp.ADMM(model).solve(counts, found.mu).image) < 3e-3

@@ -7,7 +7,7 @@ from torch import nn
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance
-from torchpwp._operators import majorant
+from torchpwp.operators import majorant
 
 
 class Vignette(pwp.LinearOperator):

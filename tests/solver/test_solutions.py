@@ -176,7 +176,7 @@ def test_rebalancing_speeds_up_stars_and_spares_a_flat_image(monkeypatch):
         return int(flat.iterations), int(bright.iterations)
 
     adapted = steps()
-    monkeypatch.setattr("torchpwp._solver.convergence._ADAPT_AT", ())
+    monkeypatch.setattr("torchpwp.solvers.convergence._ADAPT_AT", ())
     fixed = steps()
     assert adapted[0] == fixed[0]
     assert adapted[1] < 0.8 * fixed[1]

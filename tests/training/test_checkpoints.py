@@ -4,7 +4,7 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._training.checkpoints import shipped_file
+from torchpwp.training.checkpoints import shipped_file
 
 STORED = problems.ROOT / "tests/fixtures/prior_v1.safetensors"
 

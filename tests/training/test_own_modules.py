@@ -9,9 +9,9 @@ import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
 from tests.solver.torch_tools import PHYSICS, built, convolutions
-from torchpwp._cli.main import main
-from torchpwp._training.frames import Frames
-from torchpwp._training.objective import Objective
+from torchpwp._app.cli.main import main
+from torchpwp.training.frames import Frames
+from torchpwp.training.objective import Objective
 
 DENOISING = pwp.Emission(pwp.Identity())
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpwp._operators.base import LinearOperator
-from torchpwp._operators.tomography.cone import ConeBeam
-from torchpwp._operators.tomography.geometry import FanBeam, ParallelBeam
 from torchpwp.interop._functions import from_functions
 from torchpwp.interop._libraries import require
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam
 
 
 def from_astra(projector: int) -> LinearOperator:

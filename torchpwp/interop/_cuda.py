@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpwp._operators.base import LinearOperator
-from torchpwp._operators.tomography.cone import ConeBeam
 from torchpwp.interop._functions import from_functions
 from torchpwp.interop._libraries import require
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.cone import ConeBeam
 
 
 def from_tomosipo(operator: Any) -> LinearOperator:

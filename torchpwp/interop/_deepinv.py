@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpwp._core import checks
-from torchpwp._core.modes import transformed
-from torchpwp._operators.base import LinearOperator
-from torchpwp._solver.layer import ADMM
+from torchpwp._backend import checks
+from torchpwp._backend.modes import transformed
 from torchpwp.interop._functions import warn_if_inexact
 from torchpwp.interop._libraries import require
+from torchpwp.operators.base import LinearOperator
+from torchpwp.solvers.admm import ADMM
 
 
 class _Physics(LinearOperator):

@@ -7,14 +7,14 @@ from typing import Any
 import deepinv
 from torch import Tensor
 
-from torchpwp._core.batches import per_sample
-from torchpwp._core.constants import shallow_copy
-from torchpwp._criteria.whiteness import WhitenessLoss
-from torchpwp._models.emission import Emission
-from torchpwp._models.transmission import Transmission
-from torchpwp._operators.base import LinearOperator
-from torchpwp._solver.layer import ADMM
+from torchpwp._backend.batches import per_sample
+from torchpwp._backend.constants import shallow_copy
+from torchpwp.criteria.whiteness import WhitenessLoss
 from torchpwp.interop._deepinv import called, wraps_round
+from torchpwp.models.emission import Emission
+from torchpwp.models.transmission import Transmission
+from torchpwp.operators.base import LinearOperator
+from torchpwp.solvers.admm import ADMM
 
 
 def _counts_and_gain(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:

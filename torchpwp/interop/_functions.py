@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpwp._core import checks
-from torchpwp._core.linear import apply_linear
-from torchpwp._operators.base import LinearOperator
+from torchpwp._backend import checks
+from torchpwp._backend.linear import apply_linear
+from torchpwp.operators.base import LinearOperator
 
 _EXACT = 1e-3  # How far off 1 a dot test may be. A heuristic, well above rounding in float32.
 

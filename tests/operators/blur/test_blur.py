@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchpwp as pwp
 from tests.problems import dense
-from torchpwp._operators.basis import Basis
+from torchpwp.operators.basis import Basis
 
 MODES = {"reflect": "reflect", "periodic": "wrap"}
 

@@ -9,9 +9,9 @@ import torchpwp as pwp
 from experiments import ellipsoids
 from tests import problems
 from tests.problems import distance
-from torchpwp._operators.basis import Basis
-from torchpwp._operators.tomography import cone_lanes, cone_plain
-from torchpwp._operators.tomography.slab import Slab
+from torchpwp.operators.basis import Basis
+from torchpwp.operators.tomography import cone_lanes, cone_plain
+from torchpwp.operators.tomography.slab import Slab
 
 BALLS = [
     ellipsoids.Ellipsoid(np.array(centre), np.eye(3) / radius, value)

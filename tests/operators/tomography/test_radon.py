@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchpwp as pwp
 from tests.problems import dense, distance, fan
-from torchpwp._operators.basis import Basis
+from torchpwp.operators.basis import Basis
 
 TURN = np.arange(120) * math.pi / 60
 SIZES = {"pixel_size": 0.5, "detector_size": 0.7}

@@ -1,1 +1,0 @@
-"""The public calls. Each checks its arguments and hands them to the pipeline."""

@@ -1,0 +1,1 @@
+"""The application: options, files, partitions, resuming, `restore`, `ct` and the command."""

@@ -1,0 +1,172 @@
+"""What a scan's counts say of its set-up: the rotation axis, its tilt, and the beam's hardening."""
+
+from __future__ import annotations
+
+import copy
+import math
+import statistics
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchpwp._app.inputs.scan import centred
+from torchpwp._app.job import Job
+from torchpwp._app.options.declared import CtOptions
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.calibration.scan import tilt
+from torchpwp.calibration.scan.axis import Axis, find_axis
+from torchpwp.calibration.scan.conjugate_rays import moved_stage
+from torchpwp.calibration.scan.hardening import find_hardening
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
+from torchpwp.calibration.scan.survey import survey
+from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam
+from torchpwp.operators.tomography.radon import Radon
+
+# Enough to outvote one odd slice, and few enough to be quick.
+_SLICES_FOR_THE_AXIS, _ROWS_FOR_THE_TILT, _SLICES_FOR_HARDENING = 4, 9, 5
+_FEWEST_ROWS = 12
+_LOST, _STEEPEST = 5.0, 0.5  # An error in cells and a slope, past which the given axis stays.
+_HARMLESS_LEAN = 0.4  # Cells, in a parallel scan's outermost row or column. Set by hand.
+
+
+def is_wanted(job: Job) -> bool:
+    options = job.options
+    return isinstance(options, CtOptions) and "auto" in (options.center, options.hardening)
+
+
+def measured(job: Job, found: list[Diagnostic]) -> dict[str, Any]:
+    options, facts = job.options, dict[str, Any]()
+    assert isinstance(options, CtOptions)
+    if options.center == "auto":
+        facts = _leaning_axis(job, found) or _axis(job, found)
+    if options.hardening == "auto":
+        facts["hardening"] = round(_hardening(applied(job, facts)), 4)
+        found.append(finding("hardening-found", hardening=facts["hardening"]))
+    return facts
+
+
+def applied(job: Job, facts: dict[str, Any]) -> Job:
+    radon, options = job.operators[0], job.options
+    if not (isinstance(radon, Radon) and isinstance(options, CtOptions)):
+        return job
+    if "hardening" in facts:
+        job = replace(job, measurement=copy.copy(job.measurement))
+        job.measurement.hardening = facts["hardening"]
+    if "axis_offset" in facts:
+        assert isinstance(radon.geometry, FanBeam)
+        radon = Radon(replace(radon.geometry, axis_offset=facts["axis_offset"]))
+    elif "slope" in facts and job.cone:
+        radon = Radon(job.cone._with_axis(facts["center"], facts["slope"]))
+    elif "center" in facts:
+        radon = centred(options, radon, facts["center"])
+        if "slope" in facts:
+            assert isinstance(radon.geometry, ParallelBeam)
+            line = tilt.Line(facts["center"], facts["slope"], 0, 0)
+            radon = Radon(tilt.as_a_cone(radon.geometry, job.leading[-1], line))
+    return replace(job, operators=[radon])
+
+
+def _geometry(job: Job) -> Any:
+    return job.operators[0].geometry
+
+
+def _sinogram(job: Job, index: int, geometry: Geometry) -> Sinogram:
+    sample = job.measurement.sample(index)
+    likelihood = sample.model(Radon(geometry)).likelihood_of(sample.counts)  # type: ignore[arg-type]
+    return Sinogram.of(likelihood, geometry.angles)
+
+
+def _axis_in(job: Job, index: int, geometry: Any) -> Axis:
+    sample = job.measurement.sample(index)
+    if sample.mask is not None and not sample.mask.any():
+        return Axis(geometry._axis_column, math.inf)
+    return find_axis(sample.model(Radon(geometry)).likelihood_of(sample.counts), geometry)
+
+
+def _reported(axis: Axis, columns: int, found: list[Diagnostic]) -> float:
+    found.append(finding("axis-found", column=round(axis.column, 2)))
+    if not axis.is_sure:
+        found.append(finding("axis-unsure", column=axis.column, error=min(2 * axis.error, columns)))
+    return round(axis.column, 2)
+
+
+def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
+    """From the middle slice, and from others too if that is unsure."""
+    geometry, axes = _geometry(job), list[Axis]()
+    for index in dict.fromkeys([len(job) // 2, *job.spread(_SLICES_FOR_THE_AXIS)]):
+        axes.append(_axis_in(job, index, geometry))
+        if axes[-1].is_sure:
+            break
+    best = min(axes, key=lambda axis: axis.error)
+    column = _reported(best, geometry.detectors, found)
+    if isinstance(geometry, FanBeam) and job.options.transmission:
+        evened = survey(_sinogram(job, index, geometry), best.column).evened
+        if (offset := moved_stage(evened, geometry, best.column)) is not None:
+            found.append(finding("stage-moved", offset=round(offset, 4)))
+            return {"axis_offset": round(offset, 4)}
+    return {"center": column}
+
+
+def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
+    """For a cone, and for parallel slices whose axis clearly leans."""
+    geometry, cone, stack = _geometry(job), job.cone, job.measurement.stack
+    rows, columns = (stack.leading or [1])[-1], stack.sample_shape[1]
+    adjacent = stack.rows is None or stack.rows.step == 1
+    parallel = isinstance(geometry, ParallelBeam) and job.options.transmission
+    apart = job.options.independent or job.options.errors  # No volume has these, or other priors.
+    may_join = adjacent and not apart and job.options.prior in (None, "tv", "auto", "network")
+    if not (cone or (parallel and rows >= _FEWEST_ROWS and may_join)):
+        return None
+    if cone and cone._upright_view is None:
+        raise ValueError("--center auto needs a cone whose views all turn about the z axis")
+    level = cone._fan() if cone else (geometry, 0)
+    tried = np.unique(np.linspace(0, rows - 1, _ROWS_FOR_THE_TILT + 2)[1:-1].round()).astype(int)
+    axes = {row: _axis_in(job, row, level[0]) for row in tried.tolist()} if level else {}
+    given = cone._axis_line if cone else (geometry._axis_column, 0.0)
+    line = tilt.through(axes, rows) or tilt.Line(given[0], given[1], math.inf, math.inf)
+    weights = tilt.mirror_weights(geometry.angles, parallel)
+    # The rows alone miss the lean of a round body.
+    if weights is not None and job.options.transmission:
+        start = line if line.leans else line._replace(slope=given[1])
+        line = tilt.mirrored(
+            np.stack([weights @ _integrals(job, row) for row in range(rows)], 1), start
+        )
+    if not (line.error < _LOST and abs(line.slope) < _STEEPEST and 0 <= line.column < columns):
+        line = tilt.Line(given[0], given[1], math.inf, math.inf)
+    if not (cone or (line.leans and abs(line.slope) * max(rows, columns) / 2 > _HARMLESS_LEAN)):
+        return None
+    if line.leans:
+        found.append(finding("tilt-found", degrees=math.degrees(math.atan(line.slope))))
+    column = _reported(Axis(line.column, line.error), columns, found)
+    return {"center": column, "slope": round(line.slope if line.leans else given[1], 6)}
+
+
+def _integrals(job: Job, row: int) -> np.ndarray:
+    sample = job.measurement.sample(row)
+    logs = ((sample.scale + 0.5) / ((sample.counts - sample.background).clamp_min(0) + 0.5)).log()
+    return bridged((logs if sample.mask is None else logs.where(sample.mask, torch.nan)).numpy())
+
+
+def _hardening(job: Job) -> float:
+    """From a few slices, or a cone's rows near the level of its source."""
+    if cone := job.cone:
+        if (level := cone._fan()) is None:
+            raise ValueError("--hardening auto needs a circular scan; give a number")
+        apart = np.arange(-2, 3) * max(1, cone.detectors[0] // 16)
+        rows = np.unique(np.clip(round(level[1]) + apart, 0, cone.detectors[0] - 1))
+        scans = {row: (cone._fan(row) or level)[0] for row in rows.tolist()}
+    else:
+        scans = dict.fromkeys(job.spread(_SLICES_FOR_HARDENING), _geometry(job))
+    evened = [
+        survey(_sinogram(job, i, scan), scan._axis_column).evened for i, scan in scans.items()
+    ]
+    masses = np.nan_to_num([-mean(sinogram.logs) for sinogram in evened])
+    found = [
+        find_hardening(sinogram, scan)
+        for sinogram, scan, mass in zip(evened, scans.values(), masses, strict=True)
+        if mass >= min(masses.max() / 3, masses.max())  # Air has no vote.
+    ]
+    # All slices share the beam, and a faint insert that passes for cupping lies in few.
+    return float(statistics.median_low(found))

@@ -1,0 +1,125 @@
+"""What the command does, from Python."""
+
+from __future__ import annotations
+
+import io
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchpwp._app.keywords import taking
+from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
+from torchpwp._app.output import Output
+from torchpwp._app.run import run_job
+from torchpwp._backend.diagnostic import Diagnostic
+from torchpwp.calibration.camera.camera import Camera
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Restoration:
+    """The result of `restore` or `ct`, which alone make one. A notebook shows its figure.
+
+    Attributes:
+        image: A float32 NumPy array, laid out as the command writes it.
+        error: Under `errors=True`, each pixel's expected error, in the same layout and units.
+        mu: The weight of the data: a number, or an array with one for each slice.
+        diagnostics: Each `Diagnostic`, with its code and its values.
+        warnings: The messages of those that give a reason to distrust the result.
+        notes: The messages of the others: what was decided or corrected.
+        cameras: From `restore`, the `Camera` of each channel, to use on the next file.
+        report: All that the command's JSON report holds.
+
+    >>> result = restore(torch.poisson(torch.full((2, 16, 16), 9.0)), mu=1)
+    >>> result.image.shape, result.mu.tolist(), result.report["converged"]
+    ((2, 16, 16), [1.0, 1.0], True)
+    """
+
+    error: np.ndarray | None = None
+
+    def __init__(self, _output: Output) -> None:
+        blocks = list(_output.blocks)
+        self.image = np.concatenate([block.ravel() for block in blocks]).reshape(_output.shape)
+        self._output = replace(_output, blocks=blocks)
+        if _output.errors is not None:
+            errors = list(_output.errors)
+            self.error = np.concatenate([block.ravel() for block in errors]).reshape(_output.shape)
+            self._output = replace(self._output, errors=errors)
+        self.report = report = _output.report
+        self.mu = np.array(mu) if isinstance(mu := report["mu"], list) else mu
+        self.warnings, self.notes = report["warnings"], report["notes"]
+        self.diagnostics = tuple(Diagnostic(**found) for found in report["diagnostics"])
+
+    @property
+    def cameras(self) -> tuple[Camera, ...]:
+        return tuple(self._output.cameras)
+
+    def plot(self) -> Figure:
+        """Draw the middle slice: its counts, its result, the search and the residual."""
+        return self._output.figure()
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the image, and beside it the report and the figure.
+
+        Args:
+            path: The image's file, whose suffix names its format.
+            force: Overwrite existing files, but never an input.
+        """
+        self._output.save(Path(path), force=force)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_finished" in state:  # Format 1.
+            Restoration.__init__(self, state.pop("_finished").as_output())
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        shape, mu = self.image.shape, np.median(self.mu)
+        return f"Restoration(shape={shape}, mu={mu:.4g}, warnings={self.warnings})"
+
+    def _repr_png_(self) -> bytes:
+        self.plot().savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+@taking(RestoreOptions)
+def restore(options: RestoreOptions) -> Restoration:
+    """Deblur a frame or a stack, or denoise it if no PSF is given.
+
+    A `Camera` is fitted to what was not given, and takes each slice to counts for `reconstruct`.
+    The result is in the units of (raw − offset) / gain, with 0 and 1 for what is neither given nor
+    "auto". The keywords are the options of the command `torchpwp restore`. Wherever that takes a
+    file, this also takes an array.
+
+    Args:
+
+    >>> restore(100 + 2 * torch.poisson(torch.full((32, 32), 9.0)), offset=100, gain=2).image.shape
+    (32, 32)
+    """
+    return _in_memory(options)
+
+
+@taking(CtOptions)
+def ct(options: CtOptions) -> Restoration:
+    """Reconstruct slices from a scan, in attenuation per unit of the geometry's length.
+
+    The counts are y ~ Poisson(flux · exp(−Hx) + background), and each slice goes through
+    `reconstruct`. The keywords are the options of the command `torchpwp ct`. Wherever that takes a
+    file, this also takes an array.
+
+    Args:
+
+    >>> sinogram = torch.poisson(torch.full((18, 16), 200.0))
+    >>> ct(sinogram, angles=range(0, 180, 10), flux=400, mu=0.1).image.shape
+    (16, 16)
+    """
+    return _in_memory(options)
+
+
+def _in_memory(options: Options) -> Restoration:
+    finished = run_job(options)
+    assert finished is not None
+    return Restoration(finished)

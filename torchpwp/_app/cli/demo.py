@@ -1,0 +1,83 @@
+"""Two simulated problems, from images that ship with scikit-image."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import click
+import skimage.data
+import torch
+from PIL import Image
+from torch import Tensor
+
+import torchpwp as pwp
+from torchpwp._app.cli.progress import progress_bar
+from torchpwp._backend.devices import checked_device
+from torchpwp.io.atomic import check_outputs, replacing
+
+_SIGNATURE = "torchpwp demo"
+
+
+def run_demo(folder: Path, device_name: str, *, force: bool) -> None:
+    device = checked_device(device_name)
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / "deblurring.png", folder / "ct.png"]
+    check_outputs([path for path in paths if not _is_demo_figure(path)], [], force=force)
+    generator = torch.Generator().manual_seed(0)
+
+    photo = 20 * _halved(torch.from_numpy(skimage.data.camera()) / 255).to(device)
+    camera = pwp.Emission(pwp.Blur(pwp.gaussian_psf(7, 1.0)), background=0.1)
+    counts = camera.sample(photo, generator)
+    _solve("Deblurring", counts, camera, truth=photo, before=counts - 0.1, path=paths[0])
+
+    phantom = _halved(torch.from_numpy(skimage.data.shepp_logan_phantom()).float()).to(device)
+    angles = torch.arange(180) * math.pi / 180
+    radon = pwp.Radon(
+        pwp.ParallelBeam((200, 200), angles, 256, pixel_size=0.05, detector_size=0.05)
+    )
+    scanner = pwp.Transmission(radon, flux=200.0)
+    counts = scanner.sample(phantom, generator)
+    fbp = radon.fbp(-torch.log(counts.clamp_min(0.5) / 200))
+    _solve("CT", counts, scanner, truth=phantom, before=fbp, path=paths[1])
+
+
+def _halved(image: Tensor) -> Tensor:
+    return torch.nn.functional.avg_pool2d(image[None], 2)[0]
+
+
+def _is_demo_figure(path: Path) -> bool:
+    try:
+        with Image.open(path) as image:
+            return image.info.get("Software") == _SIGNATURE
+    except OSError:
+        return False
+
+
+def _solve(
+    name: str,
+    counts: Tensor,
+    model: pwp.Emission | pwp.Transmission,
+    *,
+    truth: Tensor,
+    before: Tensor,
+    path: Path,
+) -> None:
+    with progress_bar(name) as bar:
+        tv = pwp.reconstruct(counts, model, callback=bar.show)
+        selection = pwp.reconstruct(counts, model, "network")
+    snr = [
+        20 * math.log10((truth - truth.mean()).norm() / (truth - image).norm())
+        for image in (before, tv.image, selection.image)
+    ]
+    summary = (
+        f"{name}: SNR {snr[0]:.1f} dB before, {snr[1]:.1f} dB after TV with mu = "
+        f"{float(tv.mu):.3g}, and {snr[2]:.1f} dB after the network"
+    )
+    with replacing(path) as (partial,):
+        selection.plot(title=summary).savefig(
+            partial, format="png", metadata={"Software": _SIGNATURE}
+        )
+    click.echo(f"{summary}; figure in {path}")
+    for warning in selection.warnings:
+        click.echo(f"warning: {warning}", err=True)

@@ -1,0 +1,1 @@
+"""From the options and the files to each sample's counts, operator and model."""

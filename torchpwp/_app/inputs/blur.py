@@ -1,0 +1,250 @@
+"""From the options and the file's header to a blur for each channel, and a stack of images."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+
+import numpy as np
+import torch
+
+import torchpwp as pwp
+from torchpwp._app.inputs.stack import Samples, image_stack
+from torchpwp._app.options.declared import RestoreOptions
+from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._backend import checks
+from torchpwp._backend.diagnostic import Diagnostic, finding, located
+from torchpwp.calibration.psf import beads
+from torchpwp.calibration.psf.haze import usable_depth
+from torchpwp.calibration.psf.optics import Lens, computed_psf
+from torchpwp.io import units
+from torchpwp.io.source import Metadata, Optics, Source
+
+_SAME_SIZE = 0.02  # Headers round their pixel sizes by about so much.
+_MOST_RESAMPLING = 20  # A larger ratio of pixel sizes is rather a wrong unit.
+_OFF_CENTRE = 0.95  # Pixels: a whole one, less the centroid's noise.
+
+
+def blur_operators(
+    options: RestoreOptions, source: Source, files: contextlib.ExitStack, notes: list[Diagnostic]
+) -> tuple[Samples, list[pwp.LinearOperator]]:
+    """One operator for all channels, or one for each."""
+    optical = (options.na, options.wavelength, options.refractive_index, options.pinhole)
+    computed = isinstance(options.psf, str) or any(value is not None for value in optical)
+    if (options.psf is not None or computed) and options.sigma is not None:
+        raise ValueError("give --psf or --sigma, not both")
+    if isinstance(options.psf, ArrayFile | tuple):
+        if computed:
+            raise ValueError("give a PSF file or the optics to compute one from, not both")
+        stack, psfs = _from_files(options, source, files, notes)
+    elif computed:
+        stack, psfs = _from_optics(options, source, notes)
+    elif options.sigma is not None:
+        return _gaussian(options, options.sigma, source, notes)
+    else:
+        return image_stack(source, options.axes, 2, notes), [pwp.Identity()]
+    if len(psfs) not in (1, stack.channels):
+        raise ValueError(
+            f"there are {len(psfs)} PSFs, but the counts have {stack.channels} channels"
+        )
+    with warnings.catch_warnings(action="ignore"):  # Any shift has been reported.
+        return stack, [pwp.Blur(torch.tensor(p).float(), options.boundary) for p in psfs]
+
+
+def _gaussian(
+    options: RestoreOptions, widths: tuple[float, ...], source: Source, notes: list[Diagnostic]
+) -> tuple[Samples, list[pwp.LinearOperator]]:
+    if len(widths) > 3:
+        raise ValueError("--sigma takes one width, or one for each of Y,X or Z,Y,X")
+    sigmas = [checks.check_number(sigma, "--sigma") for sigma in widths]
+    sigmas = sigmas * 2 if len(sigmas) == 1 else sigmas
+    stack, sizes = image_stack(source, options.axes, len(sigmas), notes), []
+    for axis, sigma, length in zip(stack.inner, sigmas, stack.sample_shape, strict=True):
+        usable = length
+        if 4 * sigma > length:
+            if axis != "Z":
+                raise ValueError(
+                    f"a PSF of sigma {sigma:g} is larger than the image {stack.sample_shape}"
+                )
+            whole = pwp.gaussian_psf((2 * math.ceil(4 * sigma) + 1, 1, 1), sigma).numpy()
+            usable = usable_depth(whole, length, options.boundary == "reflect")
+            if 4 * sigma > usable:
+                notes.append(finding("psf-depth-cropped", planes=length))
+        sizes.append(2 * min(math.ceil(4 * sigma), (usable - 1) // 2) + 1)
+    return stack, [pwp.Blur(pwp.gaussian_psf(sizes, sigmas), options.boundary)]
+
+
+def _from_files(
+    options: RestoreOptions, source: Source, files: contextlib.ExitStack, notes: list[Diagnostic]
+) -> tuple[Samples, list[np.ndarray]]:
+    given = options.psf if isinstance(options.psf, tuple) else (options.psf,)
+    axes = (options.axes or source.axes).upper()
+    listed = [file for file in given if isinstance(file, ArrayFile)]
+    kernels = [pair for file in listed for pair in _read(file, source, axes, files)]
+    if len({psf.ndim for psf, _ in kernels}) > 1:
+        raise ValueError("the PSFs of the channels must all be 2-D, or all be 3-D")
+    stack, psfs = image_stack(source, options.axes, kernels[0][0].ndim, notes), []
+    for channel, (psf, metadata) in enumerate(kernels):
+        found: list[Diagnostic] = []
+        psf = _on_the_images_grid(beads.without_pedestal(psf, found), metadata, stack, found)
+        if np.abs(shift := beads.shift_of(psf)).max() >= _OFF_CENTRE:
+            psf = beads.centred(psf) if options.center_psf else psf
+            code = "psf-centred" if options.center_psf else "psf-off-centre"
+            found.append(finding(code, shift=shift + 0.0))
+        room = list(stack.sample_shape)
+        room[0] = usable_depth(psf, room[0], options.boundary == "reflect")
+        if (fitting := beads.cropped(psf, tuple(room))).shape != psf.shape:
+            if not fitting.sum() > 0:
+                raise ValueError("the PSF has no light near its centre; try --center-psf")
+            kept = fitting.sum() / psf.sum()
+            found.append(finding("psf-cropped", shape=fitting.shape, kept=kept))
+        # Light that falls beyond the unseen planes is lost, and not shared among the others.
+        deep = room[0] > stack.sample_shape[0]
+        total = (beads.cropped(psf, (len(psf), *room[1:])) if deep else fitting).sum()
+        found.append(finding("psf-scaled", total=total))
+        notes += [located(note, channel=channel) for note in found] if len(kernels) > 1 else found
+        psfs.append(fitting / total)
+    return stack, psfs
+
+
+def _read(
+    file: ArrayFile, counts: Source, count_axes: str, files: contextlib.ExitStack
+) -> list[tuple[np.ndarray, Metadata]]:
+    """The PSF of each channel in the file."""
+    kernel = file.open(files)
+    values, axes = (
+        checks.as_float(kernel.whole(), "the PSF", torch.float64).double().numpy(),
+        kernel.axes,
+    )
+    if kernel.column_major and values.ndim == 3:
+        values = np.moveaxis(values, 2, 0)
+    if axes.endswith("S") and not count_axes.endswith("S") and counts.shape[-1] != kernel.shape[-1]:
+        raise ValueError(f"the PSF {file} is a colour image; give it as one channel")
+    named = [
+        axes.index(axis) for axis in "CS" if axis in axes and (axis == "C" or axes.endswith("S"))
+    ]
+    flat_channels = "C" in count_axes and len(count_axes) == values.ndim == 3
+    if not named and (values.ndim == 4 or flat_channels):
+        named = [0]
+    psfs = []
+    for psf in np.moveaxis(values, named[0], 0) if named else [values]:
+        while psf.ndim > 2 and len(psf) == 1:
+            psf = psf[0]
+        with warnings.catch_warnings(action="ignore"):
+            pwp.Blur(psf)  # It names what is wrong with one.
+        psfs.append((psf, kernel.metadata))
+    return psfs
+
+
+def _on_the_images_grid(
+    psf: np.ndarray, kernel: Metadata, stack: Samples, notes: list[Diagnostic]
+) -> np.ndarray:
+    image = stack.source.metadata
+    if (factor := units.ratio(kernel.unit, image.unit)) is None:
+        return psf
+    shared = kernel.spacing.keys() & image.spacing.keys()
+    sizes = [
+        factor * kernel.spacing[a] / image.spacing[a] if a in shared else 1 for a in stack.inner
+    ]
+    sizes = [1 if abs(size - 1) < _SAME_SIZE else size for size in sizes]
+    if all(size == 1 for size in sizes):
+        return psf
+    if not all(1 / _MOST_RESAMPLING <= size <= _MOST_RESAMPLING for size in sizes):
+        notes.append(finding("psf-pixels-unlikely", sizes=sizes))
+        return psf
+    notes.append(finding("psf-resampled", sizes=sizes))
+    return beads.resampled(psf, sizes)
+
+
+def _from_optics(
+    options: RestoreOptions, source: Source, notes: list[Diagnostic]
+) -> tuple[Samples, list[np.ndarray]]:
+    metadata = source.metadata
+    axes = (options.axes or source.axes).upper()
+    deep = "Z" in axes and source.shape[axes.index("Z")] > 1
+    stack = image_stack(source, options.axes, len(options.spacing or ()) or 2 + deep, notes)
+    scale = units.microns(metadata.unit) or 0
+    voxel = options.spacing or [scale * metadata.spacing.get(axis, 0) for axis in stack.inner]
+    found = lenses(options, metadata.optics, list(voxel), notes)
+    voxel = [checks.check_number(size, "--spacing") for size in voxel]
+    psfs = (computed_psf(lens, voxel, stack.sample_shape) for lens in found)
+    return stack, [psf / psf.sum() for psf in psfs]
+
+
+def voxel_size(
+    options: RestoreOptions, stack: Samples, notes: list[Diagnostic]
+) -> tuple[float, ...] | None:
+    spacing, known = options.spacing, stack.source.metadata.spacing
+    if spacing is None and stack.inner == "ZYX" and set(known) >= set("ZYX"):
+        spacing = tuple(known[axis] for axis in "ZYX")
+        notes.append(finding("voxel-size", spacing=spacing))
+    return spacing
+
+
+# Typical excitation wavelengths over the emission's, for one photon and for two; and the ratios
+# from which it takes two, or three.
+_USUAL_EXCITATION, _MORE_PHOTONS = (0.92, 1.77), (1.2, 2.4)
+_IMMERSIONS = (1.0, 1.333, 1.515)  # Air, water and oil.
+_LIKELY_PINHOLES = 0.1, 30  # Airy units.
+
+
+def lenses(
+    options: RestoreOptions, known: Optics, voxel: list[float], notes: list[Diagnostic]
+) -> list[Lens]:
+    aperture = known.aperture if options.na is None else checks.check_number(options.na, "--na")
+    emissions = options.wavelength or known.emission
+    lacking = {"--na": aperture, "--wavelength": emissions and all(emissions)}
+    if missing := [
+        name for name, value in (lacking | {"--spacing": all(voxel)}).items() if not value
+    ]:
+        raise ValueError(
+            f"the file does not say enough to compute a PSF: give {' and '.join(missing)}"
+        )
+    assert aperture is not None
+    index = options.refractive_index or known.refractive_index
+    index = index or next((n for n in _IMMERSIONS if n > 1.04 * aperture), _IMMERSIONS[-1])
+    if aperture >= index:
+        raise ValueError(f"the aperture {aperture:g} must be below the refractive index {index:g}")
+    named, found = options.psf in ("widefield", "confocal") or bool(options.pinhole), []
+    for channel, emission in enumerate(emissions):
+        if not emission or not 100 <= emission <= 3000:
+            raise ValueError(f"--wavelength is in nanometres, but is {emission}")
+        stated = _of(known.excitation, channel)
+        ratio = stated / emission if stated else _USUAL_EXCITATION[known.multiphoton]
+        photons = 1 if named else 1 + sum(ratio > least for least in _MORE_PHOTONS)
+        lens = Lens(aperture, index, emission, ratio * emission, None, photons)
+        if photons == 1 and options.psf != "widefield" and (named or known.confocal):
+            pinhole = (
+                options.pinhole or known.pinhole or _in_airy_units(known, channel, lens, notes)
+            )
+            excitation = emission * (ratio if ratio <= 1 else _USUAL_EXCITATION[0])
+            pinhole = checks.check_number(pinhole, "--pinhole")
+            lens = lens._replace(excitation=excitation, pinhole=pinhole)
+        found.append(lens)
+    for code in dict.fromkeys(map(_code, found)):
+        alike = [lens for lens in found if _code(lens) == code]
+        shared = {"aperture": aperture, "refractive_index": index, "pinhole": alike[0].pinhole}
+        shared |= {"photons": alike[0].photons, "excitation": alike[0].excitation}
+        notes.append(finding(code, wavelengths=[a.emission for a in alike], voxel=voxel, **shared))
+    return found
+
+
+def _code(lens: Lens) -> str:
+    if lens.photons > 1:
+        return "psf-multiphoton"
+    return "psf-confocal" if lens.pinhole else "psf-widefield"
+
+
+def _of(values: tuple[float | None, ...], channel: int) -> float | None:
+    return values[min(channel, len(values) - 1)] if values else None
+
+
+def _in_airy_units(known: Optics, channel: int, lens: Lens, notes: list[Diagnostic]) -> float:
+    if not (diameter := _of(known.pinhole_sizes, channel)):
+        return 1.0
+    airy = 1.22e-3 * lens.emission / lens.aperture * (known.magnification or 0)
+    if _LIKELY_PINHOLES[0] * airy < diameter < _LIKELY_PINHOLES[1] * airy:
+        return round(diameter / airy, 2)
+    notes += [finding("pinhole-unknown", diameter=diameter)] * (channel == 0)
+    return 1.0

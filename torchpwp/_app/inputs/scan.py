@@ -1,0 +1,111 @@
+"""From the options, the file's header and a scanner's settings to a projector and sinograms."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+
+import torchpwp as pwp
+from torchpwp._app.inputs.stack import Samples, projection_stack, sinogram_stack
+from torchpwp._app.options.declared import CtOptions
+from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.io import scanners
+from torchpwp.io.geometry import read_geometry
+from torchpwp.io.source import Source
+from torchpwp.io.text import read_angle_list
+
+_FAR_OFF = 0.15  # Of the detector's width. Set by hand.
+
+
+def given_angles(options: CtOptions) -> np.ndarray | None:
+    """In radians."""
+    if (listed := options.angles) is None:
+        return None
+    degrees = np.array(read_angle_list(listed) if isinstance(listed, Path) else listed)
+    if len(degrees) > 7 and np.ptp(degrees) <= 2 * math.pi + 1e-3:
+        name = listed if isinstance(listed, Path) else "angles"
+        raise ValueError(f"{name} spans only {np.ptp(degrees):.3g} degrees: it looks like radians")
+    return np.deg2rad(degrees)
+
+
+def scan_operator(
+    options: CtOptions, source: Source, notes: list[Diagnostic]
+) -> tuple[Samples, pwp.Radon]:
+    if (angles := given_angles(options)) is None and "angles" in source.companions:
+        angles = source.companions["angles"].whole()
+    if options.scanner_file:
+        notes.append(finding("scanner-file", name=options.scanner_file.name))
+    if options.geometry is not None:
+        geometry = options.geometry
+        if isinstance(geometry, Path):
+            geometry = read_geometry(geometry, angles)
+        if options.angles is not None:
+            if getattr(geometry, "_given", None):
+                raise ValueError("a geometry from vectors takes no --angles")
+            geometry = dataclasses.replace(geometry, angles=angles)
+        if isinstance(geometry, pwp.ConeBeam):
+            stack = projection_stack(source, options.axes, geometry.sinogram_shape)
+        else:
+            views, cells = geometry.sinogram_shape
+            stack = sinogram_stack(source, options.axes, views, cells, notes)
+    elif angles is None:
+        raise ValueError("the scan's angles are unknown: give --geometry or --angles")
+    else:
+        stack = sinogram_stack(source, options.axes, len(angles), None, notes)
+        cells = stack.sample_shape[1]
+        geometry = pwp.ParallelBeam((cells, cells), angles, cells)
+        notes.append(finding("parallel-beam"))
+    if options.rows is not None and not isinstance(geometry, pwp.ConeBeam):
+        stack = stack.only_rows(slice(*options.rows))
+    if isinstance(options.center, float):
+        if not 0 <= options.center <= (columns := stack.sample_shape[1]) - 1:
+            raise ValueError(f"--center {options.center:g} is not among the {columns} columns")
+        return stack, centred(options, pwp.Radon(geometry), options.center)
+    return stack, pwp.Radon(geometry)
+
+
+def centred(options: CtOptions, radon: pwp.Radon, column: float) -> pwp.Radon:
+    """Over a full turn, an axis far off centre widens the field of view, and so the image."""
+    geometry, cells = radon.geometry, radon.geometry.detectors
+    if isinstance(geometry, pwp.ConeBeam):
+        return pwp.Radon(geometry._with_axis(column, geometry._axis_line[1]))
+    middle = dataclasses.replace(geometry, detector_offset=0)._axis_column
+    geometry = dataclasses.replace(geometry, detector_offset=middle - column)
+    turned = np.sort(np.mod(geometry.angles, 2 * math.pi))
+    full_turn = np.diff(turned, append=turned[0] + 2 * math.pi).max() < math.pi / 4
+    if options.geometry is None and full_turn and abs(geometry.detector_offset) > _FAR_OFF * cells:
+        side = cells + 2 * round(abs(geometry.detector_offset))
+        geometry = dataclasses.replace(geometry, image_shape=(side, side))
+    return pwp.Radon(geometry)
+
+
+def with_the_scanners_settings(options: CtOptions) -> CtOptions:
+    """Those of `--geometry`, or of the file that the counts name or their folder holds."""
+    counts, settings = options.counts.path, options.geometry
+    if settings is None and counts.suffix.lower() in scanners.SUFFIXES and counts.is_file():
+        settings = counts
+    elif settings is None and options.angles is None and counts.is_dir():
+        if len(found := scanners.settings_in(counts)) > 1:
+            names = ", ".join(file.name for file in found)
+            raise ValueError(f"{counts} holds several scans, so name one with --geometry: {names}")
+        settings = next(iter(found), None)
+    if not (isinstance(settings, Path) and settings.suffix.lower() in scanners.SUFFIXES):
+        return options
+    filled, files, angles = copy.copy(options), None, given_angles(options)
+    scanners.read_scanner(settings, angles)  # What the file lacks is said first.
+    if counts == settings or counts.is_dir():
+        pattern, files = scanners.views_of(settings, counts if counts.is_dir() else None)
+        vars(filled)["counts"] = ArrayFile(pattern)
+    scanner = scanners.read_scanner(settings, angles, files)
+    vars(filled).update(geometry=scanner.geometry, scanner_file=settings, angles=None)
+    vars(filled)["angle_file"] = options.angles if isinstance(options.angles, Path) else None
+    if options.center is None and not scanner.knows_its_axis and options.calibrate:
+        filled.center = "auto"
+    if options.flux is None and options.flats is None and not options.logged:
+        filled.flux = scanner.white
+    return filled

@@ -1,0 +1,225 @@
+"""See a file's array as a sequence of samples, whatever the order of its axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.io.source import Source
+
+Reader = Callable[[int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`axes` has a letter for each axis of the source. `inner` names those of one sample."""
+
+    source: Source
+    axes: str
+    inner: str
+    rows: range | None = None  # The only ones to read, along the last axis outside a sample.
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape[self.axes.index(axis)] for axis in self.inner)
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        pairs = zip(self.axes, self.source.shape, strict=True)
+        sizes = tuple(size for axis, size in pairs if axis not in self.inner)
+        return sizes if self.rows is None else (*sizes[:-1], len(self.rows))
+
+    def __len__(self) -> int:
+        return math.prod(self.leading)
+
+    def only_rows(self, chosen: slice) -> Samples:
+        if not self.leading:
+            raise ValueError("--rows needs several detector rows, but the counts are one sinogram")
+        if not (rows := range(self.leading[-1])[chosen]):
+            raise ValueError(f"--rows chooses none of the {self.leading[-1]} detector rows")
+        return replace(self, rows=rows)
+
+    @property
+    def channels(self) -> int:
+        return next((self.source.shape[self.axes.index(a)] for a in "CS" if a in self.axes), 1)
+
+    def channel(self, sample: int) -> int:
+        outer = [axis for axis in self.axes if axis not in self.inner]
+        place = np.unravel_index(sample, self.leading)
+        return next((int(place[outer.index(axis)]) for axis in "CS" if axis in outer), 0)
+
+    def read(self, sample: int) -> np.ndarray:
+        return self._read(self.source, self.axes, sample)
+
+    def beside(self, other: Source, name: str) -> Reader:
+        """For a mask, flux or background: it fits the file, one sample, or one colour plane."""
+        sizes = dict(zip(self.axes, self.source.shape, strict=True))
+        plain = "".join(axis for axis in self.axes if axis not in "CSV")
+        orders = [self.axes, self.inner, plain]
+        if other.column_major and "V" in self.inner:
+            orders.append(self.inner[::-1])
+        elif len(other.shape) == 1:
+            orders.insert(0, self.inner)
+        for order in (
+            order[len(order) - len(other.shape) :]
+            for order in orders
+            if len(order) >= len(other.shape)
+        ):
+            whole = self.source.shape if order == self.axes else [sizes[axis] for axis in order]
+            if all(n in (1, size) for n, size in zip(other.shape, whole, strict=True)):
+                return lambda sample: self._read(other, order, sample)
+        hint = "; it looks transposed" if other.shape == self.sample_shape[::-1] else ""
+        raise ValueError(
+            f"{name} has shape {other.shape}, which does not fit the counts "
+            f"{self.source.shape}{hint}"
+        )
+
+    def _read(self, source: Source, axes: str, sample: int) -> np.ndarray:
+        """`axes` are those of `source`: all of the stack's, or some."""
+        outer = [axis for axis in self.axes if axis not in self.inner]
+        place = list(zip(outer, np.unravel_index(sample, self.leading), strict=True))
+        if self.rows is not None:
+            place[-1] = outer[-1], np.intp(self.rows[place[-1][1]])
+        index: list[int | slice] = []
+        for axis, size in zip(reversed(axes), reversed(source.shape), strict=True):
+            if axis in self.inner:
+                index.insert(0, slice(None))
+            else:  # Unnamed axes share a letter, and pair up from the right.
+                last = max(i for i, (letter, _) in enumerate(place) if letter == axis)
+                index.insert(0, int(place.pop(last)[1]) % size)
+        kept = [axis for axis in axes if axis in self.inner]
+        absent = [axis for axis in self.inner if axis not in kept]
+        values = np.asarray(source.read(tuple(index)))
+        values = values.reshape(values.shape + (1,) * len(absent))
+        return values.transpose([(kept + absent).index(axis) for axis in self.inner])
+
+    def blocks(self, image: Reader) -> Iterator[np.ndarray]:
+        """The samples' images in the file's own order. Channels that interleave come together."""
+        first = min(map(self.axes.index, self.inner))
+        tail = list(enumerate(self.axes))[first:]
+        order = [i for i, axis in tail if axis not in self.inner] + [
+            self.axes.index(a) for a in self.inner
+        ]
+        count = math.prod(self.leading[first:])
+        for start in range(0, len(self), count):
+            block = np.stack([image(sample) for sample in range(start, start + count)])
+            yield block.reshape([self.source.shape[i] for i in order]).transpose(np.argsort(order))
+
+
+def _given_axes(axes: str, source: Source, needed: str) -> str:
+    axes = axes.upper()
+    if (
+        len(axes) != len(source.shape)
+        or not axes.isalpha()
+        or any(axes.count(a) != 1 for a in needed)
+    ):
+        raise ValueError(
+            f"--axes {axes} must have one letter for each axis of shape {source.shape}, "
+            f"with {' and '.join(needed)} once each"
+        )
+    return axes
+
+
+def _unnamed(source: Source, last: str) -> str:
+    if len(source.shape) < len(last):
+        raise ValueError(
+            f"the counts have shape {source.shape}, but need at least {len(last)} axes"
+        )
+    return last.rjust(len(source.shape), "Q")
+
+
+def image_stack(source: Source, axes: str | None, ndim: int, notes: list[Diagnostic]) -> Samples:
+    inner, shape = "ZYX"[-ndim:], source.shape
+    if axes is not None:
+        return Samples(source, _given_axes(axes, source, inner), inner)
+    axes = source.axes.replace("V", "Q")
+    if "X" not in axes or "Y" not in axes:
+        colour = len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
+        if colour:
+            notes.append(finding("colour-axis", size=shape[-1]))
+        axes = _unnamed(source, "YXS" if colour else "YX")
+        # SciPy writes such files too, with the frames first.
+        first = len(shape) == 3 and (
+            shape[0] <= 4 < min(shape[1:]) or shape[0] < shape[1] == shape[2]
+        )
+        if source.column_major and len(shape) > 2 and not (colour or first):
+            axes = "YX".ljust(len(shape), "Q")
+            notes.append(finding("matlab-frames"))
+    if ndim == 3 and "Z" not in axes:
+        depth = max(axes.rfind("Q"), axes.rfind("I"))
+        if depth < 0:
+            raise ValueError(
+                f"a 3-D PSF needs a depth axis, but the counts {shape} have axes {axes}; "
+                "if one of them is depth, name it Z with --axes"
+            )
+        axes = f"{axes[:depth]}Z{axes[depth + 1 :]}"
+    return Samples(source, axes, inner)
+
+
+def sinogram_stack(
+    source: Source, axes: str | None, views: int, detectors: int | None, notes: list[Diagnostic]
+) -> Samples:
+    shape = source.shape
+    if axes is not None:
+        axes = _given_axes(axes, source, "VX")
+    elif "V" in source.axes:
+        axes = source.axes
+    elif source.axes.endswith("S"):
+        raise ValueError(f"the counts {shape} are a colour image, not a sinogram")
+    elif len(shape) == 3 and source.one_file_each and (shape[0] == views or shape[1] != views):
+        axes = "VYX"
+    elif len(shape) == 3 and abs(shape[0] - views) < abs(shape[1] - views):
+        axes = "VYX"
+        notes.append(finding("projections"))
+    elif source.column_major and len(shape) > 1 and shape[1] == views != shape[0]:
+        axes = "XV".ljust(len(shape), "Q")
+        notes.append(finding("matlab-sinogram"))
+    else:
+        axes = _unnamed(source, "VX")
+    stack = Samples(source, axes, "VX")
+    found = stack.sample_shape
+    if found != (expected := (views, detectors or found[1])):
+        swapped = found[1] == views and detectors in (None, found[0])
+        hint = "; it looks transposed, which --axes XV would undo" if swapped else ""
+        if not swapped and found[0] != views:
+            hint = (
+                f": there are {found[0]} views and {views} angles; {_why_unequal(found[0], views)}"
+            )
+        raise ValueError(
+            f"the sinogram has shape {found}, but (views, detectors) is {expected}{hint}"
+        )
+    return stack
+
+
+def projection_stack(source: Source, axes: str | None, shape: tuple[int, ...]) -> Samples:
+    """A cone's (views, rows, columns). Its samples are the rows, which come last outside them."""
+    views, rows, columns = shape
+    if axes is not None:
+        axes = _given_axes(axes, source, "VX")
+    elif "V" in source.axes:
+        axes = source.axes
+    else:
+        orders = {(columns, rows, views): "XYV", (rows, views, columns): "YVX", shape: "VYX"}
+        axes = _unnamed(source, orders.get(source.shape[-3:], "VYX"))
+    stack = Samples(source, axes, "VX")
+    found = stack.sample_shape[0], *stack.leading[-1:], stack.sample_shape[1]
+    if found != shape:
+        hint = f"; {_why_unequal(found[0], views)}" if found[1:] == shape[1:] else ""
+        raise ValueError(
+            f"the counts have shape {found}, but the cone's (views, rows, columns) is {shape}{hint}"
+        )
+    return stack
+
+
+def _why_unequal(views: int, angles: int) -> str:
+    if views == angles + 1:
+        return "the last view likely repeats the first, so add its angle to the list"
+    if views == angles - 1:
+        return "the list likely includes its end point, so take the last angle off"
+    if views > angles:
+        return "flats or darks are likely among the views, or the angles are another scan's"
+    return "views are likely missing, or the list has angles for flats and darks too"

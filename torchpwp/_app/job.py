@@ -1,0 +1,181 @@
+"""A job of `restore` or `ct`: its open files and their physics, and how a sample is solved."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpwp._app.inputs.blur import blur_operators, voxel_size
+from torchpwp._app.inputs.measurement import Measurement, Sample
+from torchpwp._app.inputs.scan import scan_operator, with_the_scanners_settings
+from torchpwp._app.memory import available_memory, plan_memory, plan_slabs
+from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
+from torchpwp._app.pooling import Way
+from torchpwp._app.tiling import Tiling
+from torchpwp._backend.batches import map_tensors
+from torchpwp._backend.checks import check_number
+from torchpwp._backend.devices import checked_device
+from torchpwp._backend.diagnostic import Diagnostic, unclassified
+from torchpwp.calibration.psf.haze import overhang
+from torchpwp.calibration.scan.survey import Calibration
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.slab import Slab
+from torchpwp.reconstruction import steps
+from torchpwp.reconstruction.priors import read_prior
+from torchpwp.reconstruction.task import Method, Task
+from torchpwp.selection.board import summary_writer
+from torchpwp.selection.result import Selection
+from torchpwp.selection.search import Choice, SearchOptions
+from torchpwp.training.checkpoints import SHIPPED, shipped_file
+
+
+@dataclass
+class Job:
+    options: Options
+    measurement: Measurement
+    operators: Sequence[LinearOperator]  # One for all channels, or one for each.
+    method: Method
+    device: torch.device
+    tiling: Tiling | None  # If a whole slice would not fit in memory.
+    diagnostics: list[Diagnostic]  # Those of the whole job.
+    pooling: Way | None = None  # How a slice is joined by its neighbours.
+    limit: float = math.inf  # Of the memory, in bytes.
+
+    def __len__(self) -> int:
+        return math.prod(self.leading)
+
+    @property
+    def cone(self) -> ConeBeam | None:
+        geometry = getattr(self.operators[0], "geometry", None)
+        return geometry if isinstance(geometry, ConeBeam) else None
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        """Of the slices, or of a cone's volumes."""
+        return self.measurement.stack.leading[: -1 if self.cone else None]
+
+    @functools.cached_property
+    def slabs(self) -> list[Slab]:
+        """Of each volume. None unless it is a cone's."""
+        stack = self.measurement.stack
+        return plan_slabs(self.options, stack, self.cone, self.limit) if self.cone else []
+
+    def spread(self, count: int) -> list[int]:
+        """So many slices, evenly through the stack."""
+        return np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int)).tolist()
+
+    def using(self, *, mu: float | None = None, **changes: object) -> Job:
+        """With these changes to its method."""
+        method = replace(self.method, **changes)  # type: ignore[arg-type]
+        if mu is not None:
+            method = replace(method, search=replace(method.search, method="auto", grid=[mu]))
+        return replace(self, method=method)
+
+    @contextlib.contextmanager
+    def logging(self, index: int) -> Iterator[Job]:
+        """With the search of this slice going to TensorBoard."""
+        folder = self.options.logdir
+        with summary_writer(
+            folder / f"slice{index}" if folder and len(self) > 1 else folder
+        ) as log:
+            yield self.using(search=replace(self.method.search, writer=log))
+
+    def operator(self, index: int) -> LinearOperator:
+        return self.operators[
+            self.measurement.stack.channel(index) if len(self.operators) > 1 else 0
+        ]
+
+    def task(self, sample: Sample, index: int) -> Task:
+        operator = self.operator(index)
+        if planes := overhang(operator, len(sample.counts)):
+            sample = sample.with_unseen_planes(planes)
+        sample = sample.to(self.device)
+        task = steps.task_of(sample.counts, sample.model(operator), self.method)
+        judged = None if sample.judged is None else sample.judged[None].to(task.likelihood.counts)
+        return replace(task, likelihood=replace(task.likelihood, judged=judged), lent=sample.lent)
+
+    def solve(
+        self, sample: Sample, index: int, calibration: Calibration | None = None
+    ) -> tuple[Selection, Choice]:
+        """A slice, or any part of one."""
+        selection, (choice,) = steps.run(replace(self.task(sample, index), calibration=calibration))
+        if planes := overhang(self.operator(index), len(sample.counts)):
+            names = "image", "counts", "residual"
+            selection = replace(
+                selection, **{n: getattr(selection, n)[planes:-planes] for n in names}
+            )
+        return map_tensors(torch.Tensor.cpu, selection), choice
+
+    def in_result_units(self, tensors: dict[str, Tensor], index: int) -> dict[str, Tensor]:
+        converted = {"image": self.measurement.in_result_units(tensors["image"], index)}
+        if "error" in tensors:
+            scaled, zero = (
+                self.measurement.in_result_units(k * tensors["error"], index) for k in (1, 0)
+            )
+            converted["error"] = (scaled - zero).abs()
+        return tensors | converted
+
+    def with_the_cameras(
+        self, sample: Sample, index: int, found: Sequence[Diagnostic]
+    ) -> list[Diagnostic]:
+        """The checks of the model need not repeat what the camera has said, or did on purpose."""
+        if any(warning.code == "noise-clipped" for warning in sample.warnings):
+            found = [d for d in found if "read-noise" not in d.values.get("causes", ())]
+            found = [d for d in found if d.code != "looks-clipped"]
+        if self.options.fits_noise and not self.measurement.detector.is_as_stated(index):
+            found = [d for d in found if d.code != "noise-level" or d.values["gain"] > 1]
+        if any(warning.code == "noise-not-white" for warning in self.diagnostics):
+            found = [d for d in found if d.code not in ("noise-correlated", "misfit")]
+        return [*sample.warnings, *found]
+
+
+def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = False) -> Job:
+    """Read headers and calibration, and the few slices that the noise is measured on.
+
+    `whole` says that all slices are to be held in memory at once.
+    """
+    device, spacing = checked_device(options.device), None
+    limit = options.max_memory or available_memory(device)
+    options = with_the_scanners_settings(options) if isinstance(options, CtOptions) else options
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        source = options.counts.open(files)
+        found = list(source.notes)
+        operators: list[LinearOperator]
+        if isinstance(options, CtOptions):
+            stack, *operators = scan_operator(options, source, found)
+        else:
+            assert isinstance(options, RestoreOptions)
+            stack, operators = blur_operators(options, source, files, found)
+        tiling = plan_memory(options, stack, operators, limit, held=whole * len(stack))
+        measurement = Measurement(options, stack, operators, files, found)
+    if isinstance(options, RestoreOptions):
+        spacing = voxel_size(options, stack, found)
+    found = unclassified(dict.fromkeys(str(warning.message) for warning in caught)) + found
+    mu = None if options.mu is None else check_number(options.mu, "--mu")
+    method = Method(
+        read_prior(options.prior),
+        SearchOptions(options.criterion, options.method, max_iterations=options.max_iterations),
+        calibrate=isinstance(options, CtOptions) and options.calibrate,
+        debias=options.debias and not options.transmission,
+        errors=options.errors,
+        spacing=spacing,
+    )
+    return Job(options, measurement, operators, method, device, tiling, found, limit=limit).using(
+        mu=mu
+    )
+
+
+def inputs_of(options: Options) -> list[Path]:
+    """All that no output may replace."""
+    return [*options.inputs(), *map(shipped_file, (*SHIPPED, "errors"))]

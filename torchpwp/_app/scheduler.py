@@ -1,0 +1,143 @@
+"""Share a job's pieces among the ranks, and keep the finished ones so that a run can resume."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchpwp import __version__
+from torchpwp._app.options.declared import Options
+from torchpwp._backend.batches import middle_plane
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp._backend.distributed import Ranks
+from torchpwp.io.tensors import read_tensors, write_tensors
+from torchpwp.selection.curve import Trial
+from torchpwp.selection.result import Selection
+
+_KIND = "torchpwp finished piece"
+Name = int | str
+
+
+def slab_name(volume: int, slices: range) -> str:
+    return f"{volume}-{slices.start}-{slices.stop}"
+
+
+class Part(NamedTuple):
+    tensors: dict[str, Tensor]
+    facts: dict[str, Any]  # What JSON can hold.
+    diagnostics: Sequence[Diagnostic]
+
+    @staticmethod
+    def of(selection: Selection, *, drawn: bool = False) -> Part:
+        shown = {name: getattr(selection, name) for name in ("counts", "residual") if drawn}
+        tensors = {"image": selection.image} | {k: middle_plane(v) for k, v in shown.items()}
+        tensors |= {} if selection.error is None else {"error": selection.error}
+        facts = {k: getattr(selection, k).tolist() for k in ("mu", "mus", "scores", "converged")}
+        return Part(tensors, facts, selection.diagnostics)
+
+
+class PartsOnDisk:
+    """A part counts only if it comes from the same options, tiles, input files and version."""
+
+    def __init__(self, output: Path, options: Options, tiling: object = None) -> None:
+        self.folder = output.with_name(f".{output.name[:60]}.parts")
+        stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in options.inputs()]
+        job = json.dumps([__version__, output.name, options.as_json(), stamps, repr(tiling)])
+        self._job = hashlib.sha256(job.encode()).hexdigest()
+
+    def save(self, name: Name, part: Part) -> None:
+        self.folder.mkdir(exist_ok=True)
+        described = [self._job, part.facts, list(map(dataclasses.asdict, part.diagnostics))]
+        write_tensors(self.folder / f"{name}.part", _KIND, part.tensors, described)
+
+    def load(self, name: Name) -> Part:
+        tensors, (job, facts, found) = read_tensors(self.folder / f"{name}.part", _KIND)
+        if job != self._job:
+            raise ValueError(f"another run is writing to {self.folder}")
+        return Part(tensors, facts, [Diagnostic(**fields) for fields in found])
+
+    def has(self, name: Name) -> bool:
+        with contextlib.suppress(OSError, ValueError):
+            return bool(self.load(name))
+        return False
+
+    def discard(self) -> None:
+        for pattern in "*.part", ".*.partial":
+            for path in self.folder.glob(pattern):
+                path.unlink()
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+
+
+class PartsInMemory:
+    def __init__(self) -> None:
+        self._parts: dict[Name, Part] = {}
+
+    def save(self, name: Name, part: Part) -> None:
+        self._parts[name] = part
+
+    def load(self, name: Name) -> Part:
+        return self._parts[name]
+
+    def has(self, name: Name) -> bool:
+        return name in self._parts
+
+
+Parts = PartsOnDisk | PartsInMemory
+
+
+Pieces = Mapping[Name, Callable[[], Part]]
+
+
+class Progress:
+    """Is told how a job is going. The command's bar shows it."""
+
+    def reach(self, done: int) -> None: ...
+
+    def say(self, status: str) -> None: ...
+
+    def train(self, step: int, steps: int) -> None: ...
+
+    def show(self, trial: Trial) -> None:
+        self.say(f"mu {trial.mu:.3g}, score {trial.score:.5g}")
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """No piece may depend on another of its own call, so no result depends on ranks or a resume."""
+
+    parts: Parts
+    ranks: Ranks
+    progress: Progress
+
+    def run(self, pieces: Pieces, *, counted: bool = False, together: int = 1) -> None:
+        """Return when all ranks have finished. `counted` pieces move the bar.
+
+        A rank takes `together` pieces in a row.
+        """
+        rank, size = self.ranks
+        own = [name for at, name in enumerate(pieces) if at // together % size == rank]
+        waiting = [name for name in own if not self.parts.has(name)]
+        for done, name in enumerate(waiting):
+            if counted:
+                self.progress.reach(len(pieces) - (len(waiting) - done) * size)
+            self.parts.save(name, pieces[name]())
+        self.ranks.wait()
+
+    def once(self, name: Name, work: Callable[[], Part]) -> Part:
+        self.run({name: work})
+        return self.parts.load(name)
+
+    def resumed(self, pieces: Pieces, noun: str) -> list[Diagnostic]:
+        """Under several ranks, another may have finished some just now."""
+        finished = sum(map(self.parts.has, pieces)) if self.ranks.size == 1 else 0
+        note = finding("resumed", finished=finished, total=len(pieces), pieces=noun)
+        return [note] if finished else []

@@ -1,0 +1,1 @@
+"""Checks, batches, devices, kernels and diagnostics, which every other layer shares."""

@@ -1,0 +1,70 @@
+"""Linear functions and autograd: a derivative from a transpose, and the other way round."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._backend.modes import needs_grad, tracing, transformed
+
+TensorMap = Callable[[Tensor], Tensor]
+
+
+def apply_linear(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
+    """`function(x)`, with `transpose` as its backward pass. Both take any leading dimensions."""
+    if transformed() or (needs_grad(x) and tracing()):
+        return _Linear.apply(x, function, transpose)
+    return _Reverse.apply(x, function, transpose) if needs_grad(x) else function(x)
+
+
+def transposed(function: TensorMap, shape: tuple[int, ...], y: Tensor) -> Tensor:
+    """The transpose of a linear `function` of tensors of this shape, applied to `y`."""
+    if transformed() or (tracing() and not torch.compiler.is_exporting()):
+        return torch.func.vjp(function, y.new_zeros(shape))[1](y)[0]
+    record = torch.is_grad_enabled()
+    # The hooks keep this small graph apart from a checkpoint's.
+    apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    with torch.inference_mode(False), torch.enable_grad(), apart:
+        x = torch.zeros(shape, dtype=y.dtype, device=y.device, requires_grad=True)
+        if not (data := function(x)).requires_grad:
+            raise TypeError("autograd cannot follow the operator's forward, so define adjoint(y)")
+        y = y.clone() if y.is_inference() else y
+        return torch.autograd.grad(data, x, y, create_graph=record)[0]
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
+        # Autograd forbids in-place edits of a view made in here; detaching hides the view.
+        return function(x).detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.function, ctx.transpose = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return apply_linear(grads[0], ctx.transpose, ctx.function), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return apply_linear(tangents[0], ctx.function, ctx.transpose)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
+        x, function, transpose = args
+        return apply_linear(x.movedim(in_dims[0], 0), function, transpose), 0
+
+
+class _Reverse(torch.autograd.Function):
+    """Without `setup_context`, for which PyTorch inspects a signature at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
+        ctx.function, ctx.transpose = function, transpose
+        return _Linear.forward(x, function, transpose)
+
+    backward = _Linear.backward

@@ -1,1 +1,0 @@
-"""Checks and tensor plumbing that every part shares."""

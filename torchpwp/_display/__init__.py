@@ -1,1 +1,0 @@
-"""Pictures of a result: the figure, and TensorBoard."""

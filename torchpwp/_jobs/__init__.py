@@ -1,1 +1,0 @@
-"""Files in and out: slices, tiles, memory, resuming and ranks."""

@@ -1,0 +1,218 @@
+"""Choose the simplest law of the noise that explains some frames.
+
+The frames come less any known offset and over any known gain, so what was stated is a slope of 1
+through 0. That is always a candidate, and it keeps a tie.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from torchpwp.calibration.camera.blocks import COSINES, SIDE, Bins, bins_of, blocks_of, joined
+from torchpwp.calibration.camera.law import Hypothesis, Law, fit_law, scene_allowance
+from torchpwp.calibration.camera.spectrum import FREQUENCIES
+
+# What a candidate must gain over the stated law, in −2 log likelihood. All are set by hand, and
+# `experiments.random_cameras` measures the outcome.
+_FOR_A_PARAMETER, _FOR_A_SPREAD = 8, 4
+_FOR_A_FIT = (
+    16  # If the levels span an octave. A narrower frame can match the stated law by chance.
+)
+_FOR_BLACK = 60  # In favour of a line that starts at a level that whole blocks hold exactly.
+# A fine texture that fills the frame looks like spread noise. So each e-fold of variance that is
+# taken for noise costs a share of the most that a law can gain: more if it leaves little picture
+# (the blocks' variance over the noise's), or if even the quietest blocks hold more than it.
+_FOR_TEXTURE, _LITTLE_PICTURE, _QUIET = (0.003, 0.055), 15, 1.2
+_UNSEEN = 100  # The quietest blocks' energy over the noise's, from which no noise was found at all.
+_WHITENED_AT = 0.25  # A quantile of the levels. Brighter ones then keep less noise than is assumed.
+_STILL = 0.8  # The least energy between neighbouring frames, over that between distant ones.
+_DARKEST, _NOISE_REACH = 1e-3, 3.5  # A quantile, and how many deviations it may lie below black.
+
+
+class Known(NamedTuple):
+    gain: bool = False
+    offset: bool = False
+    read_noise: float | None = None  # Photons.
+    dark_variance: float = 0.0
+    wants_gain: bool = False  # A slope of 1 is then no candidate.
+    white: bool = False  # Fit only what is not known, and no excess or spread.
+
+
+class NoiseFrames(NamedTuple):
+    """2-D arrays, with NaN where a pixel is not to be used."""
+
+    some: Sequence[np.ndarray]
+    next: Sequence[np.ndarray] = ()  # For each of `some`, the one after it, and one farther off.
+    later: Sequence[np.ndarray] = ()
+    blank: Sequence[Sequence[np.ndarray]] = ()  # The darks, and the flats.
+
+
+class Estimate(NamedTuple):
+    law: Law
+    offset: float  # The level of no light,
+    floor: float  # and the variance there.
+    bins: Bins
+    blocks: np.ndarray
+    doubt: float = 1.0  # The factor on the variance if detail that looks like noise were noise.
+    spectrum: np.ndarray | None = None
+    binned: bool = False  # The variance is then that at low frequencies, and cannot be whitened.
+
+    @property
+    def is_as_stated(self) -> bool:
+        return not (self.law.hypothesis.fits_slope or self.law.hypothesis.fits_floor)
+
+
+def estimate(frames: NoiseFrames, known: Known) -> Estimate:
+    found = _at_full_size(frames, known)
+    if (
+        known.white
+        or found.is_as_stated
+        or (unseen := _quietest(found.law, found.blocks)) < _UNSEEN
+    ):
+        return found
+    return _at_half_size(frames, known) or found._replace(doubt=unseen)
+
+
+def _at_half_size(frames: NoiseFrames, known: Known) -> Estimate | None:
+    """Upsampling and compression leave no noise in the finest terms. Sums of 2×2 pixels show it."""
+    rows, columns = (size // 2 for size in frames.some[0].shape)
+    cut = (frame[: 2 * rows, : 2 * columns] for frame in frames.some)
+    sums = [frame.reshape(rows, 2, columns, 2).sum((1, 3)) for frame in cut]
+    found = _at_full_size(NoiseFrames(sums), known._replace(read_noise=None, dark_variance=0))
+    law = found.law
+    if not len(found.bins.level) or _price_of_texture(law, found.blocks) > np.mean(_FOR_TEXTURE):
+        return None
+    guess = Hypothesis(True, True, base=law.hypothesis.base / 4)
+    law = replace(law, hypothesis=guess, floor=law.floor / 4, white=0.0, spread=None)
+    bins = found.bins._replace(level=found.bins.level / 4, energy=found.bins.energy / 4)
+    return Estimate(law, found.offset / 4, found.floor / 4, bins, found.blocks, binned=True)
+
+
+def _at_full_size(frames: NoiseFrames, known: Known) -> Estimate:
+    blocks = blocks_of(frames.some)
+    bins = _bins(frames, blocks)
+    lowest = min(float(np.fmin.reduce(frame, None, initial=np.inf)) for frame in frames.some)
+    stated = Hypothesis(False, False, floor=known.dark_variance, read_noise=known.read_noise or 0)
+    blocks = blocks[np.isfinite(blocks[:, 0, 0])]
+    if len(bins.level) == 0 or len(blocks) < 2:  # Too small to measure, or free of noise.
+        floor = stated.floor + stated.read_noise**2
+        return Estimate(Law(stated, 0, floor=floor), 0.0, floor, bins, blocks)
+    candidates = _candidates(stated, known, bins, blocks, lowest)
+    laws = [(law := fit_law(bins, guess), law.cost + price) for guess, price in candidates]
+    (law, cost), doubt = min(laws, key=lambda pair: pair[1]), 1.0
+    if not known.white:
+        fullest, price = candidates[-1]
+        spread = fit_law(bins, fullest._replace(fits_spread=True, rounding=_rounding(blocks)))
+        white = laws[-1][0]
+        gain = white.cost - spread.cost - _FOR_A_SPREAD
+        if not (law.hypothesis.fits_slope or law.hypothesis.fits_floor):
+            gain += min(cost - white.cost - price - _FOR_A_PARAMETER, 0)
+        ratios = spread.variance(bins.level) / white.variance(bins.level).clip(1e-30)
+        e_folds = max(float(np.log(ratios.clip(1e-3, 1e3)).mean()), 0)
+        # A little too much noise does little harm, and a little too little does much.
+        stake = e_folds * min(e_folds / 2, 1)
+        if gain > stake * scene_allowance(bins) * _price_of_texture(spread, blocks):
+            law = spread
+        elif gain > 0:
+            doubt = float(np.exp(e_folds))
+    offset = law.hypothesis.base
+    if law.hypothesis.fits_floor and not known.offset:
+        offset = _offset(law, known, blocks)
+    floor = max(law.floor + law.slope * (offset - law.hypothesis.base), 0.0)
+    ranked = np.repeat(bins.level, bins.blocks.astype(int))
+    spectrum = law.spectrum(float(np.quantile(ranked, _WHITENED_AT)), FREQUENCIES)
+    return Estimate(law, offset, floor, bins, blocks, doubt, spectrum)
+
+
+def _bins(frames: NoiseFrames, blocks: np.ndarray) -> Bins:
+    """Of the differences between frames, where the scene stands still and the noise does not."""
+    bins = bins_of(blocks)
+    if frames.next:
+        near, far = (bins_of(blocks, blocks_of(others)) for others in (frames.next, frames.later))
+        if len(near.level) and len(far.level) and len(bins.level):
+            finest = [_typical(b.finest, b) for b in (near, far)]
+            coarsest = [_typical(b.energy[:, 0, 0], b) for b in (near, bins)]
+            bins = near if finest[0] > _STILL * finest[1] and coarsest[0] < coarsest[1] else bins
+    pairs = [(series[0:-1:2], series[1::2]) for series in frames.blank if len(series) > 1]
+    return joined([bins, *(bins_of(*map(blocks_of, pair), blank=True) for pair in pairs)])
+
+
+def _typical(energies: np.ndarray, bins: Bins) -> float:
+    return float(np.exp(np.average(np.log(energies.clip(1e-300)), weights=bins.blocks)))
+
+
+def _candidates(
+    stated: Hypothesis, known: Known, bins: Bins, blocks: np.ndarray, lowest: float
+) -> list[tuple[Hypothesis, float]]:
+    """Laws of white noise, each with its price. The last has the most freedom."""
+    slopes = [False] * (not known.wants_gain) + [True] * (not (known.white and known.gain))
+    darkest, brightest = np.maximum(bins.level[[0, -1]], 1e-30)
+    found: list[tuple[Hypothesis, float]] = []
+    for_a_fit = _FOR_A_FIT * min(abs(np.log2(brightest / darkest)), 1)
+    for fits_slope in slopes:
+        guess = stated._replace(fits_slope=fits_slope)
+        if fits_slope and known.gain:  # The read noise is then in the stated gain's photons.
+            guess = guess._replace(floor=guess.floor + guess.read_noise**2, read_noise=0)
+        price = (for_a_fit + _FOR_A_PARAMETER) * fits_slope
+        black = (blocks == lowest).all((1, 2)).mean() > 0.01
+        # With no offset known, a fitted line through 0 would only lend a false certainty.
+        needed = not fits_slope or known.wants_gain or black
+        if known.offset or (needed and (lowest >= 0 or stated.read_noise)):
+            found.append((guess, price - _FOR_BLACK * (black and lowest == 0)))
+        if black and lowest != 0 and not known.offset:
+            found.append((guess._replace(base=lowest), price + _FOR_A_PARAMETER - _FOR_BLACK))
+    if not known.offset or known.read_noise is None:
+        base = 0.0 if known.offset else float(bins.level.min())
+        for fits_slope in slopes if known.gain else [True]:
+            price = for_a_fit + _FOR_A_PARAMETER * (1 + fits_slope)
+            found.append((Hypothesis(fits_slope, True, base=base), price))
+    return found
+
+
+def _rounding(blocks: np.ndarray) -> float:
+    """The variance of rounding to the step between the values. It is nearly 0 if there is none."""
+    values = np.unique(blocks[:: len(blocks) // 64 + 1])
+    return float(np.diff(values).min()) ** 2 / 12 if len(values) > 1 else 0.0
+
+
+def _price_of_texture(law: Law, blocks: np.ndarray) -> float:
+    little = 1 / (1 + (_picture(law, blocks) / _LITTLE_PICTURE) ** 2)
+    return float(np.interp(max(little, _quietest(law, blocks) - _QUIET), (0, 1), _FOR_TEXTURE))
+
+
+def _picture(law: Law, blocks: np.ndarray) -> float:
+    """The variance of the blocks' levels, over that which the noise gives them."""
+    levels = blocks.mean((1, 2))
+    return float(levels.var() / (law.variance(levels).mean() / SIDE**2 + 1e-300))
+
+
+def _quietest(law: Law, blocks: np.ndarray) -> float:
+    """The coarser energy of the quietest blocks, over the noise's. It is 1 where only noise is."""
+    blocks = blocks[np.ptp(blocks, (1, 2)) > 0]
+    noise = law.energies(blocks.mean((1, 2))).clip(1e-30)
+    coarse = ((COSINES @ blocks @ COSINES.T)[:, 1:, 1:] ** 2 / noise)[:, :5, :5].sum((1, 2))
+    return float(np.quantile(coarse, 0.05) / scipy.special.chdtri(25, 0.95)) if len(coarse) else 1
+
+
+def _offset(law: Law, known: Known, blocks: np.ndarray) -> float:
+    """The line cannot tell read noise from an even background. Only photons skew the noise."""
+    vanishes = law.hypothesis.base - law.floor / law.slope
+    if known.read_noise is not None:
+        return vanishes + (known.read_noise * (1 if known.gain else law.slope)) ** 2 / law.slope
+    offset, span = vanishes + law.white / law.slope, law.floor / law.slope
+    if law.spread is None:
+        levels = blocks.mean((1, 2), keepdims=True)
+        dark = levels.ravel() <= np.quantile(levels, 0.25)
+        cubes = ((blocks - levels)[dark] ** 3).mean((1, 2)) * SIDE**4 / (63 * 62)
+        # The third cumulant is slope² · light. A star or a hot pixel must not pass for that.
+        reach = 4 * np.quantile(np.abs(cubes), 0.9)
+        blacks = levels.ravel()[dark] - cubes.clip(-reach, reach) / law.slope**2
+        trust = span**2 / (span**2 + 9 * blacks.var() / len(blacks))
+        offset += trust * np.clip(blacks.mean() - vanishes, 0, span)
+    deviation = (law.slope * (offset - vanishes)) ** 0.5
+    return min(float(offset), float(np.quantile(blocks, _DARKEST)) + _NOISE_REACH * deviation)

@@ -1,0 +1,99 @@
+"""An object that reaches beyond the image piles up on its rim. A wider image takes that in."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
+from torchpwp.criteria.discrepancy import divergence
+from torchpwp.models.base import Likelihood
+from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ray_lines
+from torchpwp.operators.tomography.radon import Radon
+from torchpwp.operators.tomography.slab import cut
+from torchpwp.priors.total_variation import TotalVariation
+from torchpwp.solvers.assembly import build_problem
+from torchpwp.solvers.backward import unrolled
+from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.state import feasible_image, initial_state
+
+# Set by hand, and checked on the simulated cut-off discs of the tests.
+_NARROWEST, _WIDEST = 1.25, 2.2  # The object's radius over the field's, as are the next two.
+_NEAREST_EDGE, _DISC_FITTED_FROM = 0.5, 0.35
+_EDGE_INTEGRAL, _EDGE_SHARE, _EDGE_SIGMAS = 0.04, 0.05, 3  # Their sum marks a cut-off edge.
+_FEWEST_CELLS, _VIEW_GROUPS, _RADIUS_SLACK = 16, 8, 1.03
+_ITERATIONS, _MU_OVER_GUESS, _BETTER_OBJECTIVE = 50, 0.5, 0.99
+
+
+def widened(radon: Radon, margin: int, planes: tuple[int, int] = (0, 0)) -> Radon:
+    """`planes` are added below and above a cone's volume."""
+    if not (margin or any(planes)):
+        return radon
+    geometry = radon.geometry
+    if isinstance(geometry, ConeBeam):
+        (views, rows, _), depth = geometry.sinogram_shape, geometry.image_shape[0]
+        slices = range(-planes[0], depth + planes[1])
+        geometry = cut(geometry, slices, np.arange(views), range(rows))
+    *depths, height, width = geometry.image_shape
+    return Radon(replace(geometry, image_shape=(*depths, height + 2 * margin, width + 2 * margin)))
+
+
+def margin_needed(
+    radon: Radon, likelihood: Likelihood, evened: Sinogram, notes: list[Diagnostic]
+) -> int:
+    if not (margin := likely_margin(evened, radon.geometry)):
+        return 0
+    relit = replace(likelihood, scale=likelihood.counts.new_tensor(evened.flux)[None])
+    if not fits_better(relit.times(1 / max(evened.noise_factor, 1)), radon, widened(radon, margin)):
+        return 0
+    notes.append(finding("image-widened", margin=margin))
+    return margin
+
+
+def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
+    """How many pixels the object may reach beyond the image, if it is cut off like a disc."""
+    intercepts, slopes = ray_lines(geometry)
+    distances = intercepts / np.hypot(1, slopes)
+    integrals = -bridged(sinogram.logs)[sinogram.order]
+    (used,) = np.nonzero(np.isfinite(sinogram.counts).any(0))
+    if len(used) < _FEWEST_CELLS or len(integrals) < _VIEW_GROUPS:
+        return 0
+    parts = np.stack([part.mean(0) for part in np.array_split(integrals, _VIEW_GROUPS)])
+    noise = np.sqrt(_VIEW_GROUPS * mean(sinogram.log_variance, 0) / len(integrals))
+    field = np.abs(distances).max()
+    # An edge that is near the axis is no edge of the field of view.
+    edges = [e for e in (used[:2], used[:-3:-1]) if abs(distances[e[0]]) > _NEAREST_EDGE * field]
+    least = _EDGE_INTEGRAL + _EDGE_SHARE * parts.max()
+    if not any(parts[:, e].mean(1).max() > least + _EDGE_SIGMAS * noise[e[0]] for e in edges):
+        return 0
+    from scipy.stats import siegelslopes
+
+    # A disc has p² = k · (R² − s²). The median over the views leaves out most of what is inside.
+    outer = used[np.abs(distances[used]) > _DISC_FITTED_FROM * field]
+    slope, height, *_ = siegelslopes(np.median(integrals[:, outer], 0) ** 2, distances[outer] ** 2)
+    radius = math.sqrt(height / -slope) if slope < 0 < height else math.inf
+    radius = float(np.clip(_RADIUS_SLACK * radius, _NARROWEST * field, _WIDEST * field))
+    margin = radius / geometry.pixel_size - min(geometry.image_shape) / 2
+    if isinstance(geometry, FanBeam):  # The source must stay outside.
+        room = geometry.source_distance / geometry.pixel_size / 2**0.5
+        margin = min(margin, room - max(geometry.image_shape) / 2 - 2)
+    return max(0, math.ceil(margin))
+
+
+def fits_better(likelihood: Likelihood, requested: Radon, wider: Radon) -> bool:
+    """The image that was asked for may hold the whole object, though the detector does not."""
+    objectives, mu = [], None
+    for radon in requested, wider:
+        problem = build_problem(radon, likelihood, TotalVariation(), ())
+        mu = _MU_OVER_GUESS * problem.mu_guess if mu is None else mu
+        splitting = Scheme().split(problem, mu)
+        x = feasible_image(splitting, unrolled(splitting, initial_state(problem, mu), _ITERATIONS))
+        misfit = likelihood.masked(divergence(problem.rate(x), likelihood.counts)).sum()
+        tv = torch.linalg.vector_norm(problem.regularizer.transform(x), dim=1).sum()
+        objectives.append(float(tv + mu * misfit))
+    return objectives[1] < _BETTER_OBJECTIVE * objectives[0]

@@ -1,0 +1,106 @@
+"""One slice's counts as arrays, and the robust statistics that the checks share."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchpwp._backend.modes import to_numpy
+from torchpwp.models.base import Likelihood
+
+# Set by hand. Noise factors within this range count as Poisson's, as do all at fewer counts.
+_POISSON_FROM, _POISSON_TO, _FEWEST_COUNTS = 0.6, 1.6, 10
+_LEAST_FACTOR, _MOST_OVER_FINEST = 1e-3, 4
+
+
+@dataclass(frozen=True)
+class Sinogram:
+    """Arrays are (views, cells). Counts are NaN where they are not to be used."""
+
+    counts: np.ndarray
+    flux: np.ndarray
+    background: np.ndarray
+    order: np.ndarray  # Of the views, by angle.
+    noise_factor: float = 1.0  # The variance over Poisson's, which is not 1 in camera units.
+
+    @staticmethod
+    def of(likelihood: Likelihood, angles: Any) -> Sinogram:
+        """For one sample."""
+        counts, flux, background = (
+            to_numpy(values.expand_as(likelihood.counts))[0].astype(float)
+            for values in (likelihood.counts, likelihood.scale, likelihood.background)
+        )
+        if likelihood.mask is not None:
+            used = to_numpy(likelihood.mask.expand_as(likelihood.counts))[0] > 0
+            counts = np.where(used, counts, np.nan)
+        return Sinogram(counts, flux, background, by_angle(np.asarray(angles))).with_its_noise()
+
+    def with_its_noise(self) -> Sinogram:
+        return replace(self, noise_factor=_noise_factor(self))
+
+    @property
+    def beam(self) -> np.ndarray:
+        return self.counts - self.background
+
+    @property
+    def logs(self) -> np.ndarray:
+        """Of the share of the flux that came through."""
+        return np.log((self.beam.clip(0) + 0.5) / (self.flux + 0.5))
+
+    @property
+    def log_variance(self) -> np.ndarray:
+        return self.noise_factor * (self.counts + 0.5) / (self.beam.clip(0) + 0.5) ** 2
+
+    def without(self, pixels: np.ndarray) -> Sinogram:
+        return replace(self, counts=np.where(pixels, np.nan, self.counts))
+
+    def brighter(self, log_gain: Any) -> Sinogram:
+        return replace(self, flux=self.flux * np.exp(log_gain))
+
+
+def by_angle(angles: np.ndarray) -> np.ndarray:
+    """Round the circle, from the far side of the widest gap."""
+    order = np.argsort(angles % (2 * np.pi), kind="stable")
+    turned = angles[order] % (2 * np.pi)
+    return np.roll(order, -1 - np.diff(turned, append=turned[0] + 2 * np.pi).argmax())
+
+
+def _noise_factor(sinogram: Sinogram) -> float:
+    logs, variance = sinogram.logs[sinogram.order], sinogram.log_variance[sinogram.order]
+    if min(logs.shape) < 5 or not median(sinogram.counts) > _FEWEST_COUNTS:
+        return 1.0
+    along = np.diff(logs, 2, 0)
+    finest = scatter(np.diff(along, 2, 1) / np.sqrt(36 * variance[1:-1, 1:-1])) ** 2
+    if _POISSON_FROM < finest < _POISSON_TO or not np.isfinite(finest):
+        return 1.0
+    # A scintillator shares noise between cells, but not between views.
+    between_views = scatter((along - median(along, 1)[:, None]) / np.sqrt(6 * variance[1:-1])) ** 2
+    return max(float(np.minimum(between_views, _MOST_OVER_FINEST * finest)), _LEAST_FACTOR)
+
+
+def median(values: np.ndarray, axis: int | None = None) -> Any:
+    """Of the values that are not NaN, and NaN where there are none."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmedian(values, axis) if np.isnan(values).any() else np.median(values, axis)
+
+
+def mean(values: np.ndarray, axis: int | None = None) -> Any:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmean(values, axis)
+
+
+def scatter(values: np.ndarray) -> float:
+    """A standard deviation about 0 that ignores outliers."""
+    return 1.4826 * float(median(np.abs(values)))
+
+
+def bridged(values: np.ndarray) -> np.ndarray:
+    """With each NaN interpolated along the last axis, and 0 where a whole line is NaN."""
+    lines, places = values.reshape(-1, values.shape[-1]).copy(), np.arange(values.shape[-1])
+    for line in lines:
+        if not (known := np.isfinite(line)).all():
+            line[:] = np.interp(places, places[known], line[known]) if known.any() else 0
+    return lines.reshape(values.shape)

@@ -1,0 +1,1 @@
+"""Checks of a count model against the counts."""

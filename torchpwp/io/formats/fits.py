@@ -1,0 +1,175 @@
+"""FITS, plain, gzipped or tile-compressed, and event lists."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from torchpwp._backend.diagnostic import finding
+from torchpwp.io.source import Index, Metadata, Result, Source, check_length, pick
+from torchpwp.io.units import ratio
+
+# These describe the stored numbers, and would be wrong for the result.
+_STALE = "BSCALE BZERO BLANK BUNIT CHECKSUM DATASUM DATAMIN DATAMAX EXTNAME EXTVER INHERIT"
+_OF_THE_SKY = "RADESYS RADECSYS EQUINOX OBJECT TELESCOP INSTRUME DATE-OBS EXPOSURE"
+_MOST_BINS = 2048  # Along a side, by default: a round size that is still quick to solve.
+_MOST_PACKED = 1032  # Deflate's greatest ratio.
+_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
+
+
+def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    units = files.enter_context(fits.open(path, memmap=False))
+    images = {str(i): unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
+    lists = [unit for unit in units if isinstance(unit, fits.BinTableHDU) and _position(unit)]
+    pictures = any(min(unit.shape[-2:]) > 1 for unit in images.values())
+    if lists and (
+        not pictures if name is None else name.upper().startswith(("BIN=", lists[0].name))
+    ):
+        return _binned(lists[0], name or "")
+    names = [unit.name for unit in images.values()]
+    labelled = {u.name if u.name and names.count(u.name) == 1 else i: u for i, u in images.items()}
+    unit = images.get(name or "")
+    if unit is None:
+        unit = labelled[pick({key: u.shape for key, u in labelled.items()}, name and name.upper())]
+    stored, dtype = np.dtype(_TYPES[unit.header["BITPIX"]]), _true_type(unit.header)
+    if type(unit) is not fits.CompImageHDU:
+        packing = _MOST_PACKED if path.suffix.lower() == ".gz" else 1
+        check_length(packing * path.stat().st_size - unit.fileinfo()["datLoc"], unit.shape, stored)
+    blank, zero = unit.header.get("BLANK"), unit.header.get("BZERO", 0)
+    header = unit.header.copy(strip=True)
+    if unit is not units[0] and not units[0].shape:
+        header.extend(units[0].header, strip=True, unique=True)
+    for key in _STALE.split():
+        header.remove(key, ignore_missing=True, remove_all=True)
+
+    def read_part(index: Index) -> np.ndarray:
+        # An integer on the last axis would make astropy read pixel by pixel.
+        values = np.asarray(unit.section[(*index[:-2], ...)][(..., *index[-2:])])
+        if blank is not None and values.dtype.kind != "f":  # astropy leaves it in unsigned ones.
+            return np.where(values == blank + zero, np.nan, values).astype(dtype)
+        return values
+
+    return Source(unit.shape, dtype, read_part, metadata=_metadata(header))
+
+
+def _true_type(header: Any) -> np.dtype:
+    """A BZERO of half the range turns signed integers into unsigned, and bytes the other way."""
+    stored = np.dtype(_TYPES[header["BITPIX"]])
+    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    if stored.kind == "f" or (scale, zero, "BLANK" in header) == (1, 0, False):
+        return stored
+    flipped = np.dtype(f"{'u' if stored.kind == 'i' else 'i'}{stored.itemsize}")
+    if (
+        scale == 1
+        and zero == np.iinfo(flipped).min - np.iinfo(stored).min
+        and "BLANK" not in header
+    ):
+        return flipped
+    return np.dtype("f4" if stored.itemsize <= 2 else "f8")
+
+
+def _position(table: Any) -> list[Any]:
+    """An event list's columns of sky pixels, if it is one."""
+    columns = {column.name.upper(): column for column in table.columns}
+    return [columns["X"], columns["Y"]] if {"X", "Y"} <= set(columns) else []
+
+
+def _binned(table: Any, name: str) -> Source:
+    """The part of the sky that holds events. `name` may end in bin=N."""
+    columns = _position(table)
+    places = np.stack([table.data[column.name] for column in columns]).astype(float)
+    known = np.isfinite(places).all(0)
+    for values, column in zip(places, columns, strict=True):
+        key = table.columns.names.index(column.name) + 1
+        low, high = (
+            table.header.get(f"TL{end}{key}", sign * np.inf)
+            for end, sign in (("MIN", -1), ("MAX", 1))
+        )
+        known &= (values >= low - 0.5) & (values <= high + 0.5) & (values != column.null)
+    if not known.any():
+        raise ValueError("its event list holds no event with a position")
+    places = places[:, known]
+    corner = np.floor(places.min(1) + 0.5) - 0.5
+    side = int(
+        name.lower().partition("bin=")[2]
+        or np.ceil((places.max(1) - corner).max() / _MOST_BINS)
+        or 1
+    )
+    if side < 1:
+        raise ValueError("bin= must be at least 1")
+    x, y = ((places - corner[:, None]) // side).astype(int)
+    image = np.zeros((y.max() + 1, x.max() + 1), np.int32)
+    np.add.at(image, (y, x), 1)
+    header = fits.Header(
+        {key: table.header[key] for key in _OF_THE_SKY.split() if key in table.header}
+    )
+    for axis, (column, start) in enumerate(zip(columns, corner, strict=True), 1):
+        if column.coord_type:
+            header[f"CTYPE{axis}"] = column.coord_type
+            header[f"CUNIT{axis}"] = column.coord_unit or "deg"
+            header[f"CRVAL{axis}"] = column.coord_ref_value
+            header[f"CDELT{axis}"] = (column.coord_inc or 1) * side
+            header[f"CRPIX{axis}"] = (column.coord_ref_point - start) / side + 0.5
+    numbers = [table.columns.names.index(column.name) + 1 for column in columns]
+    if turn := table.header.get(f"TCROT{numbers[1]}", table.header.get(f"TCROT{numbers[0]}")):
+        header["CROTA2"] = turn
+    for (i, n), (j, k) in itertools.product(enumerate(numbers, 1), repeat=2):
+        for old, new, factor in (
+            ("TP", "PC", 1),
+            ("TPC", "PC", 1),
+            ("TC", "CD", side),
+            ("TCD", "CD", side),
+        ):
+            if f"{old}{n}_{k}" in table.header:
+                header[f"{new}{i}_{j}"] = factor * table.header[f"{old}{n}_{k}"]
+    note = finding("events-binned", events=len(x), side=side)
+    return Source(
+        image.shape, image.dtype, image.__getitem__, metadata=_metadata(header), notes=(note,)
+    )
+
+
+def _metadata(header: Any) -> Metadata:
+    """A pixel's side is the length of its column in the matrix from pixels to the world."""
+    on_sky = str(header.get("CTYPE1", "")).startswith(("RA--", "GLON", "ELON", "DEC-"))
+    units = [str(header.get(f"CUNIT{n}") or "deg" * (on_sky and n < 3)) for n in (1, 2, 3)]
+    pairs = list(itertools.product((1, 2, 3), repeat=2))
+    has = {kind: any(f"{kind}{i}_{j}" in header for i, j in pairs) for kind in ("PC", "CD")}
+    matrix = np.zeros((3, 3))
+    for i, j in pairs:
+        if has["CD"] and not has["PC"]:
+            step = header.get(f"CD{i}_{j}", header.get(f"CDELT{i}", 0) if i == j == 3 else 0)
+            terms = [step]
+        else:
+            step = header.get(f"CDELT{i}", has["PC"] and f"PC{i}_{j}" in header)
+            terms = [step, header.get(f"PC{i}_{j}", header.get(f"PC{i:03}{j:03}", i == j))]
+        alike = units[i - 1] == units[0] or (i == 2 and not units[1])
+        factor = 1 if alike else ratio(units[i - 1], units[0])
+        if factor and all(isinstance(term, int | float) for term in terms):
+            matrix[i - 1, j - 1] = factor * np.prod(terms)
+    sizes = zip("XYZ", np.linalg.norm(matrix, axis=0).tolist(), strict=True)
+    return Metadata(
+        {a: size for a, size in sizes if size}, units[0], header.tostring(padding=False)
+    )
+
+
+def write(path: Path, result: Result) -> None:
+    header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(result.shape)})
+    for number, size in enumerate(reversed(result.shape), 1):
+        header[f"NAXIS{number}"] = size
+    if result.metadata.fits_header:
+        header.extend(fits.Header.fromstring(result.metadata.fits_header), strip=True)
+    else:
+        for number, axis in enumerate(reversed(result.axes), 1):
+            if axis in result.metadata.spacing:
+                header[f"CDELT{number}"] = result.metadata.spacing[axis]
+                header[f"CUNIT{number}"] = result.metadata.unit.replace("micron", "um")
+    with path.open("wb") as file:
+        file.write(header.tostring().encode("ascii"))
+        for block in result.blocks:
+            file.write(block.astype(">f4").tobytes())
+        file.write(bytes(-file.tell() % 2880))

@@ -1,0 +1,180 @@
+"""The settings files of laboratory scanners: Nikon's .xtekct and Bruker SkyScan's .log.
+
+Units and signs follow the readers of CIL and TIGRE. A view's first row is its top, so the volume's
+first slice is its top too. Lengths are in millimetres.
+"""
+
+from __future__ import annotations
+
+import glob
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from torchpwp.io import folder
+from torchpwp.io.text import read_text
+from torchpwp.operators.tomography.cone import ConeBeam, turned
+
+SUFFIXES = (".xtekct", ".log")
+_LARGEST = 1 << 20  # Bytes. A longer log is something else.
+
+
+class Scanner(NamedTuple):
+    geometry: ConeBeam
+    white: float | None  # The value of the bare beam.
+    knows_its_axis: bool
+
+
+class _Fields:
+    """Of some sections. Case and spaces do not count, and the first of two values does."""
+
+    def __init__(self, path: Path) -> None:
+        self.values, self.sections, section = dict[str, str](), set[str](), ""
+        for line in map(str.strip, read_text(path).split("\n")):
+            if line.startswith("["):
+                self.sections.add(section := _plain(line.partition("]")[0][1:]))
+            elif "=" in line and section in ("xtekct", "system", "acquisition"):
+                key, _, value = line.partition("=")
+                self.values.setdefault(_plain(key), value.strip())
+
+    def text(self, key: str, default: str = "") -> str:
+        return self.values.get(_plain(key)) or default
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if not (text := self.text(key)):
+            if default is None:
+                raise ValueError(f"the field {key} is missing")
+            return default
+        if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", text):
+            raise ValueError(f"the field {key} is {text!r}, and no number")
+        return float(text.replace(",", "."))
+
+    def size(self, key: str) -> float:
+        if not (value := self.number(key)) > 0:
+            raise ValueError(f"the field {key} must be positive, but is {value:g}")
+        return value
+
+    def count(self, key: str) -> int:
+        if (value := self.size(key)) % 1 or value > 1e6:
+            raise ValueError(
+                f"the field {key} must be a whole number up to a million, not {value:g}"
+            )
+        return int(value)
+
+
+def _plain(key: str) -> str:
+    return "".join(key.lower().split())
+
+
+def settings_in(path: Path) -> list[Path]:
+    """A folder's settings files, one for each scan. Bruker's reconstructions have logs too."""
+    scans: dict[str, Path] = {}
+    for file in folder.members(path, lambda f: f.suffix.lower() in SUFFIXES and f.is_file()):
+        if file.stat().st_size > _LARGEST or file.stem.endswith("_rec"):
+            continue
+        fields = _Fields(file)
+        if file.suffix.lower() == ".xtekct" or "acquisition" in fields.sections:
+            scans.setdefault(fields.text("Filename Prefix", file.stem), file)
+    return list(scans.values())
+
+
+def views_of(settings: Path, where: Path | None = None) -> tuple[Path, int]:
+    """A pattern for the scan's views, and their number. Previews and slices lie there too."""
+    fields, where = _Fields(settings), where or settings.parent
+    inner = where.joinpath(*fields.text("InputFolderName").split("\\"))
+    where = inner if inner.is_dir() and any(inner.glob("*.[tT][iI][fF]*")) else where
+    named = fields.text("InputName") or fields.text("Name", "\0")
+    prefix = fields.text("Filename Prefix") or named + fields.text("InputSeparator", "_")
+    groups: dict[tuple[str, str], int] = {}
+    for file in where.iterdir():
+        if match := re.fullmatch(r"([^.].*?|)\d+(\.tiff?)", file.name, re.IGNORECASE):
+            start = prefix if re.fullmatch(re.escape(prefix) + r"\d+\.\w+", file.name) else match[1]
+            groups[start, match[2]] = groups.get((start, match[2]), 0) + 1
+    if not groups:
+        raise ValueError(f"{where} holds no numbered TIFF views for {settings.name}")
+    start, suffix = max(groups, key=lambda group: (group[0] == prefix, groups[group]))
+    pattern = Path(glob.escape(str(where / f"{start}0"))[:-1] + f"{folder.DIGITS}{suffix}")
+    return pattern, groups[start, suffix]
+
+
+def read_scanner(path: Path, angles: np.ndarray | None, files: int | None = None) -> Scanner:
+    """`angles`, in radians, replace the file's. `files` counts the views that were found."""
+    read: Callable[..., Scanner] = _nikon if path.suffix.lower() == ".xtekct" else _bruker
+    try:
+        return read(_Fields(path), angles, files)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _steps(fields: _Fields, key: str, files: int | None) -> np.ndarray:
+    """Some scanners end with one more view, where they began."""
+    if files not in (None, stated := fields.count(key), stated + 1):
+        raise ValueError(f"the field {key} is {stated}, but there are {files} views")
+    return np.arange(files or stated)
+
+
+def _distances(fields: _Fields, to_axis: str, to_detector: str) -> tuple[float, float]:
+    near, far = fields.size(to_axis), fields.size(to_detector)
+    if far < near:
+        raise ValueError(f"the field {to_detector} is less than {to_axis}")
+    return near, far
+
+
+def _nikon(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Scanner:
+    if (unit := fields.text("Units", "mm")).lower() != "mm":
+        raise ValueError(f"the field Units is {unit!r}, but only mm is known")
+    near, far = _distances(fields, "SrcToObject", "SrcToDetector")
+    rows, columns = (fields.count(f"DetectorPixels{axis}") for axis in "YX")
+    height, width = (fields.size(f"DetectorPixelSize{axis}") for axis in "YX")
+    if angles is None:
+        steps = _steps(fields, "Projections", files) * fields.number("AngularStep")
+        angles = -np.radians(fields.number("InitialAngle", 0) + steps)
+    top, bottom = (fields.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+    offset = fields.number("ObjectOffsetX", (top + bottom) / 2 * near / far)
+    roll = fields.number("ObjectRoll", -math.degrees(math.atan2(top - bottom, rows * height)))
+    across, up = (fields.number(f"DetectorOffset{axis}", 0) for axis in "XY")
+    view = [[-offset, -near, 0], [across - offset, far - near, -up], [width, 0, 0], [0, 0, height]]
+    leaning = scipy.spatial.transform.Rotation.from_euler(
+        "yx", [roll, fields.number("ObjectTilt", 0)], degrees=True
+    )
+    poses = turned(leaning.inv().apply(view), angles)
+    shape, voxel = (rows, columns, columns), width * near / far
+    sizes = [fields.number(f"VoxelSize{axis}", 0) for axis in "ZYX"]
+    centred = not any(fields.number(f"Offset{axis}", 0) for axis in "XYZ")
+    if centred and min(sizes) > 0.999 * max(sizes) > 0:  # Otherwise, all that the detector sees.
+        shape, voxel = tuple(fields.count(f"Voxels{axis}") for axis in "ZYX"), sizes[0]  # type: ignore[assignment]
+    cone = ConeBeam.from_vectors(shape, poses.reshape(-1, 12), (rows, columns), pixel_size=voxel)
+    return Scanner(cone, fields.number("WhiteLevel", 0) or None, bool(offset or roll or across))
+
+
+def _bruker(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Scanner:
+    if (path := fields.text("Scanning Trajectory", "ROUND")).upper() != "ROUND":
+        raise ValueError(f"the field Scanning Trajectory is {path}; use ConeBeam.from_vectors")
+    if fields.number("Number Of Horizontal Offset Positions", 1) > 1:
+        raise ValueError("the field Number Of Horizontal Offset Positions must be 1")
+    near, far = _distances(fields, "Object to Source (mm)", "Camera to Source (mm)")
+    rows, columns = fields.count("Number Of Rows"), fields.count("Number Of Columns")
+    voxel = fields.size("Image Pixel Size (um)") / 1000
+    # That is rounded. The camera's pixel is more exact, where it tells the same story.
+    binning = re.match(r"\d*", fields.text("Camera binning", "1"))[0] or 1  # type: ignore[index]
+    exact = fields.number("Camera Pixel Size (um)", 0) * int(binning) / 1000 * near / far
+    voxel = exact if abs(exact - voxel) <= 5e-6 else voxel
+    if angles is None:
+        steps = _steps(fields, "Number Of Files", files) * fields.number("Rotation Step (deg)")
+        angles = np.radians(steps) * (
+            -1 if fields.text("Rotation Direction").upper() == "CW" else 1
+        )
+    # The line is counted from the bottom. The volume lies where the detector looks.
+    shift = fields.number("Optical Axis (line)", rows / 2) - rows / 2
+    cell, lift = voxel * far / near, shift * voxel
+    view = [[0, -near, -lift], [0, far - near, shift * cell - lift], [cell, 0, 0], [0, 0, cell]]
+    vectors = turned(np.array(view), angles).reshape(-1, 12)
+    cone = ConeBeam.from_vectors(
+        (rows, columns, columns), vectors, (rows, columns), pixel_size=voxel
+    )
+    return Scanner(cone, fields.number("Reference Intensity", 0) or None, False)

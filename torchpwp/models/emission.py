@@ -1,0 +1,104 @@
+"""Counts of emitted photons: microscopy, astronomy, PET."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._backend.batches import per_sample, sample_mean
+from torchpwp._backend.kernels.fusion import Kernels
+from torchpwp._backend.numerics import RELAXATION
+from torchpwp.models.base import CountModel, Likelihood
+from torchpwp.operators.base import LinearOperator
+
+# Heuristics for the first state and the penalties. They set the solver's pace, not its limit.
+_STRONGEST_PULL, _DARK_RATE, _PULL_DECAY, _BRIGHT_RATE = 100, 1e-3, 5, 4  # Rates are in photons.
+_LEAST_SQUARED_EXPOSURE = 1e-4  # Over the square of its mean.
+_MOST_PEAKED = 300
+
+
+@dataclass(frozen=True)
+class EmissionLikelihood(Likelihood):
+    penalty_factors = (0.4, 5.8, 2.9)
+    typical_pull = 1.0
+    linear = memory_bound = steep_at_zero = True
+
+    def rate(self, t: Tensor) -> Tensor:
+        # An FFT leaves small negative values where the true result is zero.
+        return (self.scale * t + self.background).clamp_min(0)
+
+    def multiplier(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> Tensor:
+        """The paper's quadratic root, rearranged so that nothing cancels or divides by zero."""
+        tau = mu * self.scale**2 / beta
+        rate = self.scale * torch.addcdiv(t, old, beta) + self.background
+        gap = rate - tau
+        off_zero = (torch.finfo(t.dtype).eps * tau) ** 2  # √0 has no derivative.
+        root = (gap * gap + 4 * tau * self.counts + off_zero).sqrt()
+        return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
+
+    def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        maps = self.scale.shape[1:].numel() > 1 or self.background.shape[1:].numel() > 1
+        name = "emission_maps" if maps or self.mask is not None else "emission"
+        kernels = Kernels(name, "counts")
+        return self._fused_update(kernels, (t, old, self.counts, mu, beta), RELAXATION)
+
+    def rough_inverse(self) -> Tensor:
+        return (self.counts - self.background) * self.sensitivity(self.counts)
+
+    def slope(self, rate: Tensor) -> Tensor:
+        return self.scale.expand_as(rate)
+
+    def sensitivity(self, rate: Tensor) -> Tensor:
+        # Where the exposure is far below its mean, dividing by it would give mostly noise.
+        floor = per_sample(_LEAST_SQUARED_EXPOSURE * sample_mean(self.scale) ** 2, self.scale)
+        return self.scale / (self.scale**2 + floor)
+
+    def curvature(self) -> Tensor:
+        return self.mean(self.scale**2) / self.mean_count()
+
+    def first_pull(self, smooth: Callable[[], Tensor]) -> Tensor:
+        """A lone photon in the dark pulls hard, and from zero that takes 100 steps to build up."""
+        rate = self.rate(smooth())
+        slope = self.scale * (1 - self.counts / (rate + self.counts / _STRONGEST_PULL + _DARK_RATE))
+        return self.masked(slope * torch.exp(-_PULL_DECAY * rate.clamp_max(_BRIGHT_RATE)))
+
+    def peakedness(self) -> Tensor:
+        """mean(λ²)/mean(λ)²: 1 for a flat field, and hundreds for stars."""
+        mean_square = self.mean(self.counts * (self.counts - 1))
+        return (mean_square / self.mean_count() ** 2).clamp(1, _MOST_PEAKED)
+
+
+class Emission(CountModel):
+    """λ = exposure · Hx + background, with x in counts.
+
+    Args:
+        operator: H, such as a `Blur`.
+        background: In photons: a number, or an array that broadcasts against the counts. An
+            `nn.Parameter` trains.
+        exposure: Photons per unit of Hx, in the same forms.
+        mask: True where a pixel is used. The counts elsewhere are ignored, even NaN.
+        read_noise: The standard deviation of the camera's own noise, in photons: a number or a
+            map. With it, counts may be negative.
+
+    >>> Emission(Identity(), background=1.0, exposure=2.0)(torch.tensor([[0.0, 3.0]]))
+    tensor([[1., 7.]])
+    """
+
+    exposure: Tensor
+    _scale_name = "exposure"
+    _likelihood_type = EmissionLikelihood
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        *,
+        background: Any = 0.0,
+        exposure: Any = 1.0,
+        mask: Any = None,
+        read_noise: Any = 0.0,
+    ) -> None:
+        super().__init__(operator, exposure, background, mask, read_noise)

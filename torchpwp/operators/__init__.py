@@ -1,0 +1,1 @@
+"""Linear operators H, and the facts that each states about itself."""

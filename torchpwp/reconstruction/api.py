@@ -1,0 +1,165 @@
+"""From counts and their model to an image."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+
+from torchpwp._backend import checks
+from torchpwp._backend.aliases import Array
+from torchpwp.models.base import CountModel
+from torchpwp.reconstruction import steps
+from torchpwp.reconstruction.solving import check_search
+from torchpwp.reconstruction.task import Method
+from torchpwp.selection.curve import Trial
+from torchpwp.selection.result import Selection
+from torchpwp.selection.search import Criterion, SearchOptions
+from torchpwp.solvers.admm import ADMM
+from torchpwp.solvers.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
+from torchpwp.solvers.inputs import checked_model, flat_mu
+from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage
+from torchpwp.solvers.splitting import Scheme
+from torchpwp.training.adapt import adapted
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+
+def reconstruct(
+    y: Array,
+    model: CountModel,
+    prior: nn.Module | str | None = None,
+    *,
+    mu: float | None = None,
+    criterion: Criterion = "whiteness",
+    method: str = "auto",
+    grid: Array | Sequence[float] | None = None,
+    update: str = "auto",
+    beta: float | None = None,
+    tol: float = DEFAULT_TOLERANCE,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    callback: Callable[[Trial], None] | None = None,
+    writer: SummaryWriter | None = None,
+    debias: bool | None = None,
+    calibrate: bool = True,
+    errors: bool = False,
+) -> Selection:
+    """From photon counts to an image: min over x ≥ 0 of R(x) + μ · KL(model(x); y), with μ chosen.
+
+    The default is the method of Bevilacqua, Lanza, Pragliola and Sgallari, "Whiteness-based
+    parameter selection for Poisson data in variational image processing".
+
+    Args:
+        y: The counts, in photons: a tensor or an array. Leading dimensions are a batch.
+        model: An `Emission` or a `Transmission`.
+        prior: R: a `Prior`, a module that `Unrolled` takes, or a name. None and "tv" are the
+            paper's. "network", "restore" and "ct" are shipped weights. "adapt" first trains the
+            network on these counts. "weighted-tv" smooths less where it is bright.
+            "gaussian" is a filter of width 1/μ pixels. "auto" chooses among "network", "tv",
+            "weighted-tv" and "gaussian" by held-out photons.
+        mu: Use this weight, and do not search. A larger one smooths less.
+        criterion: What chooses μ, as in `select_mu`.
+        method: How μ is searched for, as in `select_mu`.
+        grid: The values of μ to try, and no others.
+        update: The image update, as in `ADMM`.
+        beta: The paper's single penalty, as in `ADMM`.
+        tol: The relative tolerance of each solve.
+        max_iterations: The most steps of each solve.
+        callback: Called with each `Trial`, for example to show progress.
+        writer: A TensorBoard `SummaryWriter` to log each trial to.
+        debias: Give an emission image back the counts that the prior took from it. The result is
+            then not the exact minimiser. None does so under the network alone.
+        calibrate: For `Transmission` through a `Radon`, find and mend dead pixels, stripes, an
+            unsteady beam and a cut-off object, and let held-out views overrule whiteness. The
+            diagnostics say what was found.
+        errors: Also estimate each pixel's error, as the result's `error`. For 2-D images, under the
+            network, TV and "auto".
+
+    >>> truth = torch.zeros(32, 32)
+    >>> truth[8:24, 8:24] = 20
+    >>> model = Emission(Blur(gaussian_psf(5, 1.0)), background=1.0)
+    >>> selection = reconstruct(model.sample(truth, torch.Generator().manual_seed(0)), model)
+    >>> bool((selection.image - truth).norm() < 0.2 * truth.norm()), selection.warnings
+    (True, [])
+    """
+    if mu is not None:
+        if grid is not None:
+            raise ValueError("give mu or grid, not both")
+        grid, method = [checks.check_number(mu, "mu")], "auto"
+    search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
+    given: Any = None if isinstance(prior, str) or is_a_stage(prior) else prior
+    layer = ADMM(checked_model(model), given, update=update, beta=beta)  # It checks them.
+    chosen, scheme = layer.prior if prior is None else prior, Scheme(update, layer.beta)
+    how = Method(
+        chosen, search, scheme, calibrate, debias if debias is None else bool(debias), errors
+    )
+    if prior != "adapt":
+        return steps.run(steps.task_of(y, model, how))[0]
+    check_search(how)
+    with torch.inference_mode(False):
+        network, note = adapted(y, model, calibrate=calibrate)
+    found = steps.run(steps.task_of(y, model, replace(how, prior=network)))[0]
+    return replace(
+        found, notes=(note.message, *found.notes), diagnostics=(note, *found.diagnostics)
+    )
+
+
+def select_mu(
+    layer: ADMM | Unrolled,
+    y: Array,
+    *,
+    criterion: Criterion = "whiteness",
+    method: str = "auto",
+    grid: Array | Sequence[float] | None = None,
+    tol: float = DEFAULT_TOLERANCE,
+    max_iterations: int = DEFAULT_MAX_ITERATIONS,
+    callback: Callable[[Trial], None] | None = None,
+    writer: SummaryWriter | None = None,
+    model: CountModel | None = None,
+    calibrate: bool = False,
+) -> Selection:
+    """Choose μ separately for each sample, and reconstruct at it. The layer is left as it is.
+
+    By default μ minimizes the whiteness W of (y − λ)/√λ, as in Bevilacqua, Lanza, Pragliola and
+    Sgallari, "Whiteness-based parameter selection for Poisson data in variational image
+    processing".
+
+    Args:
+        layer: An `ADMM`. An `Unrolled` keeps its own μ, and only its result is judged.
+        y: The counts, in photons: a tensor or an array. Leading dimensions are a batch.
+        criterion: "whiteness"; "risk", an estimate of the error; "held-out", the error on views
+            of a scan, or else photons, that were left out; "adp" and "nedp", the approximate and
+            the nearly exact discrepancy principle; a `WhitenessLoss`; or a function
+            `(rate, counts)` that returns one score per sample, lowest best.
+        method: "auto" brackets the minimum with warm-started solves. "grid" sweeps in batches.
+            Both find their own range of μ. "gradient" descends on log μ from the layer's own.
+        grid: The values of μ to try, and no others.
+        tol: The relative tolerance of each solve, as in `ADMM.solve`.
+        max_iterations: The most steps of each solve.
+        callback: Called with each `Trial`, for example to show progress.
+        writer: A TensorBoard `SummaryWriter` to log each trial to.
+        model: The physics of these counts, in place of the layer's own.
+        calibrate: Mend a scan's flaws, and let held-out views overrule whiteness, as `reconstruct`
+            does. The layer's own model knows nothing of what was mended.
+
+    >>> counts = torch.poisson(torch.linspace(2, 40, 32).expand(3, 32, 32))
+    >>> select_mu(ADMM(Emission(Identity())), counts).mu.shape
+    torch.Size([3])
+    """
+    if not isinstance(layer, ADMM | Unrolled):
+        raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
+    search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
+    model = checked_model(layer.model if model is None else model)
+    if isinstance(layer, ADMM):
+        how = Method(layer.prior, search, Scheme(layer.update, layer.beta), depth=layer.iterations)
+    else:
+        how = Method(layer.prior, search, depth=layer.stages)
+    how.scheme.check(model.operator)
+    task = steps.task_of(y, model, how, layer.log_mu.dtype)
+    with steps.without_gradients(counts := task.likelihood.counts):
+        mu = flat_mu(None, layer.log_mu, task.leading, counts)
+    return steps.run(replace(task, method=replace(how, layer_mu=mu, calibrate=calibrate)))[0]

@@ -1,0 +1,124 @@
+"""The one way from counts to an image, for the library and the command alike."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpwp._backend.batches import restore_leading, take
+from torchpwp._backend.diagnostic import Diagnostic, finding, gathered, messages
+from torchpwp._backend.modes import full_precision
+from torchpwp.criteria import fit
+from torchpwp.criteria.checks.diagnosis import diagnose
+from torchpwp.models.base import CountModel
+from torchpwp.reconstruction import comparison, cones, errors, scans
+from torchpwp.reconstruction.solving import Solved, solve
+from torchpwp.reconstruction.task import Method, Task
+from torchpwp.selection.result import Selection
+from torchpwp.selection.search import Choice
+from torchpwp.solvers.inputs import checked_counts
+from torchpwp.solvers.problem import Problem
+
+
+def run(task: Task) -> tuple[Selection, list[Choice]]:
+    """Calibrate, choose, solve and diagnose."""
+    with without_gradients(task.likelihood.counts):
+        if task.method.errors:
+            errors.check_served(task)
+        task = scans.calibrated(task)
+        if (part := cones.part_to_choose_on(task)) is None:
+            return _chosen_and_solved(task)
+        chosen = _chosen_and_solved(cones.task_of(task, part))[0]
+        whole, choices = _chosen_and_solved(replace(task, method=cones.following(task, chosen)))
+        return cones.with_the_evidence(whole, chosen, task, part), choices
+
+
+def _chosen_and_solved(task: Task) -> tuple[Selection, list[Choice]]:
+    verdicts = comparison.compare_priors(task) if task.method.prior == "auto" else []
+    solved = solve(task, winners := [verdict.winner for verdict in verdicts])
+    diagnostics = [_diagnostics(task, solved, verdicts, sample) for sample in task.samples]
+    error = errors.error_maps(task, solved.choices, winners) if task.method.errors else None
+    selection = summarize(task, solved, diagnostics, error)
+    return replace(selection, priors=tuple(winners)), solved.choices
+
+
+def task_of(y: Any, model: CountModel, method: Method, dtype: torch.dtype | None = None) -> Task:
+    counts, leading = checked_counts(y, model, dtype or torch.get_default_dtype())
+    with without_gradients(counts):
+        return Task(model.operator, model.likelihood_of(counts.detach().clone()), leading, method)
+
+
+@contextlib.contextmanager
+def without_gradients(counts: Tensor) -> Iterator[None]:
+    """None is recorded, but a search may turn that on."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
+        yield
+
+
+def _diagnostics(
+    task: Task, solved: Solved, verdicts: list[comparison.Verdict], sample: int
+) -> list[Diagnostic]:
+    """In the order of the steps."""
+    choice = solved.choices[sample]
+    found = [] if task.calibration is None else list(task.calibration.notes[sample])
+    found += [verdicts[sample].note] if verdicts else []
+    found += choice.curve.diagnostics + solved.notes[sample]
+    problem = take(solved.problem, [sample])
+    if not problem.likelihood.measured().any():
+        return [finding("no-counts"), *(note for note in found if note.level == "note")]
+    return found + _doubts(task, problem, choice)
+
+
+def _doubts(task: Task, problem: Problem, choice: Choice) -> list[Diagnostic]:
+    diagnosis, trial = choice.diagnosis, choice.trial
+    if diagnosis is None and choice.whitest is not None:
+        # The slices share their geometry, whose check is costly.
+        refit = task.method.reference is None or not task.method.reference.is_like(trial)
+        diagnosis = diagnose(problem, choice.whitest, refit=refit)
+    found = [] if diagnosis is None else list(diagnosis.warnings)
+    if not trial.converged:
+        found.append(finding("not-converged", iterations=trial.iterations, mu=trial.mu))
+    return found
+
+
+def summarize(
+    task: Task, solved: Solved, by_sample: Sequence[Sequence[Diagnostic]], error: Tensor | None
+) -> Selection:
+    (problem, choices, _), leading = solved, task.leading
+    images = torch.cat([choice.image for choice in choices])
+    tried = [[c.curve.trials[position] for position in c.curve.positions()] for c in choices]
+    longest = max(map(len, tried))
+    tried = [trials + trials[-1:] * (longest - len(trials)) for trials in tried]
+    residuals = torch.empty_like(problem.likelihood.counts)
+    for sample, choice in enumerate(choices):
+        single = take(problem, [sample])
+        residuals[sample] = fit.residual(single.likelihood, single.rate(choice.image))[0]
+    margin, (below, above) = (c.margin, c.planes) if (c := task.calibration) else (0, (0, 0))
+    diagnostics = gathered(by_sample, leading, "sample")
+
+    def as_asked(maps: Tensor) -> Tensor:
+        inner = maps[..., margin:-margin, margin:-margin] if margin else maps
+        return restore_leading(inner[:, below : -above or None].contiguous(), leading)
+
+    def shaped(values: Any) -> Tensor:
+        return restore_leading(images.new_tensor(values), leading)
+
+    return Selection(
+        image=as_asked(images),
+        error=None if error is None else as_asked(error),
+        mu=shaped([choice.trial.mu for choice in choices]),
+        mus=shaped([[trial.mu for trial in trials] for trials in tried]),
+        scores=shaped([[trial.score for trial in trials] for trials in tried]),
+        criterion=task.method.search.name,
+        converged=shaped([choice.trial.converged for choice in choices]).bool(),
+        warnings=messages(diagnostics, "warning"),
+        notes=tuple(messages(diagnostics, "note")),
+        diagnostics=tuple(diagnostics),
+        counts=restore_leading(problem.likelihood.measured(), leading),
+        residual=restore_leading(residuals, leading),
+    )

@@ -1,0 +1,1 @@
+"""Ways from counts to an image at a given μ."""

@@ -1,0 +1,151 @@
+"""One stage: the data say how the image misfits, and the network decides what to believe.
+
+There, a slight error in a gate would outweigh the noise, and little can be gained. So the image
+starts from the counts, as in Lee, "Digital image enhancement and noise filtering by use of local
+statistics" (1980), and the corrections shrink as the contrast grows.
+
+It reads the finished image and its residual. Trained by the Gaussian likelihood, its square is the
+mean squared error, bias included (Nix and Weigend, "Estimating the mean and variance of the target
+probability distribution", 1994).
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchpwp.operators.blur import smoothed
+from torchpwp.solvers.network.blurred import Blurred
+from torchpwp.solvers.network.evidence import TILTS, Evidence, Neighbours, View, squashed
+from torchpwp.solvers.network.unet import Network
+
+# Pixels. The shipped weights depend on these heuristics, and on the scales of the features below.
+_NEAR_SIGMA, _FAR_SIGMA = 3, 8
+_APART = 4  # A local squared difference from the neighbours, where noise gives 1.
+_PIXELS_AT_ONCE = 1 << 20
+
+
+def as_trained(network: nn.Module, view: View) -> View:
+    """Weights give their images only in the kind of view that they were trained in."""
+    tempered = isinstance(network, Network) and network.tempered
+    return view.confined() if tempered and isinstance(view, Blurred) else view
+
+
+def stage(
+    network: Network,
+    view: View,
+    x: Tensor,
+    *,
+    first: bool,
+    orientations: Sequence[int] = (0,),
+    neighbours: Sequence[Neighbours] = (),
+) -> Tensor:
+    """The next image, which may be negative. It is the mean over some of the eight orientations."""
+    view = as_trained(network, view)
+    tempers = network.tempered and isinstance(view, Blurred) and view.denoises
+    x = nearer_the_counts(view, x) if tempers and first else x
+    evidence = view.evidence(x)
+    fine, coarse, traits = features(view, x, evidence, first)
+    unit, steps = tempered(view, evidence) if tempers else (evidence.noise, list(evidence.steps))
+    for counts, frames in neighbours:
+        other = copy.copy(view)
+        other.likelihood = replace(view.likelihood, counts=counts)
+        pooled, share = other.evidence(x), frames / (1 + frames)
+        # No gate closes well enough for a bright scene that has moved, so such places are left out.
+        apart = smoothed(share * (pooled.scores[0] - evidence.scores[0]) ** 2, 1.5, view.periodic)
+        alike = 1 / (1 + (apart / _APART).clamp_max(1e4) ** 2)
+        maps = 6 * squashed(pooled.scores[0] * frames.sqrt() / 6), (frames * alike).log1p()
+        fine = torch.cat([fine, torch.stack(maps, 1)], 1)
+        steps.append(4 * share * alike * pooled.steps[0])
+
+    def corrected(orientation: int) -> Tensor:
+        change, *gates = oriented(network, orientation, fine, coarse, traits).unbind(1)
+        image = x + unit * 4 * torch.sinh(change.clamp(-40, 40) / 4)
+        # The gates pass the data's corrections at any brightness, which no bounded output could.
+        for gate, step in zip(gates, steps, strict=True):
+            image = torch.addcmul(image, gate, step, value=0.25)
+        return view.data_consistent(image)
+
+    return functools.reduce(torch.add, map(corrected, orientations)) / len(orientations)
+
+
+def features(
+    view: View, x: Tensor, evidence: Evidence, flag: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Everything is in units of the local noise, so one network serves every count level."""
+    noise = evidence.noise
+    near, far = (smoothed(x, sigma, view.periodic) for sigma in (_NEAR_SIGMA, _FAR_SIGMA))
+    detail = 6 * squashed(torch.stack([2 * (x - near) / noise, *evidence.scores], 1) / 6)
+    level = torch.stack([0.5 * squashed(x / noise) - 0.5, 2 * (evidence.coverage - 1)], 1)
+    coarse = [
+        squashed(4 * (near - far) / noise),
+        0.5 * (near.clamp_min(0) / noise + 0.02).log(),
+        (evidence.log_counts / 3).clamp_max(4) - 0.5,
+        torch.ones_like(x),  # Beside the zero padding, this shows where the edges are.
+    ]
+    traits = torch.cat([view.traits, torch.full_like(view.traits[:, :1], flag)], 1)
+    return torch.cat([detail, level], 1), torch.stack(coarse, 1), traits
+
+
+def oriented(
+    network: Callable[..., Tensor], orientation: int, fine: Tensor, coarse: Tensor, traits: Tensor
+) -> Tensor:
+    most = max(1, _PIXELS_AT_ONCE // fine.shape[2:].numel())
+    if len(fine) > most:  # The slices of a volume.
+        pieces = (
+            maps.expand(len(fine), *maps.shape[1:]).split(most) for maps in (fine, coarse, traits)
+        )
+        return torch.cat(
+            [oriented(network, orientation, *part) for part in zip(*pieces, strict=True)]
+        )
+    if orientation == 0:
+        return network(fine, coarse, traits)
+    dims = [dim for dim, bit in ((-1, 1), (-2, 2)) if orientation & bit]
+    transposed = orientation & 4
+    signs = [1] * traits.shape[1]
+    signs[TILTS[0]], signs[TILTS[1]] = -1 if transposed else 1, (-1) ** len(dims)
+    maps = [m.flip(dims).mT if transposed else m.flip(dims) for m in (fine, coarse)]
+    outputs = network(*maps, traits * traits.new_tensor(signs))
+    return (outputs.mT if transposed else outputs).flip(dims)
+
+
+# Local mean squares, where noise gives about 1. The shipped weights depend on them.
+_MISFIT, _CONTRAST = 2.0, 4.0
+_UNSEEN = 1000.0  # Training seldom goes beyond this, so the corrections fade out.
+
+
+def nearer_the_counts(view: View, x: Tensor) -> Tensor:
+    evidence = view.evidence(x)
+    energy = _energy(view, evidence.scores[0]).clamp_min(_MISFIT)
+    return (x + (1 - _MISFIT / energy) * evidence.steps[0]).clamp_min(0)
+
+
+def tempered(view: View, evidence: Evidence) -> tuple[Tensor, list[Tensor]]:
+    """The unit of the network's own change, and the steps for its gates."""
+    (misfit, coarse, fine, excess), scores = evidence.steps, evidence.scores
+    coarser, finer = (_energy(view, detail) for detail in (scores[1], scores[2] / 2))
+    by_coarse, by_fine = (
+        (1 + e / _CONTRAST).rsqrt() / (1 + finer / _UNSEEN) for e in (coarser, finer)
+    )
+    return by_fine * evidence.noise, [misfit, by_coarse * coarse, by_fine * fine, excess]
+
+
+def _energy(view: View, scores: Tensor) -> Tensor:
+    return smoothed(scores.clamp(-1e6, 1e6) ** 2, 1.0, view.periodic).clamp_min(0)
+
+
+_USUAL = -1.2  # The log of the error over the noise, at which training starts.
+
+
+def expected_error(
+    network: Callable[..., Tensor], view: View, x: Tensor, *, learned: bool, orientation: int = 0
+) -> Tensor:
+    """In the units of `x`. `learned` says that it came from the network, and not from TV."""
+    evidence = view.evidence(x)
+    logs = oriented(network, orientation, *features(view, x, evidence, learned))[:, 0]
+    return evidence.noise * (logs + _USUAL).clamp(-8, 12).exp()
