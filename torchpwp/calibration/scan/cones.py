@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import scipy
@@ -13,9 +14,10 @@ from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.scan import extent
 from torchpwp.calibration.scan.conjugate_rays import turns_the_other_way
 from torchpwp.calibration.scan.gains import Surveyed, with_gains
-from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged, geometry_of, mean
 from torchpwp.calibration.scan.survey import Calibration, Flaws, survey
 from torchpwp.models.base import Likelihood
+from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import heights, spanned
@@ -24,10 +26,11 @@ from torchpwp.operators.tomography.slab import heights, spanned
 _GOES_ON = 0.05
 
 
-def calibrate_cone(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Calibration:
-    """For one sample."""
-    cone, counts = radon.geometry, likelihood.counts
-    assert isinstance(cone, ConeBeam)
+def calibrate_cone(
+    operator: LinearOperator, likelihood: Likelihood, may_widen: bool
+) -> Calibration:
+    """Return the calibration of one sample of a cone-beam scan."""
+    cone, counts = cast("ConeBeam", geometry_of(operator)), likelihood.counts
     flaws, used, absorbed, notes = _by_rows(cone, likelihood)
     if not used.all():
         mask = counts.new_tensor(used)[None]
@@ -42,8 +45,12 @@ def calibrate_cone(radon: Radon, likelihood: Likelihood, may_widen: bool) -> Cal
         if middle.measured().any() and turns_the_other_way(evened, fan):
             notes.append(finding("direction"))
         if may_widen and middle.measured().any():
+            # This projector only compares two sizes of image, and an operator's factor cancels.
             margin = extent.margin_needed(Radon(fan), middle, evened, notes)
-    wider = extent.widened(radon, margin, planes)
+    if (wider := extent.widened_if_possible(operator, margin, planes)) is None:
+        notes = [note for note in notes if note.code not in ("volume-lengthened", "image-widened")]
+        notes.append(extent.not_widened())
+        wider, margin, planes = operator, 0, (0, 0)
     (found,) = with_gains(wider, [Surveyed(likelihood, flaws, notes)])
     return found._replace(margin=margin, planes=planes)
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
-from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged, geometry_of, mean
 from torchpwp.criteria.discrepancy import divergence
 from torchpwp.models.base import Likelihood
+from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ray_lines
-from torchpwp.operators.tomography.radon import Radon
+from torchpwp.operators.tomography.geometry import Geometry, ray_lines
 from torchpwp.operators.tomography.slab import cut
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem
@@ -30,26 +31,54 @@ _FEWEST_CELLS, _VIEW_GROUPS, _RADIUS_SLACK = 16, 8, 1.03
 _ITERATIONS, _MU_OVER_GUESS, _BETTER_OBJECTIVE = 50, 0.5, 0.99
 
 
-def widened(radon: Radon, margin: int, planes: tuple[int, int] = (0, 0)) -> Radon:
-    """`planes` are added below and above a cone's volume."""
+def widened(
+    operator: LinearOperator, margin: int, planes: tuple[int, int] = (0, 0)
+) -> LinearOperator:
+    """Return the operator on the larger image that its calibration asks for.
+
+    Args:
+        operator: A scan.
+        margin: The pixels to add on each side of a slice.
+        planes: The slices to add below and above a cone's volume.
+    """
+    if (wider := widened_if_possible(operator, margin, planes)) is None:
+        raise ValueError(f"{type(operator).__name__} fits only its own image, and no wider one")
+    return wider
+
+
+def widened_if_possible(
+    operator: LinearOperator, margin: int, planes: tuple[int, int] = (0, 0)
+) -> LinearOperator | None:
+    """Return what `widened` does, or None if the operator fits only its own image."""
     if not (margin or any(planes)):
-        return radon
-    geometry = radon.geometry
-    if isinstance(geometry, ConeBeam):
+        return operator
+    geometry = geometry_of(operator)
+    if len(geometry.image_shape) == 3:
         (views, rows, _), depth = geometry.sinogram_shape, geometry.image_shape[0]
         slices = range(-planes[0], depth + planes[1])
-        geometry = cut(geometry, slices, np.arange(views), range(rows))
+        geometry = cut(cast("ConeBeam", geometry), slices, np.arange(views), range(rows))
     *depths, height, width = geometry.image_shape
-    return Radon(replace(geometry, image_shape=(*depths, height + 2 * margin, width + 2 * margin)))
+    shape = *depths, height + 2 * margin, width + 2 * margin
+    return operator.with_geometry(replace(geometry, image_shape=shape))
+
+
+def not_widened() -> Diagnostic:
+    """Return the note for an object that seems cut off, under an operator that cannot follow."""
+    reason = "the operator fits only its own image, though the object seems to reach beyond it"
+    return finding("step-skipped", step="widening the image", reason=reason)
 
 
 def margin_needed(
-    radon: Radon, likelihood: Likelihood, evened: Sinogram, notes: list[Diagnostic]
+    operator: LinearOperator, likelihood: Likelihood, evened: Sinogram, notes: list[Diagnostic]
 ) -> int:
-    if not (margin := likely_margin(evened, radon.geometry)):
+    """Return the pixels to add on each side of one slice, and add the reason to `notes`."""
+    if not (margin := likely_margin(evened, geometry_of(operator))):
+        return 0
+    if (wider := widened_if_possible(operator, margin)) is None:
+        notes.append(not_widened())
         return 0
     relit = replace(likelihood, scale=likelihood.counts.new_tensor(evened.flux)[None])
-    if not fits_better(relit.times(1 / max(evened.noise_factor, 1)), radon, widened(radon, margin)):
+    if not fits_better(relit.times(1 / max(evened.noise_factor, 1)), operator, wider):
         return 0
     notes.append(finding("image-widened", margin=margin))
     return margin
@@ -79,17 +108,20 @@ def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
     radius = math.sqrt(height / -slope) if slope < 0 < height else math.inf
     radius = float(np.clip(_RADIUS_SLACK * radius, _NARROWEST * field, _WIDEST * field))
     margin = radius / geometry.pixel_size - min(geometry.image_shape) / 2
-    if isinstance(geometry, FanBeam):  # The source must stay outside.
-        room = geometry.source_distance / geometry.pixel_size / 2**0.5
+    if source := getattr(geometry, "source_distance", None):  # It must stay outside the image.
+        room = source / geometry.pixel_size / 2**0.5
         margin = min(margin, room - max(geometry.image_shape) / 2 - 2)
     return max(0, math.ceil(margin))
 
 
-def fits_better(likelihood: Likelihood, requested: Radon, wider: Radon) -> bool:
-    """The image that was asked for may hold the whole object, though the detector does not."""
+def fits_better(likelihood: Likelihood, requested: LinearOperator, wider: LinearOperator) -> bool:
+    """Whether the wider image reaches a clearly lower TV objective.
+
+    The image that was asked for may hold the whole object, though the detector does not.
+    """
     objectives, mu = [], None
-    for radon in requested, wider:
-        problem = build_problem(radon, likelihood, TotalVariation(), ())
+    for operator in requested, wider:
+        problem = build_problem(operator, likelihood, TotalVariation(), ())
         mu = _MU_OVER_GUESS * problem.mu_guess if mu is None else mu
         splitting = Scheme().split(problem, mu)
         x = feasible_image(splitting, unrolled(splitting, initial_state(problem, mu), _ITERATIONS))

@@ -21,7 +21,7 @@ from torchpwp._backend.modes import to_numpy
 from torchpwp._backend.numerics import relax
 from torchpwp.calibration.scan.survey import Calibration, Flaws
 from torchpwp.models.base import Likelihood
-from torchpwp.operators.tomography.radon import Radon
+from torchpwp.operators.base import LinearOperator
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem
 from torchpwp.solvers.iteration import iterate_each
@@ -61,14 +61,14 @@ class Surveyed(NamedTuple):
         return replace(self.likelihood, scale=scale * torch.as_tensor(gains).to(counts))
 
 
-def with_gains(radon: Radon, scans: Sequence[Surveyed]) -> list[Calibration]:
+def with_gains(operator: LinearOperator, scans: Sequence[Surveyed]) -> list[Calibration]:
     """Each one's flux with the gains of its cells and views, if it has any.
 
     TV would rather blur an edge that is centred on the axis, and leave the difference to the gains.
     So a cautious first fit finds such edges, and their columns keep their gains near 1.
     """
     fits = {
-        index: _Fit(radon, scan)
+        index: _Fit(operator, scan)
         for index, scan in enumerate(scans)
         if scan.flaws.variance.any() or scan.flaws.views.any()
     }
@@ -80,10 +80,10 @@ def with_gains(radon: Radon, scans: Sequence[Surveyed]) -> list[Calibration]:
 class _Fit:
     """Of one sample's gains, from the survey's guesses."""
 
-    def __init__(self, radon: Radon, scan: Surveyed) -> None:
+    def __init__(self, operator: LinearOperator, scan: Surveyed) -> None:
         self.scan, flaws = scan, scan.flaws
         in_photons = scan.relit(flaws.guess, flaws.views).times(1 / max(flaws.noise_factor, 1))
-        problem = build_problem(radon, in_photons, TotalVariation(), ())
+        problem = build_problem(operator, in_photons, TotalVariation(), ())
         drift = 0.0 if flaws.drift is None else flaws.drift
         doubt = flaws.flicker_size**2 + _DRIFT_DOUBT**2 * (flaws.drift is not None)
         self._block = _WithGains(

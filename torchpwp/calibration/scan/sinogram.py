@@ -10,6 +10,8 @@ import numpy as np
 
 from torchpwp._backend.modes import to_numpy
 from torchpwp.models.base import Likelihood
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.geometry import Geometry
 
 # Set by hand. Noise factors within this range count as Poisson's, as do all at fewer counts.
 _POISSON_FROM, _POISSON_TO, _FEWEST_COUNTS = 0.6, 1.6, 10
@@ -59,6 +61,14 @@ class Sinogram:
 
     def brighter(self, log_gain: Any) -> Sinogram:
         return replace(self, flux=self.flux * np.exp(log_gain))
+
+
+def geometry_of(operator: LinearOperator) -> Geometry:
+    """Return the geometry of an operator that must be a scan."""
+    if (geometry := operator.scan_geometry()) is None:
+        name = type(operator).__name__
+        raise ValueError(f"only a scan can be calibrated, and {name}.scan_geometry() is None")
+    return geometry
 
 
 def by_angle(angles: np.ndarray) -> np.ndarray:
