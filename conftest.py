@@ -15,6 +15,9 @@ collect_ignore = (
     [] if importlib.util.find_spec("deepinv") else ["torchpwp/interop/_deepinv_modules.py"]
 )
 
+# The examples of the public classes run with the files that define them, and need no second run.
+collect_ignore += ["torchpwp/__init__.py"]
+
 # `test_devices.py` runs these, in a process of their own.
 collect_ignore += ["tests/devices/on_a_device.py", "tests/devices/pretend.py"]
 

@@ -1,8 +1,14 @@
-"""Pickles name the module of each class, so those names are part of a stored format."""
+"""What any release has stored still opens, and gives what it gave."""
 
+import doctest
+import inspect
+import io
 import json
 import pickle
 import shutil
+import subprocess
+import sys
+import typing
 
 import numpy as np
 import pytest
@@ -180,11 +186,35 @@ def users_module():
 
 
 @pytest.mark.parametrize("name", NEW_LAYERS)
-def test_a_layer_of_the_third_release_gives_its_image_and_takes_its_state_dict(third, name):
+def test_a_pickled_layer_of_the_third_release_gives_its_image(third, name):
     layer, counts, image = third["layers"][name]
     assert problems.distance(layer(counts).detach(), image) < 1e-4
+
+
+@pytest.mark.parametrize("name", NEW_LAYERS)
+def test_a_state_dict_of_the_third_release_gives_its_image(name):
+    layer, counts, image = third_release("layers", name)
+    if name == "neighbours":
+        layer.prior = pwp.load_prior(FIXTURES / "neighbours_v3.safetensors")
+    for parameter in layer.parameters():
+        torch.nn.init.ones_(parameter)
     layer.load_state_dict(torch.load(FIXTURES / "state_dicts_v3.pt")[name])
     assert problems.distance(layer(counts).detach(), image) < 1e-4
+
+
+def test_a_pickled_network_loses_its_layers_for_neighbours(third):
+    network = third["layers"]["neighbours"][0].prior
+    assert type(network) is pwp.Network
+    assert "neighbours" not in vars(network)
+    assert set(network.state_dict()) == set(pwp.Network((4, 4), 1, tempered=True).state_dict())
+
+
+def test_pickled_adapters_and_functions_still_serve():
+    stored = pickle.loads((FIXTURES / "adapters_v3.pickle").read_bytes())
+    image = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
+    assert torch.equal(stored["from_functions"](image), image.T)
+    assert stored["from_scipy"](image).tolist() == [10]
+    assert stored["functions"] == [pwp.gaussian_psf, pwp.reconstruct, pwp.whiteness]
 
 
 def test_the_weights_file_of_a_network_with_neighbours_gives_its_image():
@@ -285,3 +315,83 @@ def test_a_report_with_diagnostics_keeps_its_fields(tmp_path):
     assert set(report["settings"]) >= set(stored["settings"])
     assert set(report["cameras"][0]) >= set(stored["cameras"][0])
     assert [pwp.Diagnostic(**found).code for found in stored["diagnostics"]]
+
+
+@pytest.mark.parametrize(("name", "axes"), [("frame", "YX"), ("colour", "TYXS"), ("scan", "ZYX")])
+def test_a_restoration_of_the_second_release_keeps_its_axes(name, axes, tmp_path):
+    h5py = pytest.importorskip("h5py")
+    result, expected = unpickled("restorations")[name]
+    result.save(tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert file["image"].attrs["axis_letters"] == axes
+        np.testing.assert_array_equal(file["image"], expected["image"])
+    assert [found.message for found in result.diagnostics] == result.warnings + result.notes
+
+
+# The names in pickles.
+
+CLASSES = [name for name in pwp.__all__ if inspect.isclass(getattr(pwp, name))]
+PICKLES = sorted(path.name for path in FIXTURES.iterdir() if path.suffix in (".pickle", ".pt"))
+
+
+def run_in_a_new_process(program):
+    subprocess.run([sys.executable, "-c", program], cwd=problems.ROOT, check=True)
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        "pickle.loads(open('tests/fixtures/restorations_v2.pickle', 'rb').read())",
+        "torch.load('tests/fixtures/layers_v1.pt', weights_only=False)",
+    ],
+)
+def test_an_old_pickle_opens_before_the_package_is_imported(load):
+    run_in_a_new_process(f"import pickle, torch; {load}")
+
+
+def test_a_class_has_its_public_name_however_it_was_reached():
+    run_in_a_new_process(
+        "import pickle, sys, torchpwp\n"
+        "assert 'torch' not in sys.modules\n"
+        "from torchpwp.operators.blur import Blur\n"
+        "assert pickle.dumps(Blur, 0).startswith(b'ctorchpwp\\nBlur\\n')\n"
+        "layer = torchpwp.pretrained('ct')\n"
+        "assert type(layer).__module__ == type(layer.prior).__module__ == 'torchpwp'\n"
+    )
+
+
+@pytest.mark.parametrize("file", PICKLES)
+def test_an_old_pickle_is_stored_again_without_old_names(file):
+    from torchpwp._migrations import MIGRATIONS
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert module.removeprefix("torchpwp.") not in MIGRATIONS
+            return super().find_class(module, name)
+
+    if file.endswith(".pt"):
+        stored = torch.load(FIXTURES / file, weights_only=False)
+    else:
+        stored = pickle.loads((FIXTURES / file).read_bytes())
+    assert Unpickler(io.BytesIO(pickle.dumps(stored))).load().keys() == stored.keys()
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_public_class_pickles_under_its_public_name_and_keeps_its_hints(name):
+    cls = getattr(pwp, name)
+    assert pickle.dumps(cls, protocol=0).startswith(f"ctorchpwp\n{name}\n".encode())
+    assert set(typing.get_type_hints(cls)) >= set(inspect.get_annotations(cls))
+
+
+def test_a_public_class_keeps_its_doctests_and_its_types():
+    from torchpwp.operators.tomography import cone
+
+    names = [test.name for test in doctest.DocTestFinder().find(cone) if test.examples]
+    assert {"ConeBeam", "from_vectors"} <= {name.split(".")[-1] for name in names}
+    assert typing.get_type_hints(pwp.Selection)["image"] is torch.Tensor
+
+
+def test_a_public_class_can_be_allowed_in_a_weights_only_load(tmp_path):
+    torch.save(pwp.Camera(gain=2.0), tmp_path / "camera.pt")
+    with torch.serialization.safe_globals([pwp.Camera]):
+        assert torch.load(tmp_path / "camera.pt", weights_only=True).gain == 2
