@@ -130,14 +130,14 @@ def without_private_paths(
     """Annotations name the module that defines a class, which users must not import from."""
 
     def public(text: str | None) -> str | None:
-        return text and re.sub(r"~?torchpwp(\.interop)?\._[\w.]*\.(?=\w)", "", text)
+        return text and re.sub(r"~?torchpwp\.(\w+\.)+(?=\w)", "", text)
 
     return public(signature), public(returns)
 
 
 def public_tooltips(app: Sphinx, document: nodes.document, page: str) -> None:
     for link in document.findall(nodes.reference):
-        if link.get("reftitle", "").startswith("torchpwp._"):
+        if link.get("reftitle", "").startswith("torchpwp."):
             link["reftitle"] = link.get("refid", "")
 
 

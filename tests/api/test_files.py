@@ -15,7 +15,7 @@ from torchpwp._app.cli.main import cli, main
 @pytest.mark.parametrize("name", ["restore", "ct"])
 def test_the_keywords_are_the_commands_options(name):
     options = {option.name for option in cli.commands[name].params} - {"output", "force"}
-    assert set(inspect.signature(getattr(pwp, name)).parameters) == options
+    assert set(inspect.signature(getattr(pwp, name)).parameters) - {"operator"} == options
 
 
 @pytest.mark.parametrize("function", [pwp.restore, pwp.ct, pwp.reconstruct])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from matplotlib.figure import Figure
 from PIL import Image
 
 import torchpwp as pwp
@@ -30,6 +31,12 @@ def test_help_does_not_import_torch():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=problems.ROOT)
     assert done.returncode == 0
     assert b"restore" in done.stdout
+
+
+def test_demo_overwrites_only_its_own_figures(command):
+    Figure().savefig("ct.png", metadata={"Software": "another"})
+    Figure().savefig("deblurring.png", metadata={"Software": "torchpwp demo"})
+    assert "ct.png already exists" in command("demo -o .", fails=True).err
 
 
 def test_demo_improves_both_images(command):

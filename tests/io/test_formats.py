@@ -63,11 +63,30 @@ def test_a_vendors_stack_is_deconvolved_with_no_psf_file(tmp_path, output):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_missing_library_is_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "nd2", None)
-    (tmp_path / "a.nd2").touch()
-    with pytest.raises(ImportError, match=r'pip install "\.\[formats\]"'):
-        opened(tmp_path / "a.nd2")
+OPTIONAL = [
+    ("astropy", "a.fits"),
+    ("mrcfile", "a.mrc"),
+    ("nibabel", "a.nii.gz"),
+    ("zarr", "a.zarr"),
+]
+
+
+@pytest.mark.parametrize(("library", "name"), [*OPTIONAL, ("nd2", "a.nd2")])
+def test_reading_names_a_missing_library(tmp_path, monkeypatch, library, name):
+    monkeypatch.setitem(sys.modules, library, None)
+    (tmp_path / name).touch()
+    with pytest.raises(ImportError, match=rf'needs {library} .*pip install "\.\[formats\]"'):
+        opened(tmp_path / name)
+
+
+@pytest.mark.parametrize(("library", "name"), OPTIONAL)
+def test_writing_names_a_missing_library_before_solving(command, monkeypatch, library, name):
+    monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.setattr("torchpwp._app.run.run_job", lambda *_, **__: pytest.fail("it solved"))
+    np.save("in.npy", np.ones((8, 8)))
+    said = command("restore in.npy -o", name, fails=True).err
+    assert f"needs {library}" in said
+    assert 'pip install ".[formats]"' in said
 
 
 def test_nd2(tmp_path):

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import io
 import os
-from dataclasses import replace
+import textwrap
+from collections.abc import Callable
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_type_hints
 
 import numpy as np
+import torch
 
-from torchpwp._app.keywords import taking
 from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
 from torchpwp._app.output import Output
 from torchpwp._app.run import run_job
 from torchpwp._backend.diagnostic import Diagnostic
 from torchpwp.calibration.camera.camera import Camera
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Keywords = ParamSpec("Keywords")
+Declared = TypeVar("Declared", bound=Options)
 
 
 class Restoration:
@@ -85,14 +95,51 @@ class Restoration:
         return buffer.getvalue()
 
 
-@taking(RestoreOptions)
+def _taking(
+    declared: Callable[Keywords, Declared],
+) -> Callable[[Callable[[Declared], Restoration]], Callable[Keywords, Restoration]]:
+    """Let a function of options take their dataclass's arguments, and list those under "Args:"."""
+    # The options name these types without importing them, to keep `--help` quick.
+    classes = Camera, ConeBeam, FanBeam, LinearOperator, torch.nn.Module, ParallelBeam
+    types = get_type_hints(declared, localns={"torch": torch} | {c.__name__: c for c in classes})
+    parameters = inspect.signature(declared).parameters
+    metadata = {each.name: each.metadata for each in fields(declared)}  # type: ignore[arg-type]
+    listed = "Args:"
+    for name in parameters:
+        text = f"{name}: {metadata[name]['help']}"
+        if choices := metadata[name]["kind"].choices:
+            text += f" One of {', '.join(choices)}."
+        listed += "\n" + textwrap.fill(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+    def decorate(function: Callable[[Declared], Restoration]) -> Any:
+        def call(counts: Any, **keywords: Any) -> Restoration:
+            if unknown := [name for name in keywords if name not in parameters]:
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {unknown[0]!r}"
+                )
+            return function(declared(counts, **keywords))
+
+        functools.update_wrapper(call, function)
+        call.__doc__ = (inspect.getdoc(function) or "").replace("Args:", listed)
+        call.__annotations__ = {name: types[name] for name in parameters} | {"return": Restoration}
+        call.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            [each.replace(annotation=types[name]) for name, each in parameters.items()],
+            return_annotation=Restoration,
+        )
+        del call.__wrapped__  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+@_taking(RestoreOptions)
 def restore(options: RestoreOptions) -> Restoration:
     """Deblur a frame or a stack, or denoise it if no PSF is given.
 
     A `Camera` is fitted to what was not given, and takes each slice to counts for `reconstruct`.
     The result is in the units of (raw − offset) / gain, with 0 and 1 for what is neither given nor
-    "auto". The keywords are the options of the command `torchpwp restore`. Wherever that takes a
-    file, this also takes an array.
+    "auto". The keywords are the options of the command `torchpwp restore`, and `operator`.
+    Wherever the command takes a file, this also takes an array.
 
     Args:
 
@@ -102,7 +149,7 @@ def restore(options: RestoreOptions) -> Restoration:
     return _in_memory(options)
 
 
-@taking(CtOptions)
+@_taking(CtOptions)
 def ct(options: CtOptions) -> Restoration:
     """Reconstruct slices from a scan, in attenuation per unit of the geometry's length.
 

@@ -15,6 +15,7 @@ def nearest(word: str, choices: Collection[str]) -> str:
 
 
 def from_formats(name: str) -> Any:
+    """Import a library of the `formats` extra, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -46,6 +46,8 @@ _READ = {
 }
 # The formats that can refer to other files, and the module whose `linked` lists those.
 _LINKING = {"tiff": "tiff", "hdf5": "hdf5", "matlab": "hdf5", "mrc": "mrc", "zarr": "zarr"}
+# The written formats that need the `formats` extra, and the library of each.
+_OPTIONAL = {"fits": "astropy", "mrc": "mrcfile", "nifti": "nibabel", "zarr": "zarr"}
 
 
 def _by_suffix(path: Path, formats: dict[str, tuple[str, ...]]) -> str:
@@ -59,6 +61,8 @@ def _module(kind: str) -> Any:
 
 def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
     if kind := _by_suffix(path, formats) or (verb == "read" and _by_content(path)):
+        if kind in _OPTIONAL:
+            from_formats(_OPTIONAL[kind])
         return _module(kind)
     known = ", ".join(suffixes[0] for suffixes in formats.values())
     raise ValueError(f"cannot {verb} {path}: its suffix is not one of {known}")
@@ -67,12 +71,13 @@ def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
 def _by_content(path: Path) -> str:
     """X-ray missions name their FITS files .img, .evt and much else."""
     if path.is_dir():
-        return "zarr" * any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json"))
+        marks = ".zgroup", ".zarray", "zarr.json"
+        return "zarr" if any((path / name).exists() for name in marks) else ""
     with (
         contextlib.suppress(OSError, EOFError),
         (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file,
     ):
-        return "fits" * (file.read(9) == b"SIMPLE  =")
+        return "fits" if file.read(9) == b"SIMPLE  =" else ""
     return ""
 
 
@@ -147,13 +152,12 @@ def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Sou
 
 
 def check_writable_type(path: Path) -> None:
+    """Raise if the suffix names no format that we write, or one whose library is missing."""
     _format(path, _WRITTEN, "write")
-    if path.suffix.lower() == ".zarr":
-        from_formats("zarr")
 
 
 def check_fits(path: Path, shape: tuple[int, ...], axes: str) -> None:
-    """Whether the format can hold such a result."""
+    """Raise if the format cannot hold such a result."""
     if check := getattr(_format(path, _WRITTEN, "write"), "check", None):
         try:
             check(shape, axes)

@@ -8,13 +8,17 @@ from pathlib import Path
 import click
 import skimage.data
 import torch
-from PIL import Image
 from torch import Tensor
 
-import torchpwp as pwp
 from torchpwp._app.cli.progress import progress_bar
 from torchpwp._backend.devices import checked_device
 from torchpwp.io.atomic import check_outputs, replacing
+from torchpwp.models.emission import Emission
+from torchpwp.models.transmission import Transmission
+from torchpwp.operators.blur import Blur, gaussian_psf
+from torchpwp.operators.tomography.geometry import ParallelBeam
+from torchpwp.operators.tomography.radon import Radon
+from torchpwp.reconstruction.api import reconstruct
 
 _SIGNATURE = "torchpwp demo"
 
@@ -27,16 +31,14 @@ def run_demo(folder: Path, device_name: str, *, force: bool) -> None:
     generator = torch.Generator().manual_seed(0)
 
     photo = 20 * _halved(torch.from_numpy(skimage.data.camera()) / 255).to(device)
-    camera = pwp.Emission(pwp.Blur(pwp.gaussian_psf(7, 1.0)), background=0.1)
+    camera = Emission(Blur(gaussian_psf(7, 1.0)), background=0.1)
     counts = camera.sample(photo, generator)
     _solve("Deblurring", counts, camera, truth=photo, before=counts - 0.1, path=paths[0])
 
     phantom = _halved(torch.from_numpy(skimage.data.shepp_logan_phantom()).float()).to(device)
     angles = torch.arange(180) * math.pi / 180
-    radon = pwp.Radon(
-        pwp.ParallelBeam((200, 200), angles, 256, pixel_size=0.05, detector_size=0.05)
-    )
-    scanner = pwp.Transmission(radon, flux=200.0)
+    radon = Radon(ParallelBeam((200, 200), angles, 256, pixel_size=0.05, detector_size=0.05))
+    scanner = Transmission(radon, flux=200.0)
     counts = scanner.sample(phantom, generator)
     fbp = radon.fbp(-torch.log(counts.clamp_min(0.5) / 200))
     _solve("CT", counts, scanner, truth=phantom, before=fbp, path=paths[1])
@@ -47,9 +49,10 @@ def _halved(image: Tensor) -> Tensor:
 
 
 def _is_demo_figure(path: Path) -> bool:
+    """Look for the PNG text chunk that the demo writes just after the header."""
     try:
-        with Image.open(path) as image:
-            return image.info.get("Software") == _SIGNATURE
+        with path.open("rb") as file:
+            return f"tEXtSoftware\0{_SIGNATURE}".encode() in file.read(256)
     except OSError:
         return False
 
@@ -57,15 +60,15 @@ def _is_demo_figure(path: Path) -> bool:
 def _solve(
     name: str,
     counts: Tensor,
-    model: pwp.Emission | pwp.Transmission,
+    model: Emission | Transmission,
     *,
     truth: Tensor,
     before: Tensor,
     path: Path,
 ) -> None:
     with progress_bar(name) as bar:
-        tv = pwp.reconstruct(counts, model, callback=bar.show)
-        selection = pwp.reconstruct(counts, model, "network")
+        tv = reconstruct(counts, model, callback=bar.show)
+        selection = reconstruct(counts, model, "network")
     snr = [
         20 * math.log10((truth - truth.mean()).norm() / (truth - image).norm())
         for image in (before, tv.image, selection.image)

@@ -1,25 +1,104 @@
-"""The commands and their options."""
+"""The commands, with flags that are made from the declared options."""
 
 from __future__ import annotations
 
+import dataclasses
 import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import click
 
-from torchpwp import __version__
-from torchpwp._app.cli import options
-from torchpwp._app.options import declared
+from torchpwp._app.options import declared, kinds
+from torchpwp._app.options.declared import one_of, option
 from torchpwp._backend.heap import claim_the_process
 from torchpwp.io.atomic import check_outputs
 
+_WARNINGS_PRINTED = 8
+_EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_CLICK_TYPES: dict[kinds.Kind, click.ParamType] = {
+    kinds.COUNT: click.IntRange(min=1),
+    kinds.ANGLES: _EXISTING_FILE,
+    kinds.GEOMETRY: _EXISTING_FILE,
+    kinds.FOLDER: click.Path(file_okay=False, path_type=Path),
+}
+
+
+@dataclasses.dataclass(kw_only=True)
+class _TrainingOptions:
+    prior: str | None = option(
+        kinds.Kind("NAME|FILE"),
+        "What to start from: network, restore, ct, or a trained prior's file. By default a new "
+        "filter bank.",
+    )
+    objective: str = one_of(
+        "The loss.", "whiteness", "thinning", "whiteness+thinning", "supervised"
+    )
+    steps: int = option(kinds.COUNT, "How many steps of the optimizer to take.", 1000)
+    batch_size: int = option(kinds.COUNT, "Crops in each step.", 8)
+    crop: int = option(kinds.COUNT, "The side of each crop, in pixels.", 64)
+    learning_rate: float = option(kinds.NUMBER, "The optimizer's highest rate.", 8e-3)
+
+
+class _Parsed(click.ParamType):
+    def __init__(self, kind: kinds.Kind) -> None:
+        self.name, self._parse = kind.metavar, kind.parse
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _one_or_several(context: click.Context, flag: click.Parameter, given: tuple[Any, ...]) -> Any:
+    """Return what a flag that may be repeated was given: None, one value, or a flat tuple."""
+    if len(given) < 2:
+        return given[0] if given else None
+    return sum((value if isinstance(value, tuple) else (value,) for value in given), ())
+
+
+def _flag(field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
+    kind, name = field.metadata["kind"], field.name.replace("_", "-")
+    if name == "counts":
+        return click.argument(name, type=_Parsed(kind))
+    details: dict[str, Any] = {"help": field.metadata["help"], "show_default": bool(field.default)}
+    if kind is kinds.FLAG:
+        names = f"--{name}" if field.default is False else f"--{name}/--no-{name}"
+        return click.option(names, is_flag=True, default=field.default, **details)
+    if kind.repeats:
+        details |= {"multiple": True, "callback": _one_or_several}
+    else:
+        details["default"] = field.default
+    taken = click.Choice(kind.choices) if kind.choices else _CLICK_TYPES.get(kind, _Parsed(kind))
+    return click.option(f"--{name}", type=taken, **details)
+
+
+def _flags(*groups: type) -> Callable[[Any], Any]:
+    """Give a command `--output`, `--force` and each option that a shell can express."""
+    path = click.Path(path_type=Path)
+    decorators = [
+        click.option("-o", "--output", required=True, type=path, help="The result."),
+        click.option("--force", is_flag=True, help="Overwrite existing outputs."),
+    ]
+    for group in groups:
+        decorators += [
+            _flag(f) for f in dataclasses.fields(group) if f.init and f.name != "operator"
+        ]
+
+    def decorate(command: Any) -> Any:
+        for add in reversed(decorators):
+            command = add(command)
+        return command
+
+    return decorate
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="torchpwp")
+@click.version_option(package_name="torchpwp", prog_name="torchpwp")
 def cli() -> None:
     """Turn photon counts into images, with no knob to tune."""
 
@@ -34,7 +113,7 @@ def cli() -> None:
     help="The folder for the figures.",
 )
 @click.option("--force", is_flag=True, help="Overwrite files there that the demo did not write.")
-@options.flag(declared.MachineOptions.declared()["device"])
+@_flag(declared.MachineOptions.__dataclass_fields__["device"])
 def demo(output: Path, force: bool, device: str) -> None:
     """Deblur a photograph and reconstruct a CT slice, from simulated counts."""
     from torchpwp._app.cli.demo import run_demo
@@ -43,14 +122,14 @@ def demo(output: Path, force: bool, device: str) -> None:
 
 
 @cli.command()
-@options.flags(declared.RestoreOptions)
+@_flags(declared.RestoreOptions)
 def restore(output: Path, force: bool, **given: Any) -> None:
     """Deblur COUNTS, or denoise them if no PSF is given."""
     _reconstruct(declared.RestoreOptions.parsed(**given), output, force)
 
 
 @cli.command()
-@options.flags(declared.CtOptions)
+@_flags(declared.CtOptions)
 def ct(output: Path, force: bool, **given: Any) -> None:
     """Reconstruct slices from the COUNTS of a scan: a file, a folder of views, or a pattern."""
     _reconstruct(declared.CtOptions.parsed(**given), output, force)
@@ -61,19 +140,38 @@ def _reconstruct(given: declared.Options, output: Path, force: bool) -> None:
 
     check_writable_type(output)  # A bad path is refused before the slow imports.
     check_outputs(declared.output_paths(output, given.errors), given.inputs(), force=force)
-    from torchpwp._app.cli.reconstruct import run
+    import numpy as np
 
-    run(given, output, force)
+    from torchpwp._app.cli.progress import progress_bar
+    from torchpwp._app.run import run_job
+
+    finished = run_job(
+        given,
+        output,
+        force=force,
+        watch=lambda count, rank: progress_bar("Reconstructing", count, hidden=rank > 0),
+    )
+    if finished is None:  # Only the first rank reports.
+        return
+    report = finished.report
+    for note in report["notes"]:
+        click.echo(f"note: {note}", err=True)
+    for warning in report["warnings"][:_WARNINGS_PRINTED]:
+        click.echo(f"warning: {warning}", err=True)
+    if (more := len(report["warnings"]) - _WARNINGS_PRINTED) > 0:
+        click.echo(f"warning: the report has {more} more", err=True)
+    median = " (median)" if np.size(report["mu"]) > 1 else ""
+    click.echo(f"mu = {np.median(report['mu']):.4g}{median}; wrote {click.format_filename(output)}")
 
 
 @cli.command()
 @click.argument("counts", nargs=-1, required=True)
-@options.flags(
+@_flags(
     declared.BlurOptions,
     declared.ScanOptions,
     declared.DetectorOptions,
     declared.CameraOptions,
-    options.TrainingOptions,
+    _TrainingOptions,
     declared.MachineOptions,
 )
 @click.option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective.")
@@ -85,7 +183,8 @@ def train(
     check_outputs([output], [], force=True)  # Before the slow imports.
     from torchpwp._app.cli.train import run
 
-    training = {name: given.pop(name) for name in (*options.TrainingOptions.declared(), "seed")}
+    names = [field.name for field in dataclasses.fields(_TrainingOptions)]
+    training = {name: given.pop(name) for name in (*names, "seed")}
     run(counts, truth, given, training, output, force)
 
 

@@ -10,7 +10,6 @@ import click
 import torch
 from torch import Tensor
 
-import torchpwp as pwp
 from torchpwp._app.adapting import together
 from torchpwp._app.cli.progress import progress_bar
 from torchpwp._app.job import inputs_of
@@ -21,7 +20,8 @@ from torchpwp._backend.distributed import joined
 from torchpwp.io.atomic import check_outputs
 from torchpwp.reconstruction.priors import read_prior
 from torchpwp.selection.board import summary_writer
-from torchpwp.training.checkpoints import SHIPPED
+from torchpwp.training.checkpoints import SHIPPED, pretrained, save_prior
+from torchpwp.training.train import train
 
 
 def run(
@@ -77,10 +77,10 @@ def run(
             bar.reach(step)
             bar.say(f"step {step}, loss {loss:.4g}")
 
-        result = pwp.train(frames, model, directory=state, writer=writer, callback=show, **training)
+        result = train(frames, model, directory=state, writer=writer, callback=show, **training)
         ranks.wait()
         if ranks.rank == 0:
-            pwp.save_prior(result.prior, output)
+            save_prior(result.prior, output)
             (state / "training.safetensors").unlink()
             with contextlib.suppress(OSError):
                 state.rmdir()
@@ -99,7 +99,7 @@ def _warn(text: str) -> None:
 
 
 def _trainable_prior(name: str) -> torch.nn.Module:
-    prior = pwp.pretrained(name).prior if name in SHIPPED else read_prior(name)
+    prior = pretrained(name).prior if name in SHIPPED else read_prior(name)
     if isinstance(prior, str):
         raise ValueError(
             f"--prior {name} has no weights to train; give {', '.join(SHIPPED)} or a file"

@@ -1,4 +1,4 @@
-"""From the options and the file's header to a blur for each channel, and a stack of images."""
+"""From the options and the file's header to an operator for each channel, and the samples."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ import warnings
 import numpy as np
 import torch
 
-import torchpwp as pwp
-from torchpwp._app.inputs.stack import Samples, image_stack
+from torchpwp._app.inputs.stack import Samples, data_stack, image_stack
 from torchpwp._app.options.declared import RestoreOptions
 from torchpwp._app.options.kinds import ArrayFile
 from torchpwp._backend import checks
@@ -20,6 +19,8 @@ from torchpwp.calibration.psf.haze import usable_depth
 from torchpwp.calibration.psf.optics import Lens, computed_psf
 from torchpwp.io import units
 from torchpwp.io.source import Metadata, Optics, Source
+from torchpwp.operators.base import Identity, LinearOperator
+from torchpwp.operators.blur import Blur, gaussian_psf
 
 _SAME_SIZE = 0.02  # Headers round their pixel sizes by about so much.
 _MOST_RESAMPLING = 20  # A larger ratio of pixel sizes is rather a wrong unit.
@@ -28,10 +29,14 @@ _OFF_CENTRE = 0.95  # Pixels: a whole one, less the centroid's noise.
 
 def blur_operators(
     options: RestoreOptions, source: Source, files: contextlib.ExitStack, notes: list[Diagnostic]
-) -> tuple[Samples, list[pwp.LinearOperator]]:
-    """One operator for all channels, or one for each."""
+) -> tuple[Samples, list[LinearOperator]]:
+    """Return the samples, and one operator for all channels or one for each."""
     optical = (options.na, options.wavelength, options.refractive_index, options.pinhole)
     computed = isinstance(options.psf, str) or any(value is not None for value in optical)
+    if options.operator is not None:
+        if options.psf is not None or options.sigma is not None or computed:
+            raise ValueError("give operator or a PSF (psf, sigma or the optics), not both")
+        return _samples_for(options.operator, source, options.axes, notes), [options.operator]
     if (options.psf is not None or computed) and options.sigma is not None:
         raise ValueError("give --psf or --sigma, not both")
     if isinstance(options.psf, ArrayFile | tuple):
@@ -43,18 +48,39 @@ def blur_operators(
     elif options.sigma is not None:
         return _gaussian(options, options.sigma, source, notes)
     else:
-        return image_stack(source, options.axes, 2, notes), [pwp.Identity()]
+        return image_stack(source, options.axes, 2, notes), [Identity()]
     if len(psfs) not in (1, stack.channels):
         raise ValueError(
             f"there are {len(psfs)} PSFs, but the counts have {stack.channels} channels"
         )
     with warnings.catch_warnings(action="ignore"):  # Any shift has been reported.
-        return stack, [pwp.Blur(torch.tensor(p).float(), options.boundary) for p in psfs]
+        return stack, [Blur(torch.tensor(p).float(), options.boundary) for p in psfs]
+
+
+def _gives_images(operator: LinearOperator) -> bool:
+    """Whether the data's axes are the image's, so that the file's names and sizes apply to both."""
+    return operator.image_ndim == operator.data_ndim in (2, 3) and operator.scan_geometry() is None
+
+
+def _samples_for(
+    operator: LinearOperator, source: Source, axes: str | None, notes: list[Diagnostic]
+) -> Samples:
+    if math.prod(leading := operator._sample_shape()) > 1:
+        raise ValueError(
+            f"the operator differs between {leading} samples, but restore takes one for all "
+            "slices; restore each apart, or use reconstruct"
+        )
+    if _gives_images(operator):
+        stack = image_stack(source, axes, operator.data_ndim, notes)
+    else:
+        stack = data_stack(source, axes, operator.data_ndim)
+    operator.check_data_shape(torch.zeros(()).expand(stack.sample_shape))
+    return stack
 
 
 def _gaussian(
     options: RestoreOptions, widths: tuple[float, ...], source: Source, notes: list[Diagnostic]
-) -> tuple[Samples, list[pwp.LinearOperator]]:
+) -> tuple[Samples, list[LinearOperator]]:
     if len(widths) > 3:
         raise ValueError("--sigma takes one width, or one for each of Y,X or Z,Y,X")
     sigmas = [checks.check_number(sigma, "--sigma") for sigma in widths]
@@ -67,12 +93,12 @@ def _gaussian(
                 raise ValueError(
                     f"a PSF of sigma {sigma:g} is larger than the image {stack.sample_shape}"
                 )
-            whole = pwp.gaussian_psf((2 * math.ceil(4 * sigma) + 1, 1, 1), sigma).numpy()
+            whole = gaussian_psf((2 * math.ceil(4 * sigma) + 1, 1, 1), sigma).numpy()
             usable = usable_depth(whole, length, options.boundary == "reflect")
             if 4 * sigma > usable:
                 notes.append(finding("psf-depth-cropped", planes=length))
         sizes.append(2 * min(math.ceil(4 * sigma), (usable - 1) // 2) + 1)
-    return stack, [pwp.Blur(pwp.gaussian_psf(sizes, sigmas), options.boundary)]
+    return stack, [Blur(gaussian_psf(sizes, sigmas), options.boundary)]
 
 
 def _from_files(
@@ -132,7 +158,7 @@ def _read(
         while psf.ndim > 2 and len(psf) == 1:
             psf = psf[0]
         with warnings.catch_warnings(action="ignore"):
-            pwp.Blur(psf)  # It names what is wrong with one.
+            Blur(psf)  # It names what is wrong with one.
         psfs.append((psf, kernel.metadata))
     return psfs
 
@@ -175,7 +201,10 @@ def _from_optics(
 def voxel_size(
     options: RestoreOptions, stack: Samples, notes: list[Diagnostic]
 ) -> tuple[float, ...] | None:
+    """Return the image's voxel size: the given one, or else the file's."""
     spacing, known = options.spacing, stack.source.metadata.spacing
+    if options.operator is not None and not _gives_images(options.operator):
+        return spacing
     if spacing is None and stack.inner == "ZYX" and set(known) >= set("ZYX"):
         spacing = tuple(known[axis] for axis in "ZYX")
         notes.append(finding("voxel-size", spacing=spacing))
@@ -246,5 +275,6 @@ def _in_airy_units(known: Optics, channel: int, lens: Lens, notes: list[Diagnost
     airy = 1.22e-3 * lens.emission / lens.aperture * (known.magnification or 0)
     if _LIKELY_PINHOLES[0] * airy < diameter < _LIKELY_PINHOLES[1] * airy:
         return round(diameter / airy, 2)
-    notes += [finding("pinhole-unknown", diameter=diameter)] * (channel == 0)
+    if channel == 0:
+        notes.append(finding("pinhole-unknown", diameter=diameter))
     return 1.0

@@ -6,10 +6,10 @@ import copy
 import dataclasses
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import torchpwp as pwp
 from torchpwp._app.inputs.stack import Samples, projection_stack, sinogram_stack
 from torchpwp._app.options.declared import CtOptions
 from torchpwp._app.options.kinds import ArrayFile
@@ -18,12 +18,15 @@ from torchpwp.io import scanners
 from torchpwp.io.geometry import read_geometry
 from torchpwp.io.source import Source
 from torchpwp.io.text import read_angle_list
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.geometry import ParallelBeam
+from torchpwp.operators.tomography.radon import Radon
 
 _FAR_OFF = 0.15  # Of the detector's width. Set by hand.
 
 
 def given_angles(options: CtOptions) -> np.ndarray | None:
-    """In radians."""
+    """Return the angles of `--angles` in radians, or None."""
     if (listed := options.angles) is None:
         return None
     degrees = np.array(read_angle_list(listed) if isinstance(listed, Path) else listed)
@@ -35,7 +38,7 @@ def given_angles(options: CtOptions) -> np.ndarray | None:
 
 def scan_operator(
     options: CtOptions, source: Source, notes: list[Diagnostic]
-) -> tuple[Samples, pwp.Radon]:
+) -> tuple[Samples, Radon]:
     if (angles := given_angles(options)) is None and "angles" in source.companions:
         angles = source.companions["angles"].whole()
     if options.scanner_file:
@@ -48,7 +51,7 @@ def scan_operator(
             if getattr(geometry, "_given", None):
                 raise ValueError("a geometry from vectors takes no --angles")
             geometry = dataclasses.replace(geometry, angles=angles)
-        if isinstance(geometry, pwp.ConeBeam):
+        if len(geometry.image_shape) == 3:
             stack = projection_stack(source, options.axes, geometry.sinogram_shape)
         else:
             views, cells = geometry.sinogram_shape
@@ -58,22 +61,26 @@ def scan_operator(
     else:
         stack = sinogram_stack(source, options.axes, len(angles), None, notes)
         cells = stack.sample_shape[1]
-        geometry = pwp.ParallelBeam((cells, cells), angles, cells)
+        geometry = ParallelBeam((cells, cells), angles, cells)
         notes.append(finding("parallel-beam"))
-    if options.rows is not None and not isinstance(geometry, pwp.ConeBeam):
+    if options.rows is not None and len(geometry.image_shape) == 2:
         stack = stack.only_rows(slice(*options.rows))
     if isinstance(options.center, float):
         if not 0 <= options.center <= (columns := stack.sample_shape[1]) - 1:
             raise ValueError(f"--center {options.center:g} is not among the {columns} columns")
-        return stack, centred(options, pwp.Radon(geometry), options.center)
-    return stack, pwp.Radon(geometry)
+        return stack, centred(options, Radon(geometry), options.center)
+    return stack, Radon(geometry)
 
 
-def centred(options: CtOptions, radon: pwp.Radon, column: float) -> pwp.Radon:
-    """Over a full turn, an axis far off centre widens the field of view, and so the image."""
-    geometry, cells = radon.geometry, radon.geometry.detectors
-    if isinstance(geometry, pwp.ConeBeam):
-        return pwp.Radon(geometry._with_axis(column, geometry._axis_line[1]))
+def centred(options: CtOptions, radon: LinearOperator, column: float) -> Radon:
+    """Return the projector with its rotation axis at this column.
+
+    Over a full turn, an axis far off centre widens the field of view, and so the image.
+    """
+    geometry: Any = radon.scan_geometry()
+    if len(geometry.image_shape) == 3:
+        return Radon(geometry._with_axis(column, geometry._axis_line[1]))
+    cells = geometry.detectors
     middle = dataclasses.replace(geometry, detector_offset=0)._axis_column
     geometry = dataclasses.replace(geometry, detector_offset=middle - column)
     turned = np.sort(np.mod(geometry.angles, 2 * math.pi))
@@ -81,11 +88,11 @@ def centred(options: CtOptions, radon: pwp.Radon, column: float) -> pwp.Radon:
     if options.geometry is None and full_turn and abs(geometry.detector_offset) > _FAR_OFF * cells:
         side = cells + 2 * round(abs(geometry.detector_offset))
         geometry = dataclasses.replace(geometry, image_shape=(side, side))
-    return pwp.Radon(geometry)
+    return Radon(geometry)
 
 
 def with_the_scanners_settings(options: CtOptions) -> CtOptions:
-    """Those of `--geometry`, or of the file that the counts name or their folder holds."""
+    """Fill in the options from a scanner's file: `--geometry`, the counts, or one beside them."""
     counts, settings = options.counts.path, options.geometry
     if settings is None and counts.suffix.lower() in scanners.SUFFIXES and counts.is_file():
         settings = counts
@@ -102,8 +109,8 @@ def with_the_scanners_settings(options: CtOptions) -> CtOptions:
         pattern, files = scanners.views_of(settings, counts if counts.is_dir() else None)
         vars(filled)["counts"] = ArrayFile(pattern)
     scanner = scanners.read_scanner(settings, angles, files)
-    vars(filled).update(geometry=scanner.geometry, scanner_file=settings, angles=None)
-    vars(filled)["angle_file"] = options.angles if isinstance(options.angles, Path) else None
+    filled.geometry, filled.scanner_file, filled.angles = scanner.geometry, settings, None
+    filled.angle_file = options.angles if isinstance(options.angles, Path) else None
     if options.center is None and not scanner.knows_its_axis and options.calibrate:
         filled.center = "auto"
     if options.flux is None and options.flats is None and not options.logged:

@@ -12,6 +12,7 @@ from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.io.source import Source
 
 Reader = Callable[[int], np.ndarray]
+_DATA_AXES = "UWZYX"
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,15 @@ def image_stack(source: Source, axes: str | None, ndim: int, notes: list[Diagnos
                 "if one of them is depth, name it Z with --axes"
             )
         axes = f"{axes[:depth]}Z{axes[depth + 1 :]}"
+    return Samples(source, axes, inner)
+
+
+def data_stack(source: Source, axes: str | None, ndim: int) -> Samples:
+    """See the source as an operator's data, which have `ndim` axes and need not be an image."""
+    if ndim > len(_DATA_AXES):
+        raise ValueError(f"an operator's data may have up to {len(_DATA_AXES)} axes, not {ndim}")
+    inner = _DATA_AXES[-ndim:]
+    axes = _unnamed(source, inner) if axes is None else _given_axes(axes, source, inner)
     return Samples(source, axes, inner)
 
 

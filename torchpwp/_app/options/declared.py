@@ -3,138 +3,218 @@
 from __future__ import annotations
 
 import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from torchpwp._app.options import kinds as k
+from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._backend.aliases import Array, FileName
+
+if TYPE_CHECKING:
+    import torch
+    from torch.nn import Module
+
+    from torchpwp.calibration.camera.camera import Camera
+    from torchpwp.operators.base import LinearOperator
+    from torchpwp.operators.tomography.cone import ConeBeam
+    from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam
+
+    Given = TypeVar("Given")
+    Held = TypeVar("Held")
+
+    class Converted(Generic[Given, Held]):
+        """Tells type checkers that a field takes a `Given`, and then holds a `Held`."""
+
+        def __get__(self, options: object, owner: type) -> Held: ...
+        def __set__(self, options: object, value: Given) -> None: ...
+
+else:
+    Converted = Annotated  # At run time, the field's type is the given one.
+
+Numbers = Converted[float | Sequence[float] | Array | None, tuple[float, ...] | None]
+Data = Converted[Array | FileName | None, ArrayFile | None]
+Map = Converted[float | Array | FileName | None, float | ArrayFile | None]
+MapOrAuto = Converted[float | Array | FileName | None, float | str | ArrayFile | None]
+NewPath = Converted[FileName | None, Path | None]
+Psfs = Converted[
+    Array | FileName | Sequence[Array | FileName] | None,
+    ArrayFile | str | tuple[ArrayFile, ...] | None,
+]
+Angles = Converted[Sequence[float] | Array | FileName | None, Path | tuple[float, ...] | None]
+Rows = Converted[int | slice | range | str | None, tuple[int | None, ...] | None]
+
+_WRITTEN = ("logdir", "save_prior", "save_camera")
 
 
-@dataclass_transform(kw_only_default=True)
-class Group:
-    """Options that go together."""
-
-    def __init__(self, **given: Any) -> None:
-        for name, value in given.items():
-            setattr(self, name, value)
-
-    @classmethod
-    def parsed(cls, **values: Any) -> Self:
-        """From the command, whose values need no conversion. It may give those of other groups."""
-        options = cls.__new__(cls)
-        vars(options).update({name: values[name] for name in cls.declared() if name in values})
-        return options
-
-    @classmethod
-    def declared(cls) -> dict[str, k.Option[Any, Any]]:
-        fields = (item for group in reversed(cls.__mro__) for item in vars(group).items())
-        return {name: field for name, field in fields if isinstance(field, k.Option)}
+def option(kind: k.Kind, help: str, default: Any = None) -> Any:
+    """Return a dataclass field that carries its kind and its help."""
+    return field(default=default, metadata={"kind": kind, "help": help})
 
 
-class BlurOptions(Group):
-    psf: k.Psf = k.Psf(
+def one_of(help: str, *choices: str) -> Any:
+    """Return a field that takes one of some words, and by default the first."""
+    return option(k.Kind(choices=choices), help, choices[0])
+
+
+@dataclass(kw_only=True)
+class BlurOptions:
+    psf: Psfs = option(
+        k.PSF,
         "A 2-D or 3-D PSF on the image's pixels, or one for each channel. Or compute one: "
-        "widefield, confocal, or auto for the kind that the file names."
+        "widefield, confocal, or auto for the kind that the file names.",
     )
-    sigma: k.Numbers = k.Numbers("A Gaussian PSF's standard deviation in pixels; Z,Y,X for 3-D.")
-    boundary: k.OneOf = k.OneOf("What lies beyond the image's edges.", "reflect", "periodic")
-    center_psf: k.Flag = k.Flag("Move the PSF's peak to its centre.", False)
-    na: k.Number = k.Number("For a computed PSF: the numerical aperture.")
-    wavelength: k.Numbers = k.Numbers("For a computed PSF: the emission in nm, by channel.")
-    refractive_index: k.Number = k.Number("For a computed PSF: that of the immersion medium.")
-    pinhole: k.Number = k.Number("For a confocal PSF: in Airy units. By default the file's, or 1.")
-    spacing: k.Numbers = k.Numbers("The voxel size Z,Y,X in um. By default the file's.")
+    sigma: Numbers = option(
+        k.NUMBERS, "A Gaussian PSF's standard deviation in pixels; Z,Y,X for 3-D."
+    )
+    boundary: str = one_of("What lies beyond the image's edges.", "reflect", "periodic")
+    center_psf: bool = option(k.FLAG, "Move the PSF's peak to its centre.", False)
+    na: float | None = option(k.NUMBER, "For a computed PSF: the numerical aperture.")
+    wavelength: Numbers = option(k.NUMBERS, "For a computed PSF: the emission in nm, by channel.")
+    refractive_index: float | None = option(
+        k.NUMBER, "For a computed PSF: that of the immersion medium."
+    )
+    pinhole: float | None = option(
+        k.NUMBER, "For a confocal PSF: in Airy units. By default the file's, or 1."
+    )
+    spacing: Numbers = option(k.NUMBERS, "The voxel size Z,Y,X in um. By default the file's.")
 
 
-class ScanOptions(Group):
-    geometry: k.Beam = k.Beam(
+@dataclass(kw_only=True)
+class ScanOptions:
+    geometry: Converted[ParallelBeam | FanBeam | ConeBeam | FileName | None, Any] = option(
+        k.GEOMETRY,
         "The beam, its TOML file, or a scanner's .xtekct or .log. With angles alone, a parallel "
-        "beam, in cells. With neither, the scanner's file in the counts' folder."
+        "beam, in cells. With neither, the scanner's file in the counts' folder.",
     )
-    angles: k.Angles = k.Angles("The angle of each view, in degrees.")
-    center: k.NumberOrAuto = k.NumberOrAuto("The rotation axis' column, counted from 0.")
-    flux: k.Map = k.Map("Photons per cell in air. By default from the flats, or from the edges.")
-    rows: k.Rows = k.Rows("Only these detector rows, or slices of a cone, as a Python slice.")
-    hardening: k.NumberOrAuto = k.NumberOrAuto(
-        "Undo beam hardening: a line integral q becomes q + X q^2. auto finds X."
+    angles: Angles = option(k.ANGLES, "The angle of each view, in degrees.")
+    center: float | Literal["auto"] | None = option(
+        k.NUMBER.or_auto(), "The rotation axis' column, counted from 0."
     )
-    emission: k.Flag = k.Flag("The sinogram counts emitted photons: PET or SPECT.", False)
-    logged: k.FlagOrAuto = k.FlagOrAuto(
-        "The sinogram holds -log(counts / flux) already. By default that is recognised."
+    flux: Map = option(
+        k.MAP, "Photons per cell in air. By default from the flats, or from the edges."
+    )
+    rows: Rows = option(k.ROWS, "Only these detector rows, or slices of a cone, as a Python slice.")
+    hardening: float | Literal["auto"] | None = option(
+        k.NUMBER.or_auto(),
+        "Undo beam hardening: a line integral q becomes q + X q^2. auto finds X.",
+    )
+    emission: bool = option(k.FLAG, "The sinogram counts emitted photons: PET or SPECT.", False)
+    logged: bool | None = option(
+        k.FLAG, "The sinogram holds -log(counts / flux) already. By default that is recognised."
     )
 
 
-class DetectorOptions(Group):
-    exposure: k.Map = k.Map("The result is in counts per unit of this. Not for transmission.")
-    gain: k.MapOrAuto = k.MapOrAuto(
+@dataclass(kw_only=True)
+class DetectorOptions:
+    exposure: Map = option(k.MAP, "The result is in counts per unit of this. Not for transmission.")
+    gain: MapOrAuto = option(
+        k.MAP.or_auto(),
         "Camera units per photon, or auto. The result is then in photons, and else in the file's "
-        "units."
+        "units.",
     )
-    read_noise: k.MapOrAuto = k.MapOrAuto(
-        "Its standard deviation in photons, or auto. By default it is measured."
+    read_noise: MapOrAuto = option(
+        k.MAP.or_auto(), "Its standard deviation in photons, or auto. By default it is measured."
     )
-    offset: k.MapOrAuto = k.MapOrAuto(
-        "Camera units at no light, or auto. It is taken off the result."
+    offset: MapOrAuto = option(
+        k.MAP.or_auto(), "Camera units at no light, or auto. It is taken off the result."
     )
-    flats: k.Data = k.Data("Frames of the bare beam or field, in camera units.")
-    darks: k.Data = k.Data("Frames with no light, in camera units.")
-    mask: k.Data = k.Data("Zero where a pixel is to be left out.")
-    saturation: k.Number = k.Number("Leave out pixels at or above this, in camera units.")
-    background: k.Map = k.Map("Stray light per pixel, in the result's units or photons.", 0.0)
-    axes: k.Text = k.Text("A letter per axis, if the file is unclear: ZYX, YXC, or VX for views.")
+    flats: Data = option(k.DATA, "Frames of the bare beam or field, in camera units.")
+    darks: Data = option(k.DATA, "Frames with no light, in camera units.")
+    mask: Data = option(k.DATA, "Zero where a pixel is to be left out.")
+    saturation: float | None = option(
+        k.NUMBER, "Leave out pixels at or above this, in camera units."
+    )
+    background: Map = option(k.MAP, "Stray light per pixel, in the result's units or photons.", 0.0)
+    axes: str | None = option(
+        k.TEXT, "A letter per axis, if the file is unclear: ZYX, YXC, or VX for views."
+    )
 
 
-class CameraOptions(Group):
-    camera: k.Cameras = k.Cameras("A saved camera, or a Camera, to use in place of fitting one.")
-    calibrate: k.Flag = k.Flag(
+@dataclass(kw_only=True)
+class CameraOptions:
+    camera: Converted[Camera | Sequence[Camera] | FileName | None, Any] = option(
+        k.CAMERAS, "A saved camera, or a Camera, to use in place of fitting one."
+    )
+    calibrate: bool = option(
+        k.FLAG,
         "Measure the noise, and mask what is sharper than the PSF. Without it, or with a given mu, "
         "the counts are plain Poisson counts.",
         True,
     )
 
 
-class MethodOptions(Group):
-    prior: k.PriorName = k.PriorName(
+@dataclass(kw_only=True)
+class MethodOptions:
+    prior: Converted[Module | FileName | Sequence[Module | FileName] | None, Any] = option(
+        k.PRIORS,
         "tv by default. auto chooses the best of network, tv, weighted-tv and gaussian. Or name "
         "one of those, restore, ct, or a trained prior's file. adapt first trains the network on "
-        "these counts."
+        "these counts. Given several, as a list or joined by commas, the best of them is chosen.",
     )
-    adapt_steps: k.Count = k.Count("The most steps of that training.", 200)
-    save_prior: k.NewFile = k.NewFile("Also write the adapted network here.", shapes_result=False)
-    mu: k.Number = k.Number("Use this weight of the data, and do not search. More smooths less.")
-    independent: k.Flag = k.Flag("Under the network, keep frames and slices apart.", False)
-    shared_mu: k.Flag = k.Flag("One weight for all slices.", False)
-    criterion: k.OneOf = k.OneOf(
+    adapt_steps: int = option(k.COUNT, "The most steps of that training.", 200)
+    save_prior: NewPath = option(k.NEW_FILE, "Also write the adapted network here.")
+    mu: float | None = option(
+        k.NUMBER, "Use this weight of the data, and do not search. More smooths less."
+    )
+    independent: bool = option(k.FLAG, "Under the network, keep frames and slices apart.", False)
+    shared_mu: bool = option(k.FLAG, "One weight for all slices.", False)
+    criterion: str = one_of(
         "What chooses the weight: the residual's whiteness, the estimated error, held-out views or "
         "photons, or the approximate or the nearly exact discrepancy principle.",
         *("whiteness", "risk", "held-out", "adp", "nedp"),
     )
-    method: k.OneOf = k.OneOf("How the weight is searched for.", "auto", "grid", "gradient")
-    max_iterations: k.Count = k.Count("The most steps of each solve.", 2000)
-    debias: k.Flag = k.Flag("Give an emission image back the counts that the prior took.", True)
-    errors: k.Flag = k.Flag("Also give each pixel's expected error, as NAME-errors.", False)
+    method: str = one_of("How the weight is searched for.", "auto", "grid", "gradient")
+    max_iterations: int = option(k.COUNT, "The most steps of each solve.", 2000)
+    debias: bool = option(
+        k.FLAG, "Give an emission image back the counts that the prior took.", True
+    )
+    errors: bool = option(k.FLAG, "Also give each pixel's expected error, as NAME-errors.", False)
 
 
-class MachineOptions(Group):
-    logdir: k.Folder = k.Folder("A folder for TensorBoard's logs.", shapes_result=False)
-    max_memory: k.Size = k.Size(
+@dataclass(kw_only=True)
+class MachineOptions:
+    logdir: NewPath = option(k.FOLDER, "A folder for TensorBoard's logs.")
+    max_memory: Converted[float | str | None, float | None] = option(
+        k.SIZE,
         "In bytes, such as 8G. A larger image is solved in tiles, and a larger cone in slabs. By "
         "default the machine's memory.",
-        shapes_result=False,
     )
-    device: k.Device = k.Device(
+    device: Converted[str | torch.device, str] = option(
+        k.DEVICE,
         "Where to compute: cpu, cuda, cuda:1 or mps. Under torchrun, cuda is each rank's own GPU.",
         "cpu",
     )
 
 
+@dataclass
 class Options(MachineOptions, MethodOptions, DetectorOptions):
     """All that `restore` and `ct` share."""
 
     tomography: ClassVar[bool] = False
-    counts: k.Counts = k.Counts(
+    counts: Converted[Array | FileName, ArrayFile] = option(
+        k.DATA,
         "The raw data, in camera units or photons: an array, a file, a folder or a pattern. "
-        "FILE:NAME names one array of several."
+        "FILE:NAME names one array of several.",
+        MISSING,
     )
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if (value := getattr(self, each.name)) is not None:
+                setattr(self, each.name, each.metadata["kind"].convert(value, each.name))
+
+    @classmethod
+    def parsed(cls, **values: Any) -> Self:
+        """Take the command's values as they are, so that PyTorch is not imported yet.
+
+        Those that are no option of this class are ignored.
+        """
+        options = cls.__new__(cls)
+        vars(options).update({f.name: values[f.name] for f in fields(cls) if f.name in values})
+        return options
 
     @property
     def transmission(self) -> bool:
@@ -145,42 +225,57 @@ class Options(MachineOptions, MethodOptions, DetectorOptions):
         return False
 
     def inputs(self) -> list[Path]:
-        """All that the job reads, by any link."""
+        """Return every file that the job reads, by any link."""
         from torchpwp.io.arrays import paths_read  # It would slow down `--help`.
 
-        values = [v for name, v in vars(self).items() if not name.startswith(("logdir", "save_"))]
-        values += [v for group in values if isinstance(group, tuple) for v in group]
-        given = [value for value in values if isinstance(value, Path)]
-        given += [Path(self.prior)] if isinstance(self.prior, str) else []
-        for file in (value for value in values if isinstance(value, k.ArrayFile)):
-            given.append(Path(getattr(file.array, "filename", None) or file.path))  # A memory map.
+        given = []
+        for name, held in vars(self).items():
+            for value in held if isinstance(held, tuple) else (held,):
+                if isinstance(value, ArrayFile):  # Its array may be a memory map.
+                    given.append(Path(getattr(value.array, "filename", None) or value.path))
+                elif isinstance(value, str if name == "prior" else Path) and name not in _WRITTEN:
+                    given.append(Path(value))
         return [read for path in given for read in paths_read(path)]
 
     def as_json(self) -> dict[str, Any]:
-        """Everything that decides the result. Both commands report the same keys."""
-        fields = RestoreOptions.declared() | CtOptions.declared() | self.declared()
-        values = {n: _plain(f.__get__(self)) for n, f in fields.items() if f.shapes_result}
-        return values | {
+        """Return everything that decides the result. Both commands report the same keys."""
+        settings = {
+            each.name: _plain(getattr(self, each.name, each.default))
+            for each in (*fields(RestoreOptions), *fields(CtOptions))
+            if each.init and each.name not in (*_WRITTEN, "max_memory", "operator")
+        }
+        if (operator := getattr(self, "operator", None)) is not None:
+            settings["operator"] = textwrap.shorten(repr(operator), 200)
+        return settings | {
             "tomography": self.tomography,
             "debias": self.debias and not self.transmission,
         }
 
 
+@dataclass(kw_only=True)
 class RestoreOptions(Options, CameraOptions, BlurOptions):
-    save_camera: k.NewFile = k.NewFile("Also write the camera here.", shapes_result=False)
+    save_camera: NewPath = option(k.NEW_FILE, "Also write the camera here.")
+    operator: LinearOperator | None = option(
+        k.OPERATOR,
+        "Any operator from an image to one sample of the counts, in place of psf or sigma.",
+    )
 
     @property
     def fits_noise(self) -> bool:
         return self.calibrate and self.mu is None
 
 
+@dataclass(kw_only=True)
 class CtOptions(Options, ScanOptions):
     tomography: ClassVar[bool] = True
-    scanner_file: Path | None = None
-    hounsfield: k.Number = k.Number(
-        "Give CT numbers. This is water's attenuation, per unit of the geometry's length."
+    # The files that the geometry came from, if a scanner's settings gave it.
+    scanner_file: Path | None = field(default=None, init=False)
+    angle_file: Path | None = field(default=None, init=False)
+    hounsfield: float | None = option(
+        k.NUMBER, "Give CT numbers. This is water's attenuation, per unit of the geometry's length."
     )
-    calibrate: k.Flag = k.Flag(
+    calibrate: bool = option(
+        k.FLAG,
         "Mend stripes, an unsteady beam, dead pixels and a cut-off object, and let held-out views "
         "overrule whiteness.",
         True,
@@ -188,9 +283,9 @@ class CtOptions(Options, ScanOptions):
 
 
 def output_paths(output: Path, errors: bool = False) -> list[Path]:
-    """The image comes last: once it is there, so are the others."""
+    """Return the files of a job. The image comes last: once it is there, so are the others."""
     stem, suffix = re.fullmatch(r"(.+?)((?:\.ome|\.nii)?\.[^.]*|)", output.name).groups()  # type: ignore[union-attr]
-    beside = [output.with_name(f"{stem}-errors{suffix}")] * errors
+    beside = [output.with_name(f"{stem}-errors{suffix}")] if errors else []
     bare = output.with_suffix("") if output.suffix.lower() == ".gz" else output
     return [bare.with_suffix(".json"), bare.with_suffix(".png"), *beside, output]
 
