@@ -200,7 +200,8 @@ class _Finder:
             return None
         loader: Any
         if name in self.exports and (spec := PathFinder.find_spec(fullname, path)):
-            loader = spec.loader = _PublishingLoader(spec.loader, self.exports[name])
+            loader = _PublishingLoader(spec.loader, self.exports[name])
+            spec.loader = loader
             return spec
         if any(f"{old}.".startswith(f"{name}.") for old in MIGRATIONS):
             public = {export for names in self.exports.values() for export in names}
@@ -215,8 +216,8 @@ class _PublishingLoader:
     def __init__(self, loader: Any, names: Sequence[str]) -> None:
         self.loader, self.names = loader, names
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Leave it to Python to create the module."""
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.loader, name)
 
     def exec_module(self, module: Any) -> None:
         module.__loader__ = module.__spec__.loader = self.loader
