@@ -49,12 +49,11 @@ class Restoration:
     ((2, 16, 16), [1.0, 1.0], True)
     """
 
-    error: np.ndarray | None = None
-
     def __init__(self, _output: Output) -> None:
         blocks = list(_output.blocks)
         self.image = np.concatenate([block.ravel() for block in blocks]).reshape(_output.shape)
         self._output = replace(_output, blocks=blocks)
+        self.error: np.ndarray | None = None
         if _output.errors is not None:
             errors = list(_output.errors)
             self.error = np.concatenate([block.ravel() for block in errors]).reshape(_output.shape)
@@ -80,11 +79,6 @@ class Restoration:
             force: Overwrite existing files, but never an input.
         """
         self._output.save(Path(path), force=force)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_finished" in state:  # Format 1.
-            Restoration.__init__(self, state.pop("_finished").as_output())
-        vars(self).update(state)
 
     def __repr__(self) -> str:
         shape, mu = self.image.shape, np.median(self.mu)

@@ -46,8 +46,17 @@ _READ = {
 }
 # The formats that can refer to other files, and the module whose `linked` lists those.
 _LINKING = {"tiff": "tiff", "hdf5": "hdf5", "matlab": "hdf5", "mrc": "mrc", "zarr": "zarr"}
-# The written formats that need the `formats` extra, and the library of each.
-_OPTIONAL = {"fits": "astropy", "mrc": "mrcfile", "nifti": "nibabel", "zarr": "zarr"}
+# The formats that need the `formats` extra, and the library of each.
+_OPTIONAL = {
+    "fits": "astropy",
+    "mrc": "mrcfile",
+    "nifti": "nibabel",
+    "zarr": "zarr",
+    "czi": "pylibCZIrw.czi",
+    "nd2": "nd2",
+    "lif": "liffile",
+    "dm": "ncempy.io.dm",
+}
 
 
 def _by_suffix(path: Path, formats: dict[str, tuple[str, ...]]) -> str:

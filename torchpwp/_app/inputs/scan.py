@@ -15,7 +15,6 @@ from torchpwp._app.options.declared import CtOptions
 from torchpwp._app.options.kinds import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.io import scanners
-from torchpwp.io.geometry import read_geometry
 from torchpwp.io.source import Source
 from torchpwp.io.text import read_angle_list
 from torchpwp.operators.base import LinearOperator
@@ -46,7 +45,7 @@ def scan_operator(
     if options.geometry is not None:
         geometry = options.geometry
         if isinstance(geometry, Path):
-            geometry = read_geometry(geometry, angles)
+            geometry = scanners.read_geometry(geometry, angles)
         if options.angles is not None:
             if getattr(geometry, "_given", None):
                 raise ValueError("a geometry from vectors takes no --angles")

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from pylibCZIrw import czi
 
-from torchpwp._backend.messages import from_formats
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 from torchpwp.io.units import in_microns
 
@@ -25,7 +25,7 @@ _TYPES = {
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    file = files.enter_context(from_formats("pylibCZIrw.czi").open_czi(str(path)))
+    file = files.enter_context(czi.open_czi(str(path)))
     scenes = file.scenes_bounding_rectangle_no_pyramid or {
         None: file.total_bounding_rectangle_no_pyramid
     }
@@ -41,7 +41,9 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
         planes.setdefault(tuple(tile.place.get(axis, 0) for axis in order), []).append(tile)
     layouts = {frozenset(tile.box for tile in found) for found in planes.values()}
     whole = len(planes) == math.prod(sizes.values()) and all(_covers(b, area) for b in layouts)
-    dtype = np.result_type(*(_TYPES[tile.kind] for tile in tiles), *["f4"] * (not whole))
+    dtype = np.result_type(*(_TYPES[tile.kind] for tile in tiles))
+    if not whole:  # The gaps are NaN.
+        dtype = np.result_type(dtype, "f4")
     sizes |= {"Y": area.h, "X": area.w} | ({"S": 3} if tiles[0].kind.startswith("Bgr") else {})
 
     def plane(place: dict[str, int]) -> np.ndarray:
@@ -112,4 +114,4 @@ def _metadata(root: ElementTree.Element) -> Metadata:
         multiphoton="MultiPhoton" in modes,
     )
     names = tuple(channel.get("Name", "") for channel in channels)
-    return Metadata(spacing, "um" * bool(spacing), ome=True, channels=names, optics=optics)
+    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)

@@ -7,14 +7,14 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from ncempy.io import dm
 
-from torchpwp._backend.messages import from_formats
 from torchpwp.io.source import Metadata, Source, pick
 from torchpwp.io.units import in_microns
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    file = files.enter_context(from_formats("ncempy.io.dm").fileDM(path, on_memory=False))
+    file = files.enter_context(dm.fileDM(path, on_memory=False))
     first = int(file.numObjects > 1)  # The thumbnail comes before the images.
     arrays = {str(index): file.getMemmap(index) for index in range(file.numObjects - first)}
     chosen = pick({key: array.shape for key, array in arrays.items()}, name)
@@ -25,6 +25,6 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
         zip(file.scale[start:], file.scaleUnit[start:], strict=False), (n > 1 for n in lengths)
     )
     spacing = in_microns(dict(zip("XYZ"[: array.ndim], scales, strict=False)))
-    metadata = Metadata(spacing, "um" * bool(spacing))
+    metadata = Metadata(spacing, "um" if spacing else "")
     axes = "ZYX" if "Z" in spacing and array.ndim == 3 else ""
     return Source(array.shape, array.dtype, lambda index: np.array(array[index]), axes, metadata)

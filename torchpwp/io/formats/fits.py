@@ -136,7 +136,7 @@ def _binned(table: Any, name: str) -> Source:
 def _metadata(header: Any) -> Metadata:
     """A pixel's side is the length of its column in the matrix from pixels to the world."""
     on_sky = str(header.get("CTYPE1", "")).startswith(("RA--", "GLON", "ELON", "DEC-"))
-    units = [str(header.get(f"CUNIT{n}") or "deg" * (on_sky and n < 3)) for n in (1, 2, 3)]
+    units = [str(header.get(f"CUNIT{n}") or ("deg" if on_sky and n < 3 else "")) for n in (1, 2, 3)]
     pairs = list(itertools.product((1, 2, 3), repeat=2))
     has = {kind: any(f"{kind}{i}_{j}" in header for i, j in pairs) for kind in ("PC", "CD")}
     matrix = np.zeros((3, 3))

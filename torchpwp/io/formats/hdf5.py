@@ -216,7 +216,9 @@ def _tomography_entries(file: h5py.File) -> list[str]:
             inner = [
                 f"{key}/{child.name.rsplit('/')[-1]}" for child in groups(entry) if is_scan(child)
             ]
-            found += inner or [key] * is_scan(entry)
+            found += inner
+            if not inner and is_scan(entry):
+                found.append(key)
     return found
 
 
@@ -225,7 +227,8 @@ def _nxtomo(entry: Any) -> Source:
     frames = _source(_item(entry, "instrument/detector/data"))
     # Where it is given, this one also tells the frames for alignment from the views.
     key = "instrument/detector/image_key"
-    key += "_control" * _is_linked(entry, key + "_control")
+    if _is_linked(entry, key + "_control"):
+        key += "_control"
     keys, angles = np.ravel(_item(entry, key)[()]), _item(entry, "sample/rotation_angle")
     if len(frames.shape) != 3 or len(keys) != frames.shape[0]:
         raise ValueError(f"it has {len(keys)} image keys for frames of shape {frames.shape}")

@@ -7,13 +7,14 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from torchpwp._backend.messages import from_formats
+import liffile
+
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 from torchpwp.io.units import in_microns
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    file = files.enter_context(from_formats("liffile").LifFile(path))
+    file = files.enter_context(liffile.LifFile(path))
     images = [image for image in file.images if not image.is_flim]
     names = [image.name for image in images]
     named = {
@@ -59,4 +60,4 @@ def _metadata(image: Any) -> Metadata:
         "./Data/Image/ImageDescription/Channels/ChannelDescription"
     )
     names = tuple(channel.get("LUTName", "") for channel in channels) if "C" in image.sizes else ()
-    return Metadata(spacing, "um" * bool(spacing), ome=True, channels=names, optics=optics)
+    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)

@@ -6,14 +6,14 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+import nd2
 import numpy as np
 
-from torchpwp._backend.messages import from_formats
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    file = files.enter_context(from_formats("nd2").ND2File(path))
+    file = files.enter_context(nd2.ND2File(path))
     sizes = {axis: size for axis, size in file.sizes.items() if axis != "P"}
     scene = int(pick({str(i): tuple(sizes.values()) for i in range(file.sizes.get("P", 1))}, name))
     loops = {axis: size for axis, size in file.sizes.items() if axis not in "CYXS"}
@@ -46,4 +46,4 @@ def _metadata(file: Any) -> Metadata:
         multiphoton="multiphoton" in scope.modalityFlags,
     )
     names = tuple(entry.channel.name for entry in channels)
-    return Metadata(spacing, "um" * bool(spacing), ome=True, channels=names, optics=optics)
+    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import zarr
 
-from torchpwp._backend.messages import from_formats
 from torchpwp.io.source import Metadata, Result, Source, pick
 from torchpwp.io.units import in_microns, microns
 
@@ -19,7 +19,6 @@ _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    zarr = from_formats("zarr")
     root = zarr.open(path, mode="r")
     if isinstance(root, zarr.Array):
         return Source(root.shape, root.dtype, lambda index: np.asarray(root[index]))
@@ -48,7 +47,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     names = tuple(
         channel.get("label", "") for channel in (attributes.get("omero") or {}).get("channels", [])
     )
-    metadata = Metadata(spacing, "um" * bool(spacing), ome=True, channels=names)
+    metadata = Metadata(spacing, "um" if spacing else "", ome=True, channels=names)
     return Source(
         array.shape, array.dtype, lambda index: np.asarray(array[index]), letters, metadata
     )
@@ -103,7 +102,7 @@ def write(path: Path, result: Result) -> None:
     axes, metadata = result.microscope_axes().replace("S", "C"), result.metadata
     ordered = sorted(axes, key=list(_KINDS).index)
     shape = [result.shape[axes.index(axis)] for axis in ordered]
-    group = from_formats("zarr").open_group(path, mode="w", zarr_format=2)
+    group = zarr.open_group(path, mode="w", zarr_format=2)
     array = group.create_array(
         "0",
         shape=shape,
