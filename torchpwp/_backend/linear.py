@@ -1,8 +1,10 @@
-"""Linear functions and autograd: a derivative from a transpose, and the other way round."""
+"""Derivatives of a user's functions: from a transpose, and by autograd under any mode."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -22,17 +24,57 @@ def apply_linear(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor
 
 def transposed(function: TensorMap, shape: tuple[int, ...], y: Tensor) -> Tensor:
     """The transpose of a linear `function` of tensors of this shape, applied to `y`."""
-    if transformed() or (tracing() and not torch.compiler.is_exporting()):
+    if _needs_torch_func():
         return torch.func.vjp(function, y.new_zeros(shape))[1](y)[0]
     record = torch.is_grad_enabled()
-    # The hooks keep this small graph apart from a checkpoint's.
-    apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    with torch.inference_mode(False), torch.enable_grad(), apart:
+    with _recording_apart():
         x = torch.zeros(shape, dtype=y.dtype, device=y.device, requires_grad=True)
         if not (data := function(x)).requires_grad:
             raise TypeError("autograd cannot follow the operator's forward, so define adjoint(y)")
         y = y.clone() if y.is_inference() else y
         return torch.autograd.grad(data, x, y, create_graph=record)[0]
+
+
+def derivatives(function: TensorMap, t: Tensor, order: int) -> list[Tensor]:
+    """An element-wise `function` at `t`, and its derivatives up to `order`. Gradients pass."""
+    if _needs_torch_func():
+        functions = [function]
+        for _ in range(order):
+            functions.append(functools.partial(_slope, functions[-1]))
+        return [each(t) for each in functions]
+    followed = needs_grad(t)
+    record = followed or (torch.is_grad_enabled() and function(t).requires_grad)
+    with _recording_apart():
+        t = t.clone() if followed else t.detach().clone().requires_grad_()
+        found = [function(t)]
+        if not found[0].requires_grad:
+            raise TypeError("autograd cannot follow the response, so write it in torch operations")
+        for done in range(1, order + 1):
+            if not found[-1].requires_grad:
+                found.append(torch.zeros_like(t))
+                continue
+            again = record or done < order
+            found += torch.autograd.grad(
+                found[-1].sum(), t, create_graph=again, materialize_grads=True
+            )
+    return found if record else [each.detach() for each in found]
+
+
+def _slope(function: TensorMap, t: Tensor) -> Tensor:
+    value, pull_back = torch.func.vjp(function, t)[:2]
+    return pull_back(torch.ones_like(value))[0]
+
+
+def _needs_torch_func() -> bool:
+    return transformed() or (tracing() and not torch.compiler.is_exporting())
+
+
+@contextlib.contextmanager
+def _recording_apart() -> Iterator[None]:
+    """Record a small graph whatever the caller's mode, and keep it apart from a checkpoint's."""
+    apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    with torch.inference_mode(False), torch.enable_grad(), apart:
+        yield
 
 
 class _Linear(torch.autograd.Function):

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpwp._backend.batches import per_sample, sample_mean
 from torchpwp._backend.kernels.fusion import Kernels
 from torchpwp._backend.numerics import RELAXATION
-from torchpwp.models.base import CountModel, Likelihood
-from torchpwp.operators.base import LinearOperator
+from torchpwp.models.base import CountModel
+from torchpwp.models.likelihood import Likelihood
 
-# Heuristics for the first state and the penalties. They set the solver's pace, not its limit.
+# Heuristics for the first state and the penalties. They set the solver's speed, not its limit.
 _STRONGEST_PULL, _DARK_RATE, _PULL_DECAY, _BRIGHT_RATE = 100, 1e-3, 5, 4  # Rates are in photons.
-_LEAST_SQUARED_EXPOSURE = 1e-4  # Over the square of its mean.
-_MOST_PEAKED = 300
 
 
 @dataclass(frozen=True)
@@ -41,9 +37,7 @@ class EmissionLikelihood(Likelihood):
         return self.masked(2 * mu * self.scale * (rate - self.counts) / (gap + root + 2 * tau))
 
     def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
-        maps = self.scale.shape[1:].numel() > 1 or self.background.shape[1:].numel() > 1
-        name = "emission_maps" if maps or self.mask is not None else "emission"
-        kernels = Kernels(name, "counts")
+        kernels = Kernels("emission", "counts")
         return self._fused_update(kernels, (t, old, self.counts, mu, beta), RELAXATION)
 
     def rough_inverse(self) -> Tensor:
@@ -53,23 +47,16 @@ class EmissionLikelihood(Likelihood):
         return self.scale.expand_as(rate)
 
     def sensitivity(self, rate: Tensor) -> Tensor:
-        # Where the exposure is far below its mean, dividing by it would give mostly noise.
-        floor = per_sample(_LEAST_SQUARED_EXPOSURE * sample_mean(self.scale) ** 2, self.scale)
-        return self.scale / (self.scale**2 + floor)
+        return self.inverse_scale()
 
     def curvature(self) -> Tensor:
         return self.mean(self.scale**2) / self.mean_count()
 
     def first_pull(self, smooth: Callable[[], Tensor]) -> Tensor:
-        """A lone photon in the dark pulls hard, and from zero that takes 100 steps to build up."""
+        """Start at the strong pull of a lone photon in the dark, which takes 100 steps to build."""
         rate = self.rate(smooth())
         slope = self.scale * (1 - self.counts / (rate + self.counts / _STRONGEST_PULL + _DARK_RATE))
         return self.masked(slope * torch.exp(-_PULL_DECAY * rate.clamp_max(_BRIGHT_RATE)))
-
-    def peakedness(self) -> Tensor:
-        """mean(λ²)/mean(λ)²: 1 for a flat field, and hundreds for stars."""
-        mean_square = self.mean(self.counts * (self.counts - 1))
-        return (mean_square / self.mean_count() ** 2).clamp(1, _MOST_PEAKED)
 
 
 class Emission(CountModel):
@@ -89,16 +76,10 @@ class Emission(CountModel):
     """
 
     exposure: Tensor
-    _scale_name = "exposure"
-    _likelihood_type = EmissionLikelihood
 
-    def __init__(
-        self,
-        operator: LinearOperator,
-        *,
-        background: Any = 0.0,
-        exposure: Any = 1.0,
-        mask: Any = None,
-        read_noise: Any = 0.0,
-    ) -> None:
-        super().__init__(operator, exposure, background, mask, read_noise)
+    def response(self, projected: Tensor) -> Tensor:
+        """g(t) = t, for `projected` values t = Hx. A subclass may replace it."""
+        return projected
+
+    def _closed_form(self) -> type[Likelihood] | None:
+        return EmissionLikelihood if type(self).response is Emission.response else None

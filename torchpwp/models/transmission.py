@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchpwp._backend.kernels.fusion import Kernels
 from torchpwp._backend.numerics import RELAXATION
-from torchpwp.models.base import CountModel, Likelihood
+from torchpwp.models.base import CountModel
+from torchpwp.models.likelihood import Likelihood
 from torchpwp.operators.base import LinearOperator
 
 
@@ -33,7 +34,7 @@ def _refine(u: Tensor, z: Tensor) -> Tensor:
 
 
 def _softly_positive(counts: Tensor) -> Tensor:
-    """About half a photon where there is none, with no kink."""
+    """The counts, raised smoothly to about half a photon where there is none."""
     return 0.5 * (counts + (counts * counts + 1).sqrt()).clamp_min(0.1)
 
 
@@ -85,6 +86,9 @@ class TransmissionLikelihood(Likelihood):
         beam = self.counts**2 / (self.counts + self.background.clamp_min(0) + 1e-6)
         return torch.expm1(self.mean(beam.log1p())) + 1e-3 * self.mean_count()
 
+    def peakedness(self) -> Tensor:
+        return self.counts.new_ones(1)
+
 
 class Transmission(CountModel):
     """λ = flux · exp(−Hx) + background, with x in attenuation per unit length.
@@ -104,7 +108,6 @@ class Transmission(CountModel):
 
     flux: Tensor
     _scale_name = "flux"
-    _likelihood_type = TransmissionLikelihood
 
     def __init__(
         self,
@@ -115,4 +118,13 @@ class Transmission(CountModel):
         mask: Any = None,
         read_noise: Any = 0.0,
     ) -> None:
-        super().__init__(operator, flux, background, mask, read_noise)
+        super().__init__(
+            operator, exposure=flux, background=background, mask=mask, read_noise=read_noise
+        )
+
+    def response(self, projected: Tensor) -> Tensor:
+        """g(t) = exp(−t), for `projected` values t = Hx. A subclass may replace it."""
+        return torch.exp(-projected)
+
+    def _closed_form(self) -> type[Likelihood] | None:
+        return TransmissionLikelihood if type(self).response is Transmission.response else None

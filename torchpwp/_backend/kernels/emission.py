@@ -1,8 +1,7 @@
-"""`Likelihood.update` for emission with a uniform exposure and background, in one pass."""
+"""`Likelihood.update` for emission, in one pass."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -17,47 +16,49 @@ OUTPUTS, ADDED, GRADIENTS = 2, None, 5
 
 
 def forward(inputs: Tensors, relaxation: float) -> Tensors:
-    outputs = blank(inputs[0]), blank(inputs[0])
-    arrays = _rows(*inputs[:3], *outputs)
-    numbers = _numbers(inputs, relaxation)
-    run_ranges(lambda *span: _forward(*arrays, numbers, *span), len(arrays[0]), 12 * arrays[0].size)
+    t, old, counts, mu, beta, exposure, background, mask = inputs
+    outputs = blank(t), blank(t)
+    rows = [as_rows(values, t) for values in (t, old, counts, exposure, background, mask, *outputs)]
+    real = rows[0].dtype.type
+    numbers = array(mu), array(beta), real(relaxation), np.finfo(real).eps
+    run_ranges(
+        lambda *span: _forward(*rows, *numbers, *span), t.numel() // t.shape[-1], 16 * t.numel()
+    )
     return outputs
 
 
 def backward(inputs: Tensors, grads: Tensors, relaxation: float) -> Tensors:
-    outputs = tuple(blank(inputs[0]) for _ in range(3))
-    arrays = _rows(*inputs[:3], *grads, *outputs)
-    numbers = _numbers(inputs, relaxation)
-    sums = np.empty((len(arrays[0]), 2), numbers.dtype)
-    run_ranges(
-        lambda *span: _backward(*arrays, sums, numbers, *span), len(sums), 24 * arrays[0].size
+    t, old, counts, mu, beta, *maps = inputs
+    outputs = tuple(blank(t) for _ in range(3))
+    rows = [as_rows(values, t) for values in (t, old, counts, *maps, *grads, *outputs)]
+    real = rows[0].dtype.type
+    sums = np.empty((t.numel() // t.shape[-1], 2), real)
+    numbers = sums, array(mu), array(beta), real(relaxation), np.finfo(real).eps
+    run_ranges(lambda *span: _backward(*rows, *numbers, *span), len(sums), 32 * t.numel())
+    return *outputs, *torch.from_numpy(sums).view(len(t), -1, 2).sum(1).unbind(1)
+
+
+def as_rows(values: Tensor, like: Tensor) -> ndarray:
+    """The values as (samples, rows, columns), where one sample or one row may stand for all."""
+    if values.shape == like.shape:
+        return array(values).reshape(values.shape[0], -1, like.shape[-1])
+    one_row = values.shape[1:-1].numel() == 1
+    full = values.expand(
+        *(values.shape[:-1] if one_row else (-1, *like.shape[1:-1])), like.shape[-1]
     )
-    return *outputs, *torch.from_numpy(sums).view(len(numbers), -1, 2).sum(1).unbind(1)
+    return array(full.contiguous()).reshape(len(values), -1, like.shape[-1])
 
 
-def _rows(*tensors: Tensor) -> list[ndarray]:
-    """Long rows make long vector loops. There are several per sample, to share among threads."""
-    arrays = [array(tensor) for tensor in tensors]
-    shape = arrays[0].shape
-    length = arrays[0][0].size // math.gcd(arrays[0][0].size, 8)
-    full = (a if a.shape == shape else np.broadcast_to(a, shape).copy() for a in arrays)
-    return [a.reshape(-1, length) for a in full]
-
-
-def _numbers(inputs: Tensors, relaxation: float) -> ndarray:
-    mu, exposure, background = array(inputs[3]), inputs[5], inputs[6]
-    numbers = np.empty((len(inputs[0]), 6), mu.dtype)
-    numbers[:, 0], numbers[:, 1] = mu, array(inputs[4])
-    numbers[:, 2], numbers[:, 3] = array(exposure).ravel(), array(background).ravel()
-    numbers[:, 4:] = relaxation, np.finfo(mu.dtype).eps
-    return numbers
+@kernel
+def row_of(values: ndarray, sample: int, row: int) -> tuple[int, int]:
+    return min(sample, values.shape[0] - 1), min(row, values.shape[1] - 1)
 
 
 @kernel
 def multiplier(
     rate: float, count: float, mu: float, step: float, exposure: float, eps: float
 ) -> float:
-    """Written with no literal number, which would make it double precision."""
+    """The new multiplier. A literal number in here would make it double precision."""
     tau = mu * exposure * exposure * step
     gap, twice = rate - tau, tau + tau
     root = np.sqrt(gap * gap + twice * (count + count) + (eps * tau) * (eps * tau))
@@ -81,22 +82,38 @@ def _forward(
     t: ndarray,
     old: ndarray,
     counts: ndarray,
+    exposure: ndarray,
+    background: ndarray,
+    mask: ndarray,
     kept: ndarray,
     push: ndarray,
-    numbers: ndarray,
+    mus: ndarray,
+    betas: ndarray,
+    relaxation: float,
+    eps: float,
     start: int,
     stop: int,
 ) -> None:
-    real = t.dtype.type
-    for row in range(start, stop):
-        mu, beta, exposure, background, relaxation, eps = numbers[row // (len(t) // len(numbers))]
-        step = real(1) / beta
-        for i in range(t.shape[1]):
-            rate = exposure * (t[row, i] + old[row, i] * step) + background
-            new = multiplier(rate, counts[row, i], mu, step, exposure, eps)
-            change = new - old[row, i]
-            kept[row, i] = old[row, i] + relaxation * change
-            push[row, i] = new + change
+    for index in range(start, stop):
+        sample, row = index // t.shape[1], index % t.shape[1]
+        mu, step = mus[sample], t.dtype.type(1) / betas[sample]
+        here, before, seen = (
+            t[sample, row],
+            old[row_of(old, sample, row)],
+            counts[row_of(counts, sample, row)],
+        )
+        scale, stray, used = (
+            exposure[row_of(exposure, sample, row)],
+            background[row_of(background, sample, row)],
+            mask[row_of(mask, sample, row)],
+        )
+        new, after = push[sample, row], kept[sample, row]
+        for i in range(len(here)):
+            rate = scale[i] * (here[i] + before[i] * step) + stray[i]
+            new[i] = used[i] * multiplier(rate, seen[i], mu, step, scale[i], eps)
+        for i in range(len(here)):
+            change = new[i] - before[i]
+            after[i], new[i] = before[i] + relaxation * change, new[i] + change
 
 
 @kernel
@@ -104,33 +121,49 @@ def _backward(
     t: ndarray,
     old: ndarray,
     counts: ndarray,
+    exposure: ndarray,
+    background: ndarray,
+    mask: ndarray,
     grad_kept: ndarray,
     grad_push: ndarray,
     grad_t: ndarray,
     grad_old: ndarray,
     grad_counts: ndarray,
     sums: ndarray,
-    numbers: ndarray,
+    mus: ndarray,
+    betas: ndarray,
+    relaxation: float,
+    eps: float,
     start: int,
     stop: int,
 ) -> None:
     """With λ the proximal rate: ∂λ/∂rate = λ/root, ∂λ/∂y = τ/root, ∂λ/∂τ = (y − λ)/root."""
     real = t.dtype.type
-    for row in range(start, stop):
-        mu, beta, exposure, background, relaxation, eps = numbers[row // (len(t) // len(numbers))]
+    for index in range(start, stop):
+        sample, row = index // t.shape[1], index % t.shape[1]
+        mu, beta = mus[sample], betas[sample]
         step = real(1) / beta
+        here, before = t[sample, row], old[row_of(old, sample, row)]
+        seen, scale = counts[row_of(counts, sample, row)], exposure[row_of(exposure, sample, row)]
+        stray, used = background[row_of(background, sample, row)], mask[row_of(mask, sample, row)]
+        kept, push = grad_kept[sample, row], grad_push[sample, row]
+        by_t, by_old, by_counts = (
+            grad_t[sample, row],
+            grad_old[sample, row],
+            grad_counts[sample, row],
+        )
+        for i in range(len(here)):
+            by_t[i] = used[i] * (relaxation * kept[i] + real(2) * push[i])
         grad_mu, grad_beta = real(0), real(0)
-        for i in range(t.shape[1]):
-            rate = exposure * (t[row, i] + old[row, i] * step) + background
-            per_mu, fitted, root = slopes(rate, counts[row, i], mu, step, exposure, eps)
-            grad = relaxation * grad_kept[row, i] + real(2) * grad_push[row, i]
-            over_root = grad / root
-            through = grad - fitted * over_root
-            grad_t[row, i] = beta * through
-            grad_old[row, i] = (
-                through + (real(1) - relaxation) * grad_kept[row, i] - grad_push[row, i]
-            )
-            grad_counts[row, i] = -mu * exposure * over_root
+        for i in range(len(here)):
+            rate = scale[i] * (here[i] + before[i] * step) + stray[i]
+            per_mu, fitted, root = slopes(rate, seen[i], mu, step, scale[i], eps)
+            over_root = by_t[i] / root
+            through = by_t[i] - fitted * over_root
+            by_old[i], by_counts[i] = through, -mu * scale[i] * over_root
             grad_mu += per_mu * fitted * over_root
-            grad_beta += (mu * per_mu - old[row, i]) * through
-        sums[row, 0], sums[row, 1] = grad_mu, grad_beta * step
+            grad_beta += (mu * per_mu - before[i]) * through
+        for i in range(len(here)):
+            by_t[i] = beta * by_old[i]
+            by_old[i] += (real(1) - relaxation) * kept[i] - push[i]
+        sums[index, 0], sums[index, 1] = grad_mu, grad_beta * step

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 
 from torchpwp._backend.kernels.dispatch import Tensors, array, blank, run_ranges, scratch_lines
-from torchpwp._backend.kernels.emission_maps import as_rows, row_of
+from torchpwp._backend.kernels.emission import as_rows, row_of
 from torchpwp._backend.kernels.jit import kernel
 from torchpwp._backend.numerics import BOUND_CEILING
 

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from torchpwp._backend.batches import per_sample
 from torchpwp._backend.kernels.dispatch import Tensors, array, blank, run_ranges
-from torchpwp._backend.kernels.emission_maps import as_rows, row_of
+from torchpwp._backend.kernels.emission import as_rows, row_of
 from torchpwp._backend.kernels.jit import inlined, kernel
 from torchpwp._backend.kernels.simd import intrinsic
 
