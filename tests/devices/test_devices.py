@@ -99,6 +99,55 @@ def test_tf32_does_not_stall_the_learned_prior(monkeypatch):
         assert not layer.solve(counts, max_iterations=200).converged
 
 
+FLAGS_OF_A_MODULE = """if True:
+    import torch, torchpwp as pwp
+    from torch.utils._python_dispatch import TorchDispatchMode
+    from tests.devices.test_devices import convolves_in_tf32
+    cudnn, seen = torch.backends.cudnn, []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if "conv" in func.__name__:
+                seen.append(convolves_in_tf32())
+            return func(*args, **kwargs or {})
+
+    def flags():
+        owners = (cudnn, cudnn.conv, cudnn.rnn) if hasattr(cudnn, "conv") else ()
+        return cudnn.allow_tf32, [owner.fp32_precision for owner in owners]
+
+    def reads(x):
+        assert flags() == before
+        return conv(x)
+
+    def brackets(x):
+        with cudnn.flags(enabled=True, benchmark=True):
+            return conv(x)
+
+    def sets(x):
+        old, cudnn.allow_tf32 = cudnn.allow_tf32, not cudnn.allow_tf32
+        x, cudnn.allow_tf32 = conv(x), old
+        return x
+
+    conv = torch.nn.Conv2d(1, 1, 3, padding=1)
+    for turn_off in False, True:
+        if turn_off:
+            cudnn.allow_tf32 = False
+        for denoiser in reads, torch.jit.script(conv), brackets, sets:
+            before, seen[:] = flags(), []
+            layer = pwp.ADMM(pwp.Emission(pwp.Identity()), pwp.Denoiser(denoiser), iterations=2)
+            with Watch():
+                layer(torch.ones(8, 8))
+            assert flags() == before and seen == [False, False], (denoiser, seen)
+"""
+
+
+def test_a_denoiser_may_read_and_set_the_flags_of_cudnn():
+    """In a process of its own, since a flag that was once set never has its default again."""
+    command = [sys.executable, "-c", FLAGS_OF_A_MODULE]
+    done = subprocess.run(command, cwd=problems.ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.skipif(importlib.util.find_spec("triton") is not None, reason="Triton is there")
 def test_asking_for_triton_without_it_warns_and_falls_back(monkeypatch):
     model, counts, _ = problems.ct(size=16, views=12)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 _lock = threading.Lock()  # PyTorch's flags belong to the process.
 _open_blocks = 0
@@ -47,13 +48,42 @@ def is_full_featured(device: torch.device) -> bool:
 
 
 def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Triton, NCCL and seeding act on the current GPU, wherever their tensors are."""
+    """Make this the current GPU, on which Triton, NCCL and seeding act wherever tensors are."""
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
+def without_tf32(module: object = None) -> contextlib.AbstractContextManager[Any]:
+    """Run a user's code with convolutions in full precision, and with the flags that it expects.
+
+    TorchScript hides its convolutions, so a `module` that holds any has the flags set throughout.
+    """
+    parts = module.modules() if isinstance(module, torch.nn.Module) else ()
+    if any(isinstance(part, torch.jit.ScriptModule) for part in parts):
+        return ieee_convolutions()
+    return _EachConvolution()
+
+
+class _EachConvolution(TorchFunctionMode):
+    """Sets the flags only while a convolution or a backward pass runs."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if not torch.compiler.is_dynamo_compiling():
+            name = getattr(func, "__name__", "")
+            if "conv" in name or name in ("grad", "backward"):
+                with ieee_convolutions():
+                    return func(*args, **kwargs or {})
+        return func(*args, **kwargs or {})
+
+
 @contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """cuDNN rounds convolutions to 10 bits by default, and a solve then stalls short of `tol`."""
+def ieee_convolutions() -> Iterator[None]:
+    """Turn off cuDNN's rounding to 10 bits, under which a solve stalls short of `tol`.
+
+    Reading `allow_tf32` raises in here, so a user's code needs `without_tf32`. Setting that flag
+    as well would not do, as PyTorch's default could then never be restored.
+    """
     global _open_blocks
     with _lock:
         if _open_blocks == 0:

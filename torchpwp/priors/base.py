@@ -117,16 +117,16 @@ class _ByProx(Regularizer):
     prior: Prior
 
     def transform(self, x: Tensor) -> Tensor:
-        with without_tf32():
+        with without_tf32(self.prior):
             return self.prior.transform(x)
 
     def adjoint(self, t: Tensor) -> Tensor:
-        with without_tf32():
+        with without_tf32(self.prior):
             return self.prior.adjoint(t)
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
         q = torch.addcdiv(t, old, beta)
-        with without_tf32():
+        with without_tf32(self.prior):
             return beta * (q - self.prior.prox(q, 1 / beta))
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:

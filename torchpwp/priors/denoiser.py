@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -19,14 +20,15 @@ _SIGMA = 0.5  # The denoiser's strength, over the noise. Both are heuristics, wi
 
 
 class Denoiser(Prior):
-    """Plug-and-play, or trained through the unrolled iterations.
+    """A denoiser as the prior: plug-and-play, or trained through the unrolled iterations.
 
     The denoiser's strength stays fixed, and μ weighs the data against it. Convergence is assured
     only for a denoiser that is a proximal map, so check `converged`. See Venkatakrishnan, Bouman
     and Wohlberg, "Plug-and-play priors for model based reconstruction" (2013).
 
     Args:
-        module: Maps images (samples, channels, H, W) to images of that shape.
+        module: A module or a function, which maps images (samples, channels, H, W) to images of
+            that shape. A module's parameters train, also if one of its methods is given.
         takes_sigma: Call it as `module(images, sigma)`, with one noise level per sample.
         scale: The image value that the module should see as 1.
         channels: How many channels the module sees at once. Above 1, the counts must be
@@ -39,11 +41,18 @@ class Denoiser(Prior):
     channels = 1
 
     def __init__(
-        self, module: nn.Module, *, takes_sigma: bool = False, scale: float = 1.0, channels: int = 1
+        self,
+        module: Callable[..., Tensor],
+        *,
+        takes_sigma: bool = False,
+        scale: float = 1.0,
+        channels: int = 1,
     ) -> None:
         super().__init__()
+        if not callable(module) or isinstance(module, type):
+            raise TypeError(f"module must be an nn.Module or a function, not {module!r:.60}")
         if not isinstance(module, nn.Module):
-            raise TypeError(f"module must be an nn.Module, not {type(module).__name__}")
+            module = _Function(module)
         self.module, self.takes_sigma = module, takes_sigma
         self.scale = check_number(scale, "scale")
         self.channels = check_integer(channels, "channels")
@@ -60,6 +69,19 @@ class Denoiser(Prior):
         return _Plugged(as_it_is_now(self), _SIGMA * noise, callers_precision())
 
 
+class _Function(nn.Module):
+    """A function as a module. If it is a method of a module, that one is held as a submodule."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+        is_method = isinstance(owner, nn.Module) and getattr(owner, name, None) == function
+        self.owner, self.method = (owner, name) if is_method else (function, "__call__")
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return getattr(self.owner, self.method)(*inputs)
+
+
 @dataclass(frozen=True)
 class _Plugged(Regularizer):
     prior: Denoiser
@@ -71,7 +93,7 @@ class _Plugged(Regularizer):
         return self.prior.channels
 
     def penalty(self, automatic: Tensor) -> Tensor:
-        """A denoiser's fixed point depends on β, so β must not move with μ."""
+        """A β that does not move with μ, since a denoiser's fixed point depends on it."""
         return (1 / self.sigma).expand_as(automatic)
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
@@ -80,8 +102,10 @@ class _Plugged(Regularizer):
         dtype = next((p.dtype for p in module.parameters()), q.dtype)
         images = (q.unflatten(0, (-1, self.channels)) / scale).to(dtype)
         sigma = (self.sigma.expand(len(q))[:: self.channels] / scale).to(dtype)
-        with without_tf32(), autocast_to(q.device, self.precision):
+        with without_tf32(module), autocast_to(q.device, self.precision):
             clean = module(images, sigma) if self.prior.takes_sigma else module(images)
+        if not isinstance(clean, Tensor):
+            raise TypeError(f"the denoiser must return a tensor, not {type(clean).__name__}")
         if clean.shape != images.shape:
             raise ValueError(
                 f"the denoiser turned shape {tuple(images.shape)} into {tuple(clean.shape)}"

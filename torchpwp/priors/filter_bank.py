@@ -19,7 +19,7 @@ from torch.nn.grad import conv2d_weight
 
 from torchpwp._backend.batches import per_sample
 from torchpwp._backend.checks import check_integer
-from torchpwp._backend.devices import without_tf32
+from torchpwp._backend.devices import ieee_convolutions
 from torchpwp._backend.modes import needs_grad, tracing, transformed
 from torchpwp.operators.basis import Basis
 from torchpwp.priors.base import Prior, Regularizer, Scene
@@ -175,7 +175,7 @@ _FORMS: tuple[Any, ...] = (_images, _filters, functional.conv2d)
 def _solve_for(missing: int, *known: Tensor) -> Tensor:
     if needs_grad(*known) and not (transformed() or tracing()):
         return _Trilinear.apply(missing, *known)
-    with without_tf32():
+    with ieee_convolutions():
         return _FORMS[missing](*known)
 
 
@@ -184,7 +184,7 @@ class _Trilinear(torch.autograd.Function):
     def forward(ctx: Any, missing: int, *known: Tensor) -> Tensor:
         ctx.missing = missing
         ctx.save_for_backward(*known)
-        with without_tf32():
+        with ieee_convolutions():
             return _FORMS[missing](*known)
 
     @staticmethod
