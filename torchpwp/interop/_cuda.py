@@ -41,7 +41,7 @@ def from_tomosipo(operator: Any) -> LinearOperator:
 
 
 def _for_a_cone(library: Any, cone: ConeBeam) -> LinearOperator:
-    """Its vectors are (z, y, x), with y rising along the rows."""
+    """tomosipo's operator for a cone. Its vectors are (z, y, x), with y rising along the rows."""
     poses = cone.vectors.reshape(-1, 4, 3)[..., ::-1] * [1, -1, 1]
     named = dict(zip(("src_pos", "det_pos", "det_u", "det_v"), poses.swapaxes(0, 1), strict=True))
     volume = library.volume(

@@ -37,7 +37,7 @@ class _Physics(LinearOperator):
         return self._call(self.physics.A_adjoint, y, self.data_ndim)
 
     def _converted(self, x: Tensor) -> Tensor:
-        """To the device and precision of the physics' own filter or matrix."""
+        """`x` on the device and in the precision of the physics' own filter or matrix."""
         tensors = [*self.physics.parameters(), *self.physics.buffers()]
         if uses_astra(self.physics):  # It has neither, but a buffer that marks its device.
             return x.to(tensors[0].device, torch.float32)
@@ -73,7 +73,7 @@ def uses_astra(physics: Any) -> bool:
 
 
 def called(function: Any, x: Tensor) -> Tensor:
-    """deepinv hands ASTRA the memory of an input, or of a gradient, so both must be contiguous."""
+    """`function(x)`, with the input and its gradient contiguous, as ASTRA gets their memory."""
     result = function(x.contiguous())
     if result.requires_grad and not (transformed() or torch.compiler.is_compiling()):
         result.register_hook(lambda grad: grad if grad is None else grad.contiguous())
@@ -107,7 +107,8 @@ def deepinv_reconstructor(layer: ADMM) -> nn.Module:
     Each call's physics gives the operator and the gain, so images are in deepinv's units.
 
     Args:
-        layer: Its `Emission`, if it has one, gives the background and the mask.
+        layer: Its `Emission`, if it has one, gives the background and the mask. Any other model
+            is used as it is.
 
     >>> deepinv_reconstructor(ADMM())(y, physics)  # doctest: +SKIP
     """

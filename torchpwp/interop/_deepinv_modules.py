@@ -12,13 +12,12 @@ from torchpwp._backend.constants import shallow_copy
 from torchpwp.criteria.whiteness import WhitenessLoss
 from torchpwp.interop._deepinv import called, wraps_round
 from torchpwp.models.emission import Emission
-from torchpwp.models.transmission import Transmission
 from torchpwp.operators.base import LinearOperator
 from torchpwp.solvers.admm import ADMM
 
 
 def _counts_and_gain(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
-    """deepinv draws Poisson(Ax / gain), and multiplies by the gain again if it normalizes."""
+    """The counts and the gain. deepinv draws Poisson(Ax / gain), and may then undo the gain."""
     noise = physics.noise_model
     if isinstance(noise, deepinv.physics.ZeroNoise):  # Measured counts.
         return y, y.new_ones(())
@@ -47,7 +46,7 @@ class Reconstructor(deepinv.models.Reconstructor):
     def forward(self, y: Tensor, physics: Any, **unused: Any) -> Tensor:
         (counts, gain), given = _counts_and_gain(y, physics), self.layer.model
         linear = isinstance(physics, deepinv.physics.LinearPhysics)
-        if not linear or isinstance(given, Transmission):  # Nothing that `Emission` could say.
+        if not linear or not (given is None or given.is_linear()):  # Keep the layer's own model.
             return self.layer(counts)
         operator = _CalledPhysics(physics, y)
         if given is None:
@@ -59,7 +58,7 @@ class Reconstructor(deepinv.models.Reconstructor):
 
 
 class _CalledPhysics(LinearOperator):
-    """It sees whole batches, as deepinv gives them, since its filters may differ by sample."""
+    """The physics of one call. It sees whole batches, since its filters may differ by sample."""
 
     def __init__(self, physics: Any, y: Tensor) -> None:
         super().__init__()

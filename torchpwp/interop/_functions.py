@@ -13,8 +13,10 @@ from torch import Tensor
 from torchpwp._backend import checks
 from torchpwp._backend.linear import apply_linear
 from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.majorant import dot_test
+from torchpwp.operators.maps import Shared
 
-_EXACT = 1e-3  # How far off 1 a dot test may be. A heuristic, well above rounding in float32.
+_EXACT = 1e-3  # The error allowed in a dot test. A heuristic, well above rounding in float32.
 
 
 class Foreign(LinearOperator):
@@ -72,18 +74,16 @@ class Foreign(LinearOperator):
 
 @torch.no_grad()
 def warn_if_inexact(operator: LinearOperator, like: Tensor) -> None:
-    """⟨Hx, y⟩ against ⟨x, Hᵀy⟩. A positive x shows a wrong scale, and a signed one the rest."""
+    """Warn if the adjoint fails the dot test, on a positive image or on noise."""
     generator = torch.Generator().manual_seed(0)
     noise = torch.rand(like.shape, generator=generator, device="cpu").to(like)
-    ratios = []
-    for x in noise, noise - 0.5:
-        y = operator(x)
-        ratios.append(float((x * operator.adjoint(y)).sum() / (y * y).sum()))
-    if not all(abs(ratio - 1) <= _EXACT for ratio in ratios):
+    ready = Shared(operator, operator.adjoint)
+    errors = [dot_test(ready, x)[0] or 0.0 for x in (noise, noise - 0.5)]
+    if not all(error <= _EXACT for error in errors):
         warnings.warn(
-            f"the adjoint is inexact: a dot test gives {ratios[0]:.4g} on a smooth image and "
-            f"{ratios[1]:.4g} on noise, where 1 is exact; gradients may be off by far more, and a "
-            "large error can keep the solver from converging",
+            f"the adjoint is inexact: a dot test is off by {errors[0]:.2%} on a smooth image and "
+            f"{errors[1]:.2%} on noise; gradients may be off by far more, and a large error can "
+            "keep the solver from converging",
             stacklevel=5,
         )
 

@@ -72,7 +72,7 @@ def measured_majorant(
 
 
 def scan_majorant(operator: Any, basis: Basis, like: Tensor, key: Hashable, axis: int) -> Tensor:
-    """For a volume that turns about `axis`, along which the response hardly falls."""
+    """The bound for a volume that turns about `axis`, along which the response hardly falls."""
     if like.is_meta:
         return like.new_ones(1, 1, 1, 1)
 
@@ -95,8 +95,12 @@ def scan_majorant(operator: Any, basis: Basis, like: Tensor, key: Hashable, axis
     return found.to(like.device)
 
 
-def _checked_gram(operator: LinearMap, probe: Tensor) -> Tensor:
-    """MᵀM probe, with a warning unless ⟨Mx, y⟩ = ⟨x, Mᵀy⟩, at y = Mx and at a random y."""
+def dot_test(operator: LinearMap, probe: Tensor) -> tuple[float | None, Tensor]:
+    """How far ⟨Mx, y⟩ is from ⟨x, Mᵀy⟩ at x = `probe`, and MᵀM probe, which comes with it.
+
+    The error is relative, and the worst over the samples, y = Mx and a random y. It is None when
+    there are no values to read.
+    """
     data = operator.forward(probe)
     response = operator.adjoint(data)
     if response.shape[1:] != probe.shape[1:]:
@@ -112,10 +116,16 @@ def _checked_gram(operator: LinearMap, probe: Tensor) -> Tensor:
             for y, back in ((data, response), (other, operator.adjoint(other)))
         )
         gap = readable(torch.maximum(along.abs() / length**2, across.abs() / length))
-    if gap is not None and gap.max() > _ADJOINT_TOLERANCE:
+    return None if gap is None else float(gap.max()), response
+
+
+def _checked_gram(operator: LinearMap, probe: Tensor) -> Tensor:
+    """MᵀM probe, with a warning if the adjoint fails the dot test."""
+    error, response = dot_test(operator, probe)
+    if error is not None and error > _ADJOINT_TOLERANCE:
         warnings.warn(
             f"the adjoint is not that of the forward map: ⟨Hx, y⟩ and ⟨x, Hᵀy⟩ differ by "
-            f"{float(gap.max()):.0%}, so the solver converges to a wrong image; mend it, or leave "
+            f"{error:.0%}, so the solver converges to a wrong image; mend it, or leave "
             "an operator's adjoint out, and autograd derives it",
             stacklevel=2,
         )
@@ -127,7 +137,7 @@ def _constant(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def _holds(condition: Tensor) -> bool:
-    """For every sample, under `vmap` too."""
+    """Whether the condition is known to hold for every sample, under `vmap` too."""
     values = readable(condition)
     return values is not None and bool(values.all())
 
@@ -215,7 +225,7 @@ def _length(x: Tensor) -> Tensor:
 
 
 def _top_eigenvalue(apply: TensorMap, start: Tensor, steps: int = _LANCZOS_STEPS) -> Tensor:
-    """Lanczos, which gets closer than power iteration in the same number of products."""
+    """The largest eigenvalue by Lanczos, which needs fewer products than power iteration."""
     vector, before = start / _length(start), torch.zeros_like(start)
     diagonal, beside = [], [start.new_zeros(1)]
     for _ in range(min(steps, start.numel())):
