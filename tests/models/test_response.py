@@ -156,7 +156,7 @@ def test_it_runs_under_inference_mode_and_torch_func():
 def test_an_unrolled_module_trains_the_response():
     model = DeadTime(BLUR, background=1.0)
     counts, truth = draw(model, 60, 16, torch.float32)
-    layer = pwp.Unrolled(model, nn.Conv2d(3, 1, 3, padding=1), channels=3)
+    layer = pwp.Unrolled(model, nn.Conv2d(1, 1, 3, padding=1))
     (slope,) = torch.autograd.grad((layer(counts) - truth).square().mean(), model.limit)
     assert 0 < slope.abs() < torch.inf
 

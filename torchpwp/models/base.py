@@ -88,11 +88,6 @@ class CountModel(Movable):
         advice = KEEP_POSITIVE if self.background.requires_grad else ""
         checks.check_values(used, "background", sign="non-negative", advice=advice)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "read_noise"):  # A pickle of format 1.
-            self.register_buffer("read_noise", self.background.new_zeros(()), persistent=False)
-
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "response":
             raise AttributeError("response must be a method; keep what it calls under another name")

@@ -76,7 +76,8 @@ class _Function(nn.Module):
         super().__init__()
         owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
         is_method = isinstance(owner, nn.Module) and getattr(owner, name, None) == function
-        self.owner, self.method = (owner, name) if is_method else (function, "__call__")
+        self.owner: object = owner if is_method else function
+        self.method: str = name if is_method else "__call__"
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return getattr(self.owner, self.method)(*inputs)
