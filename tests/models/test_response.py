@@ -153,6 +153,14 @@ def test_it_runs_under_inference_mode_and_torch_func():
     torch.testing.assert_close(torch.func.grad(lambda y: layer(y).sum())(counts), expected)
 
 
+@pytest.mark.slow
+def test_the_layer_exports():
+    layer = pwp.ADMM(model := DeadTime(BLUR, background=1.0), iterations=1)
+    counts, _ = draw(model, 60, 8, torch.float32)
+    exported = torch.export.export(layer, (counts,)).module()
+    assert distance(exported(counts + 1), layer(counts + 1)) < 1e-5
+
+
 def test_an_unrolled_module_trains_the_response():
     model = DeadTime(BLUR, background=1.0)
     counts, truth = draw(model, 60, 16, torch.float32)

@@ -73,7 +73,9 @@ def _needs_torch_func() -> bool:
 def _recording_apart() -> Iterator[None]:
     """Record a small graph whatever the caller's mode, and keep it apart from a checkpoint's."""
     apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    with torch.inference_mode(False), torch.enable_grad(), apart:
+    # An export has no checkpoint, and would take what the hooks save for constants.
+    hooks = contextlib.nullcontext() if tracing() else apart
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield
 
 
