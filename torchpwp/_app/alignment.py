@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import statistics
 from dataclasses import replace
 from typing import Any
 
@@ -17,17 +16,15 @@ from torchpwp._app.options.declared import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.scan import tilt
 from torchpwp.calibration.scan.axis import Axis, find_axis
-from torchpwp.calibration.scan.conjugate_rays import moved_stage
-from torchpwp.calibration.scan.hardening import find_hardening
-from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
+from torchpwp.calibration.scan.conjugate_rays import diverges, moved_stage
+from torchpwp.calibration.scan.hardening import shared_hardening
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged
 from torchpwp.calibration.scan.survey import survey
-from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam
 from torchpwp.operators.tomography.radon import Radon
 
 # Enough to outvote one odd slice, and few enough to be quick.
 _SLICES_FOR_THE_AXIS, _ROWS_FOR_THE_TILT, _SLICES_FOR_HARDENING = 4, 9, 5
 _FEWEST_ROWS = 12
-_LOST, _STEEPEST = 5.0, 0.5  # An error in cells and a slope, past which the given axis stays.
 _HARMLESS_LEAN = 0.4  # Cells, in a parallel scan's outermost row or column. Set by hand.
 
 
@@ -37,6 +34,7 @@ def is_wanted(job: Job) -> bool:
 
 
 def measured(job: Job, found: list[Diagnostic]) -> dict[str, Any]:
+    """Return what the options leave to the counts, and add the notes on it to `found`."""
     options, facts = job.options, dict[str, Any]()
     assert isinstance(options, CtOptions)
     if options.center == "auto":
@@ -48,34 +46,34 @@ def measured(job: Job, found: list[Diagnostic]) -> dict[str, Any]:
 
 
 def applied(job: Job, facts: dict[str, Any]) -> Job:
-    radon, options = job.operators[0], job.options
-    if not (isinstance(radon, Radon) and isinstance(options, CtOptions)):
+    """Return the job with the axis and the hardening that `measured` found."""
+    if not isinstance(options := job.options, CtOptions):
         return job
     if "hardening" in facts:
         job = replace(job, measurement=copy.copy(job.measurement))
         job.measurement.hardening = facts["hardening"]
+    geometry = _geometry(job)
     if "axis_offset" in facts:
-        assert isinstance(radon.geometry, FanBeam)
-        radon = Radon(replace(radon.geometry, axis_offset=facts["axis_offset"]))
+        geometry = replace(geometry, axis_offset=facts["axis_offset"])
     elif "slope" in facts and job.cone:
-        radon = Radon(job.cone._with_axis(facts["center"], facts["slope"]))
+        geometry = geometry._with_axis(facts["center"], facts["slope"])
     elif "center" in facts:
-        radon = centred(options, radon, facts["center"])
+        geometry = centred(options, Radon(geometry), facts["center"]).geometry
         if "slope" in facts:
-            assert isinstance(radon.geometry, ParallelBeam)
-            line = tilt.Line(facts["center"], facts["slope"], 0, 0)
-            radon = Radon(tilt.as_a_cone(radon.geometry, job.leading[-1], line))
-    return replace(job, operators=[radon])
+            geometry = tilt.as_a_cone(geometry, job.leading[-1], facts["center"], facts["slope"])
+    else:
+        return job
+    return replace(job, operators=[Radon(geometry)])  # The options of `ct` name no other operator.
 
 
 def _geometry(job: Job) -> Any:
-    return job.operators[0].geometry
+    return job.operators[0].scan_geometry()
 
 
-def _sinogram(job: Job, index: int, geometry: Geometry) -> Sinogram:
+def _evened(job: Job, index: int, geometry: Any, axis: float) -> Sinogram:
     sample = job.measurement.sample(index)
-    likelihood = sample.model(Radon(geometry)).likelihood_of(sample.counts)  # type: ignore[arg-type]
-    return Sinogram.of(likelihood, geometry.angles)
+    likelihood = sample.model(Radon(geometry)).likelihood_of(sample.counts)
+    return survey(Sinogram.of(likelihood, geometry.angles), axis).evened
 
 
 def _axis_in(job: Job, index: int, geometry: Any) -> Axis:
@@ -93,7 +91,7 @@ def _reported(axis: Axis, columns: int, found: list[Diagnostic]) -> float:
 
 
 def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
-    """From the middle slice, and from others too if that is unsure."""
+    """Find the axis in the middle slice, and in others too if that is unsure."""
     geometry, axes = _geometry(job), list[Axis]()
     for index in dict.fromkeys([len(job) // 2, *job.spread(_SLICES_FOR_THE_AXIS)]):
         axes.append(_axis_in(job, index, geometry))
@@ -101,8 +99,8 @@ def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
             break
     best = min(axes, key=lambda axis: axis.error)
     column = _reported(best, geometry.detectors, found)
-    if isinstance(geometry, FanBeam) and job.options.transmission:
-        evened = survey(_sinogram(job, index, geometry), best.column).evened
+    if diverges(geometry) and job.options.transmission:
+        evened = _evened(job, index, geometry, best.column)
         if (offset := moved_stage(evened, geometry, best.column)) is not None:
             found.append(finding("stage-moved", offset=round(offset, 4)))
             return {"axis_offset": round(offset, 4)}
@@ -110,11 +108,11 @@ def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
 
 
 def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
-    """For a cone, and for parallel slices whose axis clearly leans."""
+    """Find the axis and its slope, for a cone or for parallel slices that clearly lean."""
     geometry, cone, stack = _geometry(job), job.cone, job.measurement.stack
     rows, columns = (stack.leading or [1])[-1], stack.sample_shape[1]
     adjacent = stack.rows is None or stack.rows.step == 1
-    parallel = isinstance(geometry, ParallelBeam) and job.options.transmission
+    parallel = not diverges(geometry) and job.options.transmission
     apart = job.options.independent or job.options.errors  # No volume has these, or other priors.
     may_join = adjacent and not apart and job.options.prior in (None, "tv", "auto", "network")
     if not (cone or (parallel and rows >= _FEWEST_ROWS and may_join)):
@@ -125,16 +123,11 @@ def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
     tried = np.unique(np.linspace(0, rows - 1, _ROWS_FOR_THE_TILT + 2)[1:-1].round()).astype(int)
     axes = {row: _axis_in(job, row, level[0]) for row in tried.tolist()} if level else {}
     given = cone._axis_line if cone else (geometry._axis_column, 0.0)
-    line = tilt.through(axes, rows) or tilt.Line(given[0], given[1], math.inf, math.inf)
     weights = tilt.mirror_weights(geometry.angles, parallel)
-    # The rows alone miss the lean of a round body.
+    pair = None
     if weights is not None and job.options.transmission:
-        start = line if line.leans else line._replace(slope=given[1])
-        line = tilt.mirrored(
-            np.stack([weights @ _integrals(job, row) for row in range(rows)], 1), start
-        )
-    if not (line.error < _LOST and abs(line.slope) < _STEEPEST and 0 <= line.column < columns):
-        line = tilt.Line(given[0], given[1], math.inf, math.inf)
+        pair = np.stack([weights @ _integrals(job, row) for row in range(rows)], 1)
+    line = tilt.find_line(axes, pair, (rows, columns), *given)
     if not (cone or (line.leans and abs(line.slope) * max(rows, columns) / 2 > _HARMLESS_LEAN)):
         return None
     if line.leans:
@@ -150,7 +143,7 @@ def _integrals(job: Job, row: int) -> np.ndarray:
 
 
 def _hardening(job: Job) -> float:
-    """From a few slices, or a cone's rows near the level of its source."""
+    """Find the hardening in a few slices, or in a cone's rows near the level of its source."""
     if cone := job.cone:
         if (level := cone._fan()) is None:
             raise ValueError("--hardening auto needs a circular scan; give a number")
@@ -159,14 +152,5 @@ def _hardening(job: Job) -> float:
         scans = {row: (cone._fan(row) or level)[0] for row in rows.tolist()}
     else:
         scans = dict.fromkeys(job.spread(_SLICES_FOR_HARDENING), _geometry(job))
-    evened = [
-        survey(_sinogram(job, i, scan), scan._axis_column).evened for i, scan in scans.items()
-    ]
-    masses = np.nan_to_num([-mean(sinogram.logs) for sinogram in evened])
-    found = [
-        find_hardening(sinogram, scan)
-        for sinogram, scan, mass in zip(evened, scans.values(), masses, strict=True)
-        if mass >= min(masses.max() / 3, masses.max())  # Air has no vote.
-    ]
-    # All slices share the beam, and a faint insert that passes for cupping lies in few.
-    return float(statistics.median_low(found))
+    evened = [_evened(job, index, scan, scan._axis_column) for index, scan in scans.items()]
+    return shared_hardening(evened, list(scans.values()))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import functools
 import itertools
 import math
@@ -11,28 +9,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
-import torch
 
 from torchpwp._app.inputs.maps import Maps
-from torchpwp._app.inputs.stack import Reader, image_stack
-from torchpwp._app.options.declared import Options, RestoreOptions
-from torchpwp._app.options.kinds import ArrayFile
-from torchpwp._backend import checks
+from torchpwp._app.inputs.stack import Reader
+from torchpwp._app.options.declared import Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.camera import series
-from torchpwp.calibration.camera.blocks import SIDE
 from torchpwp.calibration.camera.camera import Camera, read_cameras
 from torchpwp.calibration.camera.estimate import Known, NoiseFrames, estimate
 from torchpwp.calibration.camera.fitted import CameraFit, described, fitted
+from torchpwp.calibration.camera.frames import Stated, checked_map, noise_frames
 from torchpwp.io.source import Source, in_memory
 
-_FRAMES_MEASURED, _BLANKS_MEASURED, _LATER = 4, 8, 5  # The last is in frames.
 # A scan is in camera units if its flats and its views agree on a gain that is not 1. Logs, by hand.
 _AGREE, _NOT_ONE = 0.5, 0.2
 
 
 class Detector:
+    """Reads what the options state of the camera, and fits the rest for each channel."""
+
     def __init__(self, maps: Maps, flats: Source | None, notes: list[Diagnostic]) -> None:
         options, self._maps, self._flats = maps.options, maps, flats
         self.mask = maps.reader(options.mask or 1.0, "mask")
@@ -42,8 +37,8 @@ class Detector:
             0.0 if options.offset is None or isinstance(options.offset, str) else options.offset
         )
         self._offset = maps.reader(*((maps.mean(darks), "darks") if darks else (offset, "offset")))
-        self._gain = self._given(options.gain, "--gain", "positive", 1.0)
-        self._read_noise = self._given(options.read_noise, "--read-noise", "non-negative", 0.0)
+        self._gain = self._given(options.gain, "--gain", is_gain=True)
+        self._read_noise = self._given(options.read_noise, "--read-noise", is_gain=False)
         self._dark_variance = maps.reader(0.0, "darks")  # In camera units.
         if darks is not None and maps.count(darks) > 1 and options.read_noise in (None, "auto"):
             variance = series.variance_of_darks(maps.each(darks))
@@ -64,25 +59,14 @@ class Detector:
         channel = self._maps.stack.channel(sample)
         if self._loaded:
             return self._loaded[channel % len(self._loaded)]
-        gain, offset = self._gain(sample), self._offset(sample)
-        read_noise: Any = np.hypot(
-            self._read_noise(sample), self._dark_variance(sample) ** 0.5 / gain
-        )
-        if not self.fits:
-            return Camera(gain, offset, read_noise)
-        fit = self.fits[channel].camera
-        if self._maps.options.read_noise in (None, "auto"):  # A fit cannot better the darks' map.
-            is_map = self._dark_variance(sample).ndim > 0
-            read_noise = read_noise / fit.gain if is_map else fit.read_noise
-        offset = offset + gain * fit.offset if fit.offset else offset
-        return dataclasses.replace(fit, gain=gain * fit.gain, offset=offset, read_noise=read_noise)
+        return self._stated(sample).camera(self.fits[channel].camera if self.fits else None)
 
     def cameras(self) -> list[Camera]:
-        """One for each channel."""
+        """Return one camera for each channel."""
         return [self.camera(samples[len(samples) // 2]) for samples in self._by_channel()]
 
     def described(self) -> list[dict[str, Any]]:
-        """For the report."""
+        """Return the figures of each channel's camera, for the report."""
         fits = itertools.zip_longest(self.cameras(), self.fits)
         return [
             described(camera) | (fit.transfer_curve(camera) if fit else {}) for camera, fit in fits
@@ -108,19 +92,24 @@ class Detector:
         )
         return {name: float(np.nanmedian(value)) for name, value in values}
 
-    def _given(
-        self, given: float | str | ArrayFile | None, name: str, sign: str, default: float
-    ) -> Reader:
-        read = self._maps.reader(
-            default if given is None or isinstance(given, str) else given, name
-        )
+    def _stated(self, sample: int) -> Stated:
+        is_given = self._maps.options.read_noise not in (None, "auto")
+        noise = self._read_noise(sample) if is_given else None
+        return Stated(self._gain(sample), self._offset(sample), noise, self._dark_variance(sample))
+
+    def _used(self, sample: int) -> np.ndarray:
+        return np.nan_to_num(self.mask(sample)) != 0
+
+    def _given(self, given: Any, name: str, *, is_gain: bool) -> Reader:
+        """Return a reader of the gain or the read noise, which checks what it reads."""
+        if given is None or isinstance(given, str):
+            return self._maps.reader(1.0 if is_gain else 0.0, name)
+        read = self._maps.reader(given, name)
 
         def checked(sample: int) -> np.ndarray:
             values = read(sample)
-            if values.ndim:  # A dead pixel's may be anything, if it is masked.
-                values = np.where(np.nan_to_num(self.mask(sample)) != 0, values, default)
-            checks.check_values(torch.tensor(values), name, sign=sign)
-            return values
+            used = self._used(sample) if values.ndim else np.array(True)
+            return checked_map(values, used, name, is_gain=is_gain)
 
         checked(0)
         return checked
@@ -140,25 +129,24 @@ class Detector:
                 notes += [located(d, channel=channel) for d in found] if by_channel[1:] else found
 
     def _known(self) -> Known:
-        """Unless the noise is to be fitted, what is not "auto" has its default."""
-        options, white = self._maps.options, not self._maps.options.fits_noise
-        gain = float(np.median(self._gain(self._middle)))
-        dark_variance = float(np.mean(self._dark_variance(self._middle))) / gain**2
-        is_free = not white if options.read_noise is None else options.read_noise == "auto"
-        is_free &= not (white and dark_variance > 0)
-        read_noise = float(np.sqrt(np.mean(self._read_noise(self._middle) ** 2)))
-        wants_gain = options.gain == "auto" and not self._gain_is_known
-        return Known(
-            gain=self._gain_is_known or (white and not wants_gain),
-            offset=options.offset != "auto" and (white or self.has_offset),
-            read_noise=None if is_free else read_noise,
-            dark_variance=dark_variance,
-            wants_gain=wants_gain,
-            white=white,
+        """Return the constraints on the fit. Unless the noise is fitted, only "auto" is free."""
+        options = self._maps.options
+        known = self._stated(self._middle).known(
+            gain=self._gain_is_known, offset=self.has_offset and options.offset != "auto"
+        )
+        known = known._replace(wants_gain=options.gain == "auto" and not self._gain_is_known)
+        if options.fits_noise:
+            return known
+        is_free = options.read_noise == "auto" and not known.dark_variance > 0
+        return known._replace(
+            gain=not known.wants_gain,
+            offset=options.offset != "auto",
+            read_noise=None if is_free else known.read_noise or 0.0,
+            white=True,
         )
 
     def _gain_of_flats(self) -> float | None:
-        """Attenuation does not depend on the gain, so a scan need not be told it."""
+        """Return the gain that the flats show. A scan's attenuation does not depend on it."""
         maps, options, middle = self._maps, self._maps.options, self._middle
         in_photons = (options.gain, options.mu, options.read_noise, options.background or None)
         untold = options.transmission and all(value is None for value in in_photons)
@@ -189,38 +177,33 @@ class Detector:
         return [np.flatnonzero(channels == c).tolist() for c in range(stack.channels)]
 
     def _frames(self, samples: Sequence[int]) -> NoiseFrames:
-        """Some planes of these samples, as they were stated."""
+        """Return some planes of these samples, over the stated gain and offset."""
         maps, shape = self._maps, self._maps.stack.sample_shape
         depth, middle = math.prod(shape[:-2]), samples[len(samples) // 2]
 
         def planes(raw: np.ndarray, sample: int) -> np.ndarray:
-            used = np.nan_to_num(self.mask(sample)) != 0
+            used = self._used(sample)
             if maps.options.saturation is not None:
                 used = used & (raw < maps.options.saturation)
-            stated = (raw - self._offset(sample)) / self._gain(sample)
-            stated = stated if used.all() else np.where(used, stated, np.nan)
-            return np.broadcast_to(stated, shape).reshape(-1, *shape[-2:])
+            photons = self._stated(sample).photons(raw, used)
+            return np.broadcast_to(photons, shape).reshape(-1, *shape[-2:])
 
         read = functools.lru_cache(1)(lambda sample: planes(maps.stack.read(sample), sample))
-        count = len(samples) * depth
+
+        def plane(number: int) -> np.ndarray:
+            return read(samples[number // depth])[number % depth].copy()
+
+        def blank(frame: Source) -> np.ndarray:
+            return planes(maps.reader(frame, "darks or flats")(middle), middle)[depth // 2]
+
+        count, flats = len(samples) * depth, self._flats
         # Neighbouring rows of a scan share their light, so their differences hold too little noise.
-        lags = [0] if count == 1 or maps.options.tomography else [0, 1, min(_LATER, count - 1)]
-        firsts = np.unique(np.linspace(0, count - 1 - lags[-1], _FRAMES_MEASURED).astype(int))
-        wanted = sorted({int(first) + lag for first in firsts for lag in lags})
-        got = {i: read(samples[i // depth])[i % depth].copy() for i in wanted}
-        blank = []
-        for source in () if maps.options.tomography else (self._darks, self._flats):
-            if source is not None and maps.count(source) > 1:
-                each = itertools.islice(maps.each(source), _BLANKS_MEASURED)
-                raws = (maps.reader(in_memory(frame), "darks or flats")(middle) for frame in each)
-                blank.append([planes(raw, middle)[depth // 2] for raw in raws])
-        some, *others = ([got[first + lag] for first in firsts] for lag in lags)
-        if self._flats is not None and self.has_offset and not maps.options.tomography:
-            flat = planes(maps.reader(maps.mean(self._flats), "flats")(middle), middle)[depth // 2]
-            with np.errstate(all="ignore"):  # The pixels' own pattern would pass for noise.
-                pattern = flat / scipy.ndimage.uniform_filter(np.nan_to_num(flat), SIDE + 1)
-                some, *others = ([f / pattern for f in frames] for frames in (some, *others))
-        return NoiseFrames(some, *others)._replace(blank=blank)
+        if maps.options.tomography:
+            return noise_frames(plane, count, differences=False)
+        repeated = [frames for frames in (self._darks, flats) if frames and maps.count(frames) > 1]
+        blanks = [map(blank, map(in_memory, maps.each(frames))) for frames in repeated]
+        flat = blank(maps.mean(flats)) if flats and self.has_offset else None
+        return noise_frames(plane, count, blanks=blanks, flat=flat)
 
 
 def _loaded(options: Options, channels: int) -> Sequence[Camera]:
@@ -238,19 +221,3 @@ def _loaded(options: Options, channels: int) -> Sequence[Camera]:
             f"there are {len(cameras)} cameras, but the counts have {channels} channels"
         )
     return cameras
-
-
-def camera_of_frames(**given: Any) -> Camera:
-    options = RestoreOptions(**given)
-    with contextlib.ExitStack() as files:
-        stack = image_stack(options.counts.open(files), None, 2, [])
-        if stack.channels > 1:
-            raise ValueError(f"raw has {stack.channels} channels; fit a camera to each of them")
-        maps = Maps(options, stack, files)
-        detector = Detector(maps, maps.frames("flats", "flux"), [])
-        if not len(detector.fits[0].levels):
-            raise ValueError(
-                "cannot measure the noise: raw needs four blocks of 8×8 pixels that are finite, "
-                "not masked and not constant"
-            )
-        return detector.cameras()[0]

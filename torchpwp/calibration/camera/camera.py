@@ -20,7 +20,7 @@ from torchpwp.calibration.camera.spikes import spikes
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.models.emission import Emission
 from torchpwp.operators.base import Identity, LinearOperator
-from torchpwp.operators.blur import Blur
+from torchpwp.operators.probing import blank_for
 
 if TYPE_CHECKING:
     from torchpwp._backend.aliases import Array, FileName
@@ -97,11 +97,11 @@ class Camera:
             read_noise: Its standard deviation in photons.
             mask: True where a pixel is used. NaN pixels are left out anyway.
         """
-        # It builds on this module.
-        from torchpwp._app.inputs.detector import camera_of_frames
+        from torchpwp.calibration.camera.frames import fit_camera  # It builds on this module.
 
-        given = {"gain": gain, "offset": offset, "read_noise": read_noise, "mask": mask}
-        return camera_of_frames(counts=raw, darks=darks, flats=flats, **given)
+        given = {"darks": darks, "flats": flats, "gain": gain, "offset": offset}
+        given |= {"read_noise": read_noise, "mask": mask}
+        return fit_camera(raw, **{name: v for name, v in given.items() if v is not None})
 
     @property
     def correlation(self) -> tuple[float, float]:
@@ -116,8 +116,8 @@ class Camera:
 
         Args:
             raw: Frames in camera units, with any leading dimensions. NaN pixels are masked.
-            operator: The blur as the camera sees it. None means none. Under a `Blur`, hot pixels
-                and cosmic rays that are sharper than its PSF are masked too.
+            operator: The blur as the camera sees it. None means none. Under a convolution, hot
+                pixels and cosmic rays that are sharper than its PSF are masked too.
         """
         values = checks.as_float(raw, "raw").detach()
         operator = Identity() if operator is None else operator
@@ -173,14 +173,15 @@ class Camera:
         return photons
 
     def _spikes(self, photons: np.ndarray, used: np.ndarray, blur: LinearOperator) -> np.ndarray:
-        if not isinstance(blur, Blur) or blur.psf.ndim != blur.image_ndim:
+        """Return True for each pixel that is sharper than the operator's PSF, if it has one."""
+        if (psf := _shared_psf(blur, photons.shape)) is None or psf.ndim < 2 or psf.size == 1:
             return np.zeros_like(used)
         counts = np.where(used, photons / self.excess, np.nan)
         read_variance = np.float32(np.square(self.read_noise) / self.excess**2)
-        return spikes(counts, np.asarray(read_variance), to_numpy(blur.psf))
+        return spikes(counts, np.asarray(read_variance), psf)
 
     def _whitened(self, photons: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The counts and their read noise. `photons` is overwritten."""
+        """Return white counts and their read noise. `photons` is overwritten."""
         photons[~used] = 0
         for deviation, axes in (self.row_noise, (-2, -1)), (self.column_noise, (-1, -2)):
             if deviation:
@@ -198,6 +199,17 @@ class Camera:
 
     def _spread(self, image: np.ndarray) -> np.ndarray:
         return image if self.spectrum is None else filtered(image, self.spectrum, 0.5)
+
+
+def _shared_psf(operator: LinearOperator, data_shape: tuple[int, ...]) -> np.ndarray | None:
+    """Return the PSF, if the operator convolves every sample with the same one."""
+    shape = data_shape[-operator.image_ndim :]
+    if operator._convolves() is None:  # It will be probed, and may take no image of this shape.
+        blank = blank_for(operator).new_zeros(data_shape)
+        if operator.image_shape_for(blank) != shape:
+            return None
+    kernel = operator.convolution_kernel(shape)
+    return None if kernel is None or len(kernel) > 1 else to_numpy(kernel[0])
 
 
 def write_cameras(path: Path, cameras: Sequence[Camera]) -> None:

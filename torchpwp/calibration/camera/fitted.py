@@ -22,29 +22,26 @@ _MISFIT, _DOUBT = 0.2, 2.0  # The same, for the spectrum and for the variance.
 
 @dataclass(frozen=True)
 class CameraFit:
-    """Its units are those of the frames as they were stated."""
+    """A fitted camera and its evidence, for frames that come over the stated gain and offset."""
 
     camera: Camera
     known: Known
     found: Estimate
 
     @property
-    def levels(self) -> np.ndarray:
-        return self.found.bins.level
-
-    @property
     def is_as_stated(self) -> bool:
         return self.found.is_as_stated and not (self.camera.row_noise or self.camera.column_noise)
 
     def diagnostics(self, whole: Camera) -> list[Diagnostic]:
-        """`whole` includes what was stated."""
+        """Return what is to be said of the fit. The camera `whole` includes what was stated."""
         law, known, found = self.found.law, self.known, []
         gain, offset, noise = (
             np.nanmedian(v) for v in (whole.gain, whole.offset, whole.read_noise)
         )
         if known.wants_gain:
             found.append(finding("gain-estimated", origin="data", gain=gain))
-            found += [finding("gain-unsure", gain=gain)] * (law.slope_error > _UNSURE_GAIN)
+            if law.slope_error > _UNSURE_GAIN:
+                found.append(finding("gain-unsure", gain=gain))
         if not self.found.is_as_stated and not (known.white and known.offset):
             found.append(finding("noise-fitted", gain=gain, offset=offset, read_noise=noise))
         if known.gain and abs(math.log(law.slope)) > math.log(_EXCESS) + 2 * law.slope_error:
@@ -52,7 +49,8 @@ class CameraFit:
         if whole.spectrum is not None:
             found.append(finding("noise-whitened", correlation=whole.correlation))
         for kind, size in ("row", whole.row_noise), ("column", whole.column_noise):
-            found += [finding("line-noise", kind=kind, size=size)] * (size > 0)
+            if size > 0:
+                found.append(finding("line-noise", kind=kind, size=size))
         if not known.white and not self.found.is_as_stated:
             if law.misfit > _MISFIT or self.found.binned:
                 found.append(finding("noise-not-white"))
@@ -76,13 +74,14 @@ class CameraFit:
 
 
 def described(camera: Camera) -> dict[str, Any]:
-    """Maps are given by their medians."""
+    """Return the camera's figures for a report. Maps are given by their medians."""
     figures = {k: float(np.nanmedian(v)) for k, v in vars(camera).items() if k != "spectrum"}
     down, across = spectrum.correlations(camera.spectrum, _LAGS_REPORTED).tolist()
     return figures | {"correlation": {"down": down, "across": across}}
 
 
 def fitted(frames: NoiseFrames, known: Known) -> CameraFit:
+    """Fit all that is not `known` of the camera that took the frames."""
     found = estimate(frames, known)
     law, levels = found.law, found.bins.level
     if not len(levels) and known.wants_gain:

@@ -15,14 +15,14 @@ _MANY_CLIPPED = 0.002  # A share of the pixels.
 
 
 def not_counts(raw: np.ndarray, counts: np.ndarray) -> list[Diagnostic]:
-    """Both hold only the pixels in use."""
+    """Warn of values that look normalized or rescaled. Both arrays hold only the pixels in use."""
     some, top = counts[:: len(counts) // _MOST_LOOKED_AT | 1], counts.max()
     if raw.dtype.kind != "f" or np.mean(np.abs(some - np.round(some)) > 1e-3) <= _FRACTIONAL:
         return []
     if top <= 1.0001:
         return [finding("looks-normalized")]
     smooth = top < _LARGEST_LOG and some.var() < _SMOOTH * some.mean()
-    return [finding("looks-rescaled")] * bool(smooth)
+    return [finding("looks-rescaled")] if smooth else []
 
 
 def saturation(raw: np.ndarray) -> list[Diagnostic]:
@@ -34,7 +34,7 @@ def saturation(raw: np.ndarray) -> list[Diagnostic]:
         and at_top >= _PILE
         and _PILE * np.sum((raw >= top - 3) & (raw < top)) < at_top < raw.size
     )
-    return [finding("looks-saturated", count=at_top, level=top)] * bool(ceiling or piled_up)
+    return [finding("looks-saturated", count=at_top, level=top)] if ceiling or piled_up else []
 
 
 def clipping(below: int, pixels: int, *, has_offset: bool) -> Diagnostic:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import statistics
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 import torch
 
-from torchpwp.calibration.scan.sinogram import Sinogram, bridged
+from torchpwp.calibration.scan.sinogram import Sinogram, bridged, mean
 from torchpwp.operators.tomography.fbp import filtered_back_projection
 from torchpwp.operators.tomography.geometry import Geometry, ray_lines
 
@@ -34,6 +37,16 @@ def linearized(
     level = np.clip(level, q - 1, q + 1)
     on_flux = np.exp(np.minimum(hardening * level**2, 30)) / slope**2
     return on_flux * np.exp(-np.minimum(hardening * q**2, 40)), on_flux
+
+
+def shared_hardening(sinograms: Sequence[Sinogram], geometries: Sequence[Geometry]) -> float:
+    """Return the median X of slices that share a beam. A faint insert misleads only a few."""
+    masses = np.nan_to_num([-mean(sinogram.logs) for sinogram in sinograms])
+    return statistics.median_low(
+        find_hardening(sinogram, geometry)
+        for sinogram, geometry, mass in zip(sinograms, geometries, masses, strict=True)
+        if mass >= min(masses.max() / 3, masses.max())  # Air has no vote.
+    )
 
 
 def find_hardening(sinogram: Sinogram, geometry: Geometry) -> float:

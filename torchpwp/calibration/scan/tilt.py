@@ -20,6 +20,7 @@ _SURE = 3.0  # Standard errors.
 _SMOOTHING, _MOST_SAMPLES = 1.0, 200  # In cells, and along each side.
 _FEWEST_SAMPLES = 20
 _WIDEST_GAP = 2.5  # Over the mean step between views.
+_LOST, _STEEPEST = 5.0, 0.5  # An error in cells and a slope, past which the given axis stays.
 _FAR = 1e6  # A parallel beam's source, in widths of the detector.
 Sides = Callable[[Sequence[float]], np.ndarray]
 
@@ -37,8 +38,32 @@ class Line(NamedTuple):
         return abs(self.slope) > _SURE * self.slope_error
 
 
+def find_line(
+    axes: dict[int, Axis],
+    pair: np.ndarray | None,
+    detector: tuple[int, int],
+    column: float,
+    slope: float,
+) -> Line:
+    """Return the line of the axis, or else the given one with infinite errors.
+
+    Args:
+        axes: The axis as some rows see it.
+        pair: The two sums of views that `mirror_weights` gives, if there are any.
+        detector: Its (rows, columns).
+        column: The given axis' column in the middle row.
+        slope: The columns that the given axis gains per row.
+    """
+    given = Line(column, slope, math.inf, math.inf)
+    line = through(axes, detector[0]) or given
+    if pair is not None:  # The rows alone miss the lean of a round body.
+        line = mirrored(pair, line if line.leans else line._replace(slope=slope))
+    likely = line.error < _LOST and abs(line.slope) < _STEEPEST and 0 <= line.column < detector[1]
+    return line if likely else given
+
+
 def through(axes: dict[int, Axis], rows: int) -> Line | None:
-    """From the axis in several rows."""
+    """Fit a line to the axis in several rows."""
     known = [(row - (rows - 1) / 2, *axis) for row, axis in axes.items() if axis.error < math.inf]
     if not known:
         return None
@@ -132,7 +157,7 @@ def _sides(pair: np.ndarray, near: Line, margin: float, step: float) -> Sides:
     return sides
 
 
-def as_a_cone(scan: ParallelBeam, rows: int, line: Line) -> ConeBeam:
+def as_a_cone(scan: ParallelBeam, rows: int, column: float, slope: float) -> ConeBeam:
     """A stack of parallel slices whose axis leans. The slices stay one row apart."""
     size, far = scan.detector_size, _FAR * scan.detectors * scan.detector_size
     cells = ConeBeam(
@@ -143,6 +168,6 @@ def as_a_cone(scan: ParallelBeam, rows: int, line: Line) -> ConeBeam:
         detector_size=size,
         source_distance=far,
         detector_distance=0,
-    )._with_axis(line.column, line.slope)
+    )._with_axis(column, slope)
     vectors = (cells._poses * [1, 1, scan.pixel_size / size]).ravel().tolist()
     return replace(cells, _given=tuple(vectors), detector_offset=0, tilt=0)
