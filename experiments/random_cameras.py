@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 
 import torchpwp as pwp
 from experiments import cases, peers, records, timing
-from torchpwp.calibration.camera.spectrum import FREQUENCIES, LOWEST
+from torchpwp.calibration.camera.whitening import FREQUENCIES, LOWEST
 
 Row = list[object]
 SIDE = 160

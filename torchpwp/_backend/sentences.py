@@ -31,6 +31,7 @@ def _misfit(correlation: float, physics: str) -> str:
     causes = {
         "blur": "a wrong PSF or geometry, or too high a background; try a narrower PSF",
         "denoising": "too high a background; try a lower one",
+        "response": "a wrong response of the count model, a wrong operator, or a wrong background",
         "transmission": "a wrong geometry or flux, beam hardening or scatter; check the rotation "
         "axis, the angles and the flats",
     }

@@ -17,8 +17,14 @@ from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.camera import series
 from torchpwp.calibration.camera.camera import Camera, read_cameras
 from torchpwp.calibration.camera.estimate import Known, NoiseFrames, estimate
-from torchpwp.calibration.camera.fitted import CameraFit, described, fitted
-from torchpwp.calibration.camera.frames import Stated, checked_map, noise_frames
+from torchpwp.calibration.camera.fitting import (
+    CameraFit,
+    Stated,
+    checked_map,
+    described,
+    fitted,
+    noise_frames,
+)
 from torchpwp.io.source import Source, in_memory
 
 # A scan is in camera units if its flats and its views agree on a gain that is not 1. Logs, by hand.

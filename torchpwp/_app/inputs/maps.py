@@ -14,6 +14,8 @@ from torchpwp.io.source import Source, in_memory
 
 
 class Maps:
+    """Opens the arrays that the options name, and fits them to the samples of a stack."""
+
     def __init__(self, options: Options, stack: Samples, files: contextlib.ExitStack) -> None:
         self.options, self.stack, self._files = options, stack, files
 
@@ -40,7 +42,7 @@ class Maps:
         return 1 if (axis := self._frame_axis(frames)) is None else frames.shape[axis]
 
     def each(self, frames: Source) -> Iterator[np.ndarray]:
-        """One at a time, each shaped as a map."""
+        """Yield the frames one at a time, each shaped as a map."""
         if (axis := self._frame_axis(frames)) is None:
             yield frames.whole().astype(float)
             return

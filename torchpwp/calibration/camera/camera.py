@@ -14,9 +14,8 @@ from torch import Tensor
 
 from torchpwp._backend import checks
 from torchpwp._backend.modes import to_numpy
-from torchpwp.calibration.camera import lines
-from torchpwp.calibration.camera.spectrum import correlations, filled, filtered
-from torchpwp.calibration.camera.spikes import spikes
+from torchpwp.calibration.camera.whitening import correlations, filled, filtered, row_offsets
+from torchpwp.criteria.checks.outliers import spikes
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.models.emission import Emission
 from torchpwp.operators.base import Identity, LinearOperator
@@ -97,7 +96,7 @@ class Camera:
             read_noise: Its standard deviation in photons.
             mask: True where a pixel is used. NaN pixels are left out anyway.
         """
-        from torchpwp.calibration.camera.frames import fit_camera  # It builds on this module.
+        from torchpwp.calibration.camera.fitting import fit_camera  # It builds on this module.
 
         given = {"darks": darks, "flats": flats, "gain": gain, "offset": offset}
         given |= {"read_noise": read_noise, "mask": mask}
@@ -189,7 +188,7 @@ class Camera:
                 turned = [np.moveaxis(v, axes, (-2, -1)) for v in (photons, used, variance.clip(0))]
                 for plane in np.ndindex(photons.shape[:-2]):
                     frame, seen, noise = (values[plane] for values in turned)
-                    frame -= lines.row_offsets(frame, seen, noise, deviation**2)[:, None]
+                    frame -= row_offsets(frame, seen, noise, deviation**2)[:, None]
         if self.spectrum is not None:
             photons = filtered(filled(photons, used), self.spectrum, -0.5)
         photons[~used] = 0

@@ -1,7 +1,7 @@
-"""Choose the simplest law of the noise that explains some frames.
+"""Choose the simplest noise model that fits some frames.
 
 The frames come less any known offset and over any known gain, so what was stated is a slope of 1
-through 0. That is always a candidate, and it keeps a tie.
+through 0. If that fits as well as any other model, it is kept.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from torchpwp.calibration.camera.blocks import COSINES, SIDE, Bins, bins_of, blocks_of, joined
 from torchpwp.calibration.camera.law import Hypothesis, Law, fit_law, scene_allowance
-from torchpwp.calibration.camera.spectrum import FREQUENCIES
+from torchpwp.calibration.camera.whitening import FREQUENCIES
+from torchpwp.criteria.checks.blocks import COSINES, SIDE, Bins, bins_of, blocks_of, joined
 
 # What a candidate must gain over the stated law, in −2 log likelihood. All are set by hand, and
 # `experiments.random_cameras` measures the outcome.
@@ -30,6 +30,7 @@ _FOR_BLACK = 60  # In favour of a line that starts at a level that whole blocks 
 _FOR_TEXTURE, _LITTLE_PICTURE, _QUIET = (0.003, 0.055), 15, 1.2
 _UNSEEN = 100  # The quietest blocks' energy over the noise's, from which no noise was found at all.
 _WHITENED_AT = 0.25  # A quantile of the levels. Brighter ones then keep less noise than is assumed.
+_GROUPS = 0.4, 0.8  # The shares of one level's blocks at which its two bins end.
 _STILL = 0.8  # The least energy between neighbouring frames, over that between distant ones.
 _DARKEST, _NOISE_REACH = 1e-3, 3.5  # A quantile, and how many deviations it may lie below black.
 
@@ -130,16 +131,25 @@ def _at_full_size(frames: NoiseFrames, known: Known) -> Estimate:
 
 
 def _bins(frames: NoiseFrames, blocks: np.ndarray) -> Bins:
-    """Of the differences between frames, where the scene stands still and the noise does not."""
-    bins = bins_of(blocks)
+    """Return the bins to fit: those of differences between frames, if the scene stands still."""
+    bins = bins_of(blocks, blocks.mean((1, 2)), _GROUPS)
     if frames.next:
-        near, far = (bins_of(blocks, blocks_of(others)) for others in (frames.next, frames.later))
+        near, far = (
+            _differences(blocks, blocks_of(others)) for others in (frames.next, frames.later)
+        )
         if len(near.level) and len(far.level) and len(bins.level):
             finest = [_typical(b.finest, b) for b in (near, far)]
             coarsest = [_typical(b.energy[:, 0, 0], b) for b in (near, bins)]
             bins = near if finest[0] > _STILL * finest[1] and coarsest[0] < coarsest[1] else bins
     pairs = [(series[0:-1:2], series[1::2]) for series in frames.blank if len(series) > 1]
-    return joined([bins, *(bins_of(*map(blocks_of, pair), blank=True) for pair in pairs)])
+    blanks = [_differences(*map(blocks_of, pair)) for pair in pairs]
+    return joined([bins, *(part._replace(blank=np.ones_like(part.level)) for part in blanks)])
+
+
+def _differences(blocks: np.ndarray, others: np.ndarray) -> Bins:
+    """Return the bins of the differences, in which a scene that stands still is gone."""
+    levels = (blocks.mean((1, 2)) + others.mean((1, 2))) / 2
+    return bins_of((blocks - others) / 2**0.5, levels, _GROUPS)
 
 
 def _typical(energies: np.ndarray, bins: Bins) -> float:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from torchpwp.calibration.camera.blocks import COSINES, SIDE, Bins
+from torchpwp.criteria.checks.blocks import COSINES, SIDE, Bins
 
 # The parameters' places. Each bin's amount of scene follows them, and then each bin's deviation.
 _SLOPE, _FLOOR, _WHITE, _ALL_BINS, _POWER, _BLUR = range(6)

@@ -41,7 +41,7 @@ class Axis(NamedTuple):
 
 
 def find_axis(likelihood: Likelihood, geometry: Geometry) -> Axis:
-    """For one sinogram."""
+    """Return the column on which one sinogram sees the rotation axis, and its standard error."""
     sinogram, fan = Sinogram.of(likelihood, geometry.angles), np.arctan(ray_lines(geometry)[1])
     if not likelihood.attenuates:
         integrals, stripes = sinogram.beam / sinogram.flux, 0.0

@@ -21,7 +21,7 @@ _BLACK = 2.5  # How far a dead pixel's log lies below its neighbours'.
 
 
 def without_defects(sinogram: Sinogram, axis: float | None) -> tuple[Sinogram, list[Diagnostic]]:
-    """With them masked, and a note for each kind."""
+    """Return the sinogram with its defects masked, and a note for each kind."""
     notes = []
     erratic = functools.partial(_erratic_columns, axis=axis)
     finders: dict[str, Callable[[Sinogram], np.ndarray]] = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -23,12 +23,27 @@ from torchpwp.solvers.backward import unrolled
 from torchpwp.solvers.splitting import Scheme
 from torchpwp.solvers.state import feasible_image, initial_state
 
-# Set by hand, and checked on the simulated cut-off discs of the tests.
-_NARROWEST, _WIDEST = 1.25, 2.2  # The object's radius over the field's, as are the next two.
-_NEAREST_EDGE, _DISC_FITTED_FROM = 0.5, 0.35
-_EDGE_INTEGRAL, _EDGE_SHARE, _EDGE_SIGMAS = 0.04, 0.05, 3  # Their sum marks a cut-off edge.
-_FEWEST_CELLS, _VIEW_GROUPS, _RADIUS_SLACK = 16, 8, 1.03
-_ITERATIONS, _MU_OVER_GUESS, _BETTER_OBJECTIVE = 50, 0.5, 0.99
+
+@dataclass(frozen=True)
+class _Tuning:
+    """Set by hand, and checked on the simulated cut-off discs of the tests."""
+
+    narrowest: float = 1.25  # This and the next three are radii, over the field of view's.
+    widest: float = 2.2
+    nearest_edge: float = 0.5
+    disc_fitted_from: float = 0.35
+    edge_integral: float = 0.04  # An edge is cut off if its line integral is above this,
+    edge_share: float = 0.05  # plus this share of the largest one,
+    edge_sigmas: float = 3  # plus so many standard errors.
+    fewest_cells: int = 16
+    view_groups: int = 8
+    radius_slack: float = 1.03
+    iterations: int = 50
+    mu_over_guess: float = 0.5
+    better_objective: float = 0.99
+
+
+_TUNED = _Tuning()
 
 
 def widened(
@@ -90,23 +105,27 @@ def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
     distances = intercepts / np.hypot(1, slopes)
     integrals = -bridged(sinogram.logs)[sinogram.order]
     (used,) = np.nonzero(np.isfinite(sinogram.counts).any(0))
-    if len(used) < _FEWEST_CELLS or len(integrals) < _VIEW_GROUPS:
+    if len(used) < _TUNED.fewest_cells or len(integrals) < _TUNED.view_groups:
         return 0
-    parts = np.stack([part.mean(0) for part in np.array_split(integrals, _VIEW_GROUPS)])
-    noise = np.sqrt(_VIEW_GROUPS * mean(sinogram.log_variance, 0) / len(integrals))
+    parts = np.stack([part.mean(0) for part in np.array_split(integrals, _TUNED.view_groups)])
+    noise = np.sqrt(_TUNED.view_groups * mean(sinogram.log_variance, 0) / len(integrals))
     field = np.abs(distances).max()
     # An edge that is near the axis is no edge of the field of view.
-    edges = [e for e in (used[:2], used[:-3:-1]) if abs(distances[e[0]]) > _NEAREST_EDGE * field]
-    least = _EDGE_INTEGRAL + _EDGE_SHARE * parts.max()
-    if not any(parts[:, e].mean(1).max() > least + _EDGE_SIGMAS * noise[e[0]] for e in edges):
+    edges = [
+        e for e in (used[:2], used[:-3:-1]) if abs(distances[e[0]]) > _TUNED.nearest_edge * field
+    ]
+    least = _TUNED.edge_integral + _TUNED.edge_share * parts.max()
+    if not any(parts[:, e].mean(1).max() > least + _TUNED.edge_sigmas * noise[e[0]] for e in edges):
         return 0
     from scipy.stats import siegelslopes
 
     # A disc has p² = k · (R² − s²). The median over the views leaves out most of what is inside.
-    outer = used[np.abs(distances[used]) > _DISC_FITTED_FROM * field]
+    outer = used[np.abs(distances[used]) > _TUNED.disc_fitted_from * field]
     slope, height, *_ = siegelslopes(np.median(integrals[:, outer], 0) ** 2, distances[outer] ** 2)
     radius = math.sqrt(height / -slope) if slope < 0 < height else math.inf
-    radius = float(np.clip(_RADIUS_SLACK * radius, _NARROWEST * field, _WIDEST * field))
+    radius = float(
+        np.clip(_TUNED.radius_slack * radius, _TUNED.narrowest * field, _TUNED.widest * field)
+    )
     margin = radius / geometry.pixel_size - min(geometry.image_shape) / 2
     if source := getattr(geometry, "source_distance", None):  # It must stay outside the image.
         room = source / geometry.pixel_size / 2**0.5
@@ -122,10 +141,12 @@ def fits_better(likelihood: Likelihood, requested: LinearOperator, wider: Linear
     objectives, mu = [], None
     for operator in requested, wider:
         problem = build_problem(operator, likelihood, TotalVariation(), ())
-        mu = _MU_OVER_GUESS * problem.mu_guess if mu is None else mu
+        mu = _TUNED.mu_over_guess * problem.mu_guess if mu is None else mu
         splitting = Scheme().split(problem, mu)
-        x = feasible_image(splitting, unrolled(splitting, initial_state(problem, mu), _ITERATIONS))
+        x = feasible_image(
+            splitting, unrolled(splitting, initial_state(problem, mu), _TUNED.iterations)
+        )
         misfit = likelihood.masked(divergence(problem.rate(x), likelihood.counts)).sum()
         tv = torch.linalg.vector_norm(problem.regularizer.transform(x), dim=1).sum()
         objectives.append(float(tv + mu * misfit))
-    return objectives[1] < _BETTER_OBJECTIVE * objectives[0]
+    return objectives[1] < _TUNED.better_objective * objectives[0]

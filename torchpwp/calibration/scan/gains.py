@@ -78,7 +78,7 @@ def with_gains(operator: LinearOperator, scans: Sequence[Surveyed]) -> list[Cali
 
 
 class _Fit:
-    """Of one sample's gains, from the survey's guesses."""
+    """A fit of one sample's gains, which starts from the survey's guesses."""
 
     def __init__(self, operator: LinearOperator, scan: Surveyed) -> None:
         self.scan, flaws = scan, scan.flaws

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpwp.calibration.scan.sinogram import mean, scatter
+from torchpwp.calibration.scan.sinogram import mean, noise_over
 
 # All set by hand.
 _LARGEST_LOG, _USUAL_LOG = 12.0, 3.0  # Larger values are in other units, and are scaled to this.
 _EDGE_SHARE = 0.9  # Of the middle's value, below which an edge is the thinner part of an object.
-_FLUXES, _MOST_SHARED = (1.0, 1e7), 4  # The second is a variance over that of the finest detail.
+_FLUXES = 1.0, 1e7
 
 
 class Logged(NamedTuple):
@@ -25,7 +25,7 @@ class Logged(NamedTuple):
 
 
 def looks_logged(values: np.ndarray) -> bool:
-    """Small fractions that rise from the edges inwards. Counts fall there."""
+    """Whether the values are small fractions that rise from the edges inwards, unlike counts."""
     finite = np.where(np.isfinite(values), values, np.nan)
     if values.dtype.kind != "f" or not (finite % 1 > 0).any() or _top(values) > _LARGEST_LOG:
         return False
@@ -36,19 +36,14 @@ def looks_logged(values: np.ndarray) -> bool:
 
 
 def fitted(values: np.ndarray, order: np.ndarray, flux: float | None) -> Logged:
-    """A line integral p has the variance exp(p) / flux. `order` sorts the views by angle."""
+    """Find the flux from the variance of a line integral p, exp(p) / flux. `order` is by angle."""
     unit = top / _USUAL_LOG if (top := _top(values)) > _LARGEST_LOG else 1.0
     if flux is not None:
         return Logged(flux, unit)
     if min(values.shape) < 3:
         raise ValueError(f"a sinogram of shape {values.shape} shows too little noise; give --flux")
     logs = np.where(np.isfinite(values), values / unit, np.nan)[order]
-    deviation, along = np.exp(logs[1:-1] / 2), np.diff(logs, 2, 0)
-    steps = along / deviation / 6**0.5, np.diff(along, 2, 1) / deviation[:, 1:-1] / 6
-    # Air that was set to zero has no noise.
-    between_views, finest = (scatter(np.where(s == 0, np.nan, s)) ** 2 for s in steps)
-    # A scintillator shares noise between cells, but not between views. A moving edge does neither.
-    variance = np.nan_to_num(min(between_views, _MOST_SHARED * finest))
+    variance = np.nan_to_num(noise_over(logs, np.exp(logs))[0])
     return Logged(float(np.clip(1 / (variance + 1e-30), *_FLUXES)), unit)
 
 

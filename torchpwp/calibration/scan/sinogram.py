@@ -30,7 +30,7 @@ class Sinogram:
 
     @staticmethod
     def of(likelihood: Likelihood, angles: Any) -> Sinogram:
-        """For one sample."""
+        """Return the sinogram of one sample, whose views have these angles."""
         counts, flux, background = (
             to_numpy(values.expand_as(likelihood.counts))[0].astype(float)
             for values in (likelihood.counts, likelihood.scale, likelihood.background)
@@ -49,7 +49,7 @@ class Sinogram:
 
     @property
     def logs(self) -> np.ndarray:
-        """Of the share of the flux that came through."""
+        """The log of the share of the flux that came through."""
         return np.log((self.beam.clip(0) + 0.5) / (self.flux + 0.5))
 
     @property
@@ -72,7 +72,7 @@ def geometry_of(operator: LinearOperator) -> Geometry:
 
 
 def by_angle(angles: np.ndarray) -> np.ndarray:
-    """Round the circle, from the far side of the widest gap."""
+    """Return the order of the views round the circle, from the far side of the widest gap."""
     order = np.argsort(angles % (2 * np.pi), kind="stable")
     turned = angles[order] % (2 * np.pi)
     return np.roll(order, -1 - np.diff(turned, append=turned[0] + 2 * np.pi).argmax())
@@ -82,17 +82,28 @@ def _noise_factor(sinogram: Sinogram) -> float:
     logs, variance = sinogram.logs[sinogram.order], sinogram.log_variance[sinogram.order]
     if min(logs.shape) < 5 or not median(sinogram.counts) > _FEWEST_COUNTS:
         return 1.0
-    along = np.diff(logs, 2, 0)
-    finest = scatter(np.diff(along, 2, 1) / np.sqrt(36 * variance[1:-1, 1:-1])) ** 2
-    if _POISSON_FROM < finest < _POISSON_TO or not np.isfinite(finest):
+    factor, finest = noise_over(logs, variance)
+    if _POISSON_FROM < finest < _POISSON_TO or not np.isfinite(factor):
         return 1.0
-    # A scintillator shares noise between cells, but not between views.
+    return max(factor, _LEAST_FACTOR)
+
+
+def noise_over(logs: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
+    """Return the noise's variance over `variance`: the best estimate, and the finest detail's.
+
+    The views must be in the order of their angles. Both results are NaN if nothing varies.
+    """
+    along = np.diff(logs, 2, 0)
+    both = np.diff(along, 2, 1)
+    along[along == 0], both[both == 0] = np.nan, np.nan  # Air that was set to zero has no noise.
+    finest = scatter(both / np.sqrt(36 * variance[1:-1, 1:-1])) ** 2
+    # A scintillator shares noise between cells, but not between views. A moving edge does neither.
     between_views = scatter((along - median(along, 1)[:, None]) / np.sqrt(6 * variance[1:-1])) ** 2
-    return max(float(np.minimum(between_views, _MOST_OVER_FINEST * finest)), _LEAST_FACTOR)
+    return float(np.minimum(between_views, _MOST_OVER_FINEST * finest)), finest
 
 
 def median(values: np.ndarray, axis: int | None = None) -> Any:
-    """Of the values that are not NaN, and NaN where there are none."""
+    """Return the median of the values that are not NaN, and NaN where there are none."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(values, axis) if np.isnan(values).any() else np.median(values, axis)
 
@@ -108,7 +119,7 @@ def scatter(values: np.ndarray) -> float:
 
 
 def bridged(values: np.ndarray) -> np.ndarray:
-    """With each NaN interpolated along the last axis, and 0 where a whole line is NaN."""
+    """Interpolate each NaN along the last axis. A line that is all NaN becomes 0."""
     lines, places = values.reshape(-1, values.shape[-1]).copy(), np.arange(values.shape[-1])
     for line in lines:
         if not (known := np.isfinite(line)).all():

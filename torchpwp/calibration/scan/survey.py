@@ -54,6 +54,7 @@ class Calibration(NamedTuple):
 
 
 def survey(sinogram: Sinogram, axis: float | None) -> Survey:
+    """Find a sinogram's defects, stripes, flicker and drift. `axis` is its column, if known."""
     sinogram, notes = without_defects(sinogram, axis)
     flicker, size = beam.flicker(sinogram)
     steady = sinogram.brighter(flicker[:, None])

@@ -14,6 +14,8 @@ from torchpwp._backend.diagnostic import Diagnostic
 from torchpwp.criteria.checks import misfit, outliers, variance
 from torchpwp.solvers.problem import Problem
 
+_ONE_PIXEL = 0.9  # The share of a PSF's light in its peak, from which it does not blur.
+
 
 class Diagnosis(NamedTuple):
     warnings: list[Diagnostic]
@@ -21,13 +23,17 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(problem: Problem, image: Tensor, *, refit: bool = True) -> Diagnosis:
-    """For one sample. A flaw shows in the later checks too, so the first one found ends them."""
+    """Check one sample's model. A flaw shows in later checks too, so the first found ends them."""
     if not problem.likelihood.measured().any():
         return Diagnosis([], None)
     response = misfit.impulse_response(problem)
-    noise, factor = variance.check(problem, image)
+    denoises = problem.denoises
+    if response is not None and not problem.likelihood.linear:
+        # The counts' peaks need not have the PSF's shape. But if that is a pixel, nothing blurs.
+        denoises, response = bool(response.max() > _ONE_PIXEL * response.sum()), None
+    noise, factor = variance.check(problem, image, denoises)
     # Under too low a gain, all noise looks like outliers.
-    spikes = outliers.check(problem, response, max(factor or 1, 1))
+    spikes = outliers.check(problem, response, max(factor or 1, 1), denoises)
     found = [warning for warning in (spikes, noise) if warning]
     if found:
         return Diagnosis(found, factor)

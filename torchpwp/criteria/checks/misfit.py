@@ -30,11 +30,11 @@ _CORRELATION = 0.12  # Between neighbours. A right model leaves less.
 
 
 def impulse_response(problem: Problem) -> Tensor | None:
-    """For emission onto a detector of the image's own shape."""
+    """Return the operator's PSF, if it is compact and the counts have the image's shape."""
     start = problem.start
     if start.shape != problem.likelihood.counts.shape or start.ndim < 3:
         return None
-    if not problem.likelihood.linear:
+    if problem.likelihood.attenuates:
         return None
     impulse = torch.zeros_like(start)
     impulse[(0, *(size // 2 for size in start.shape[1:]))] = 1
@@ -44,7 +44,7 @@ def impulse_response(problem: Problem) -> Tensor | None:
 
 
 def check_sharpness(problem: Problem, image: Tensor, response: Tensor | None) -> Diagnostic | None:
-    """A scene's spectrum falls, or is flat for stars. Under too wide a PSF it would rise."""
+    """Warn of too wide a PSF, which makes the scene's spectrum rise. A true one does not."""
     if response is None or problem.denoises or min(image.shape[-2:]) < _SMALLEST:
         return None
     likelihood = problem.likelihood.unclipped()
@@ -77,6 +77,7 @@ def check_sharpness(problem: Problem, image: Tensor, response: Tensor | None) ->
 
 
 def check_fit(problem: Problem, image: Tensor) -> Diagnostic | None:
+    """Warn of a residual whose neighbours correlate even when the prior is nearly off."""
     if _correlation(problem, image) is None:
         return None
     # The prior may be to blame, so let go of it.
@@ -91,13 +92,15 @@ def check_fit(problem: Problem, image: Tensor) -> Diagnostic | None:
             return None
         if outcome.converged.all():
             break
-    physics = "denoising" if problem.denoises else "blur"
-    emits = problem.likelihood.linear
-    return finding("misfit", correlation=correlation, physics=physics if emits else "transmission")
+    if problem.likelihood.linear:
+        physics = "denoising" if problem.denoises else "blur"
+    else:
+        physics = "transmission" if problem.likelihood.attenuates else "response"
+    return finding("misfit", correlation=correlation, physics=physics)
 
 
 def _correlation(problem: Problem, image: Tensor) -> float | None:
-    """Between neighbours, along the worst axis. None if noise could explain it."""
+    """Return the residual's worst correlation along an axis, or None if noise could explain it."""
     likelihood, rate = problem.likelihood.unclipped(), problem.rate(image)
     variance = (
         (rate + problem.likelihood.counts) / 2
@@ -107,10 +110,11 @@ def _correlation(problem: Problem, image: Tensor) -> float | None:
     z = likelihood.masked(likelihood.counts - rate) * variance.rsqrt()
     z = likelihood.destriped(z).clamp(-3, 3)  # One bright source is not enough.
     # Where the fit follows the noise, what is left must not be taken for all that there is.
-    expected = rate if likelihood.linear else variance - 1  # No scan is exact.
+    expected = rate if likelihood.linear else variance - 1  # No other model is exact.
     power = max(float((z * z).mean()), 0.5 * float(likelihood.mean(expected / variance)), 1e-6)
     products = list(fit.neighbour_products(z))
-    if len(products) == 3 and not likelihood.linear:
+    is_scan = likelihood.attenuates or (not likelihood.linear and rate.shape != image.shape)
+    if len(products) == 3 and is_scan:
         del products[1]  # A cone's rows share the error of square voxels.
     worst = max((float(product.mean()) for product in products), default=0) / power
     return worst if worst > _CORRELATION + 4 / z.numel() ** 0.5 else None

@@ -1,14 +1,16 @@
-"""Single pixels that no image could have made."""
+"""Hot and dead pixels: a warning under any operator, and a mask under a known PSF."""
 
 from __future__ import annotations
 
 import itertools
 
 import numpy as np
+import scipy
 from torch import Tensor
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.modes import to_numpy
+from torchpwp.criteria.checks.blocks import SIDE, tiled
 from torchpwp.solvers.problem import Problem
 
 # All set by hand, so that the clean cases of experiments.warnings_table draw no warning.
@@ -20,10 +22,14 @@ _DEAD, _LIT = 0.1, 30  # A dead pixel's share of its neighbours' counts, and the
 _SHARPEST = 10.0  # How far a pixel must outshine its neighbours, if they may be unrelated.
 _RING = [step for step in itertools.product(range(-2, 3), repeat=2) if 2 in map(abs, step)]
 _SIDES = [(-1, 0), (1, 0), (0, -1), (0, 1)]
+# For `spikes`. The margins let the true PSF be half as wide as the one given.
+_MARGIN, _LEAST_LIMIT, _SURE_SPIKE = 2.0, 3.0, 6.0  # The last is in standard deviations.
 
 
-def check(problem: Problem, response: Tensor | None, noise_factor: float) -> Diagnostic | None:
-    """`response` is the PSF, if the operator has one."""
+def check(
+    problem: Problem, response: Tensor | None, noise_factor: float, denoises: bool
+) -> Diagnostic | None:
+    """Warn of hot or dead pixels. `response` is the PSF, if the counts show one."""
     likelihood = problem.likelihood
     counts, scale = (
         to_numpy(t.expand_as(likelihood.counts))[0] for t in (likelihood.counts, likelihood.scale)
@@ -55,7 +61,7 @@ def check(problem: Problem, response: Tensor | None, noise_factor: float) -> Dia
     hot &= value > _BRIGHTER * np.fmax(ring[-3], sides[2])
     if limit >= _SHARPEST:
         hot &= value > 3 * base
-    ambiguous = limit >= _SHARPEST and problem.denoises
+    ambiguous = limit >= _SHARPEST and denoises
     if ambiguous:
         # A scene that has many sharp peaks of its own will have a few that are sharper still.
         peaks = (value > 2 * base + _PEAK * noise) & (value > sides[2])
@@ -86,11 +92,52 @@ def _sharpness(response: Tensor | None) -> float:
 
 def _is_plain(counts: np.ndarray, noise_factor: float) -> bool:
     """Whether nearly all of the frame is one level, but for single pixels."""
-    side = min(8, *counts.shape[-2:])
-    rows, columns = (size // side for size in counts.shape[-2:])
-    blocks = np.nan_to_num(counts[..., : side * rows, : side * columns]).reshape(
-        -1, side, columns, side
-    )
-    means = np.sort(blocks.swapaxes(1, 2).reshape(-1, side**2), 1)[:, :-4].mean(1)
+    side = min(SIDE, *counts.shape[-2:])
+    means = np.sort(tiled(np.nan_to_num(counts), side).reshape(-1, side**2), 1)[:, :-4].mean(1)
     noise = np.sqrt(noise_factor * (means.mean() + 0.02)) / side
     return bool(means.std() < noise * (1.05 + 2 / len(means) ** 0.5))
+
+
+def spikes(counts: np.ndarray, read_variance: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """Return True where a pixel outshines those on both sides by more than a point source would.
+
+    `counts` may hold NaN. Along an axis, one or two pixels away, is enough, which finds tracks too.
+    """
+    found = np.zeros(counts.shape, bool)
+    if min(counts.shape[-2:]) < SIDE:
+        return found
+    light = counts - _sky(counts)
+    *plane, row, column = np.unravel_index(psf.argmax(), psf.shape)
+    peak = np.pad(psf[tuple(plane)], 2)[row : row + 5, column : column + 5]
+    for axis, profile in (-2, peak[:, 2]), (-1, peak[2]):
+        along, marked = np.moveaxis(light, axis, 0), np.moveaxis(found, axis, 0)
+        variance = np.moveaxis((counts + read_variance).clip(0), axis, 0)
+        for reach in 1, 2:
+            passed = (profile[2 - reach] + profile[2 + reach]) / 2 / profile[2]
+            if passed > 0.02:  # A PSF that is as sharp as a pixel leaves nothing to tell by.
+                limit = max(_MARGIN / passed, _LEAST_LIMIT) ** reach
+                sides, noise = (_sides(values, reach) for values in (along, variance))
+                excess = along - limit * np.fmax(sides, 0)
+                noise = variance + limit**2 * (noise + 1) / 2
+                marked |= (excess > 0) & (excess**2 > _SURE_SPIKE**2 * noise) & np.isfinite(sides)
+    return found
+
+
+def _sides(values: np.ndarray, reach: int) -> np.ndarray:
+    """The mean of the two pixels so far off. At an edge, one stands for both."""
+    padded = np.pad(values, [(reach, reach)] + [(0, 0)] * (values.ndim - 1), "reflect")
+    return (padded[: -2 * reach] + padded[2 * reach :]) / 2
+
+
+def _sky(counts: np.ndarray) -> np.ndarray:
+    """The level of the darkest block nearby."""
+    means = np.where(np.isfinite(counts), counts, 0)
+    for axis in -2, -1:
+        starts = np.arange(0, counts.shape[axis] - SIDE + 1, SIDE)
+        sizes = np.diff(starts, append=counts.shape[axis])
+        means = np.add.reduceat(means, starts, axis) / sizes.reshape(-1, *[1] * (-1 - axis))
+    sky = scipy.ndimage.minimum_filter(means.astype(counts.dtype), 3, axes=(-2, -1))
+    for axis in -2, -1:
+        places = np.arange(counts.shape[axis]) // SIDE
+        sky = sky.take(places.clip(max=sky.shape[axis] - 1), axis)
+    return sky

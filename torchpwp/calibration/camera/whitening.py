@@ -1,10 +1,15 @@
-"""Offsets of whole rows, as a CMOS sensor's readout adds them. Transpose a frame for columns."""
+"""Make a frame's noise white: filter it by its spectrum, and take out the offsets of whole rows.
+
+A CMOS sensor's readout adds such offsets. Transpose a frame for those of its columns.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy
 
+FREQUENCIES = np.linspace(0, 0.5, 33)  # Cycles per pixel, at which a spectrum is stored.
+LOWEST = 0.005  # Of a spectrum. An 8×8 block cannot measure less, as more than that leaks in.
 # Set by hand. `experiments.random_cameras` counts the clean frames in which any are found.
 _PARTS, _FEWEST_ROWS, _MOST_ROWS = 4, 48, 512
 _MATTERS = 2.0  # Times the variance that the pixels' noise gives the mean of a row.
@@ -12,8 +17,40 @@ _AGREE = 3.0  # A factor between two estimates of that variance.
 _SEGMENT, _LAGS, _ROUNDS = 16, (1, 2, 4, 8, 16), 6
 
 
+def filtered(frames: np.ndarray, spectrum: np.ndarray, power: float) -> np.ndarray:
+    """Filter the last two axes by a power of the spectrum, with mirrored edges. The mean stays."""
+    down, across = (
+        np.stack([np.interp(np.arange(size) / (2 * size), grid, hat) for hat in np.eye(len(grid))])
+        for size, points in zip(frames.shape[-2:], spectrum.shape, strict=True)
+        for grid in [np.linspace(0, 0.5, points)]
+    )
+    logs = (power * np.log(spectrum / spectrum[0, 0]) @ across).astype(frames.dtype)
+    terms = scipy.fft.dctn(frames, axes=(-2, -1))
+    terms *= np.exp(down.T.astype(frames.dtype) @ logs)
+    return scipy.fft.idctn(terms, axes=(-2, -1), overwrite_x=True)
+
+
+def correlations(spectrum: np.ndarray | None, lags: int) -> np.ndarray:
+    """Return the noise's correlation at each lag, down and across, as (2, lags + 1)."""
+    if spectrum is None:
+        return np.eye(1, lags + 1).repeat(2, 0)
+    covariances = scipy.fft.dctn(spectrum, 1)
+    return np.stack([covariances[: lags + 1, 0], covariances[0, : lags + 1]]) / covariances[0, 0]
+
+
+def filled(frames: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Put a local mean where a pixel is not used, so that a filter does not ring there."""
+    if used.all():
+        return frames
+    light, area = (
+        scipy.ndimage.gaussian_filter(values.astype(frames.dtype), 1.5, axes=(-2, -1))
+        for values in (np.where(used, frames, 0), used)
+    )
+    return np.where(used, frames, (light + 1e-4 * frames[used].mean()) / (area + 1e-4))
+
+
 def row_variance(frame: np.ndarray, variance: float) -> float:
-    """Of the rows' offsets, beside that `variance` of a pixel. NaN marks a pixel not to be used.
+    """Return the variance of the rows' offsets, given a pixel's. NaN marks a pixel not to be used.
 
     They are the same all along a row, and new in every row. Few scenes are both.
     """
@@ -42,7 +79,7 @@ def row_variance(frame: np.ndarray, variance: float) -> float:
 def row_offsets(
     frame: np.ndarray, used: np.ndarray, variance: np.ndarray, prior: float
 ) -> np.ndarray:
-    """The likeliest, for pixels of that `variance` and offsets of the variance `prior`.
+    """Return the likeliest offsets, given the pixels' `variance` and the offsets' own, `prior`.
 
     Each short segment of a row is compared with those above it, and counts where all is plain.
     """

@@ -1,4 +1,4 @@
-"""From raw frames, and what is stated of their camera, to a fitted `Camera`."""
+"""From raw frames, and what is stated of their camera, to a fitted `Camera` and its notes."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +16,19 @@ import torch
 
 from torchpwp._backend import checks
 from torchpwp._backend.aliases import Array, FileName
-from torchpwp._backend.modes import to_numpy
-from torchpwp.calibration.camera.blocks import SIDE
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.calibration.camera import whitening
 from torchpwp.calibration.camera.camera import Camera
-from torchpwp.calibration.camera.estimate import Known, NoiseFrames
-from torchpwp.calibration.camera.fitted import fitted
-from torchpwp.calibration.camera.series import variance_of_darks
-from torchpwp.io.arrays import open_array
-from torchpwp.io.source import Source, in_memory, transposed
+from torchpwp.calibration.camera.estimate import Estimate, Known, NoiseFrames, estimate
+from torchpwp.calibration.camera.series import Frames, as_source, variance_of_darks
+from torchpwp.criteria.checks.blocks import SIDE
 
 _FRAMES_MEASURED, _BLANKS_MEASURED, _LATER = 4, 8, 5  # The last is in frames.
+# All set by hand.
+_MOST_CAUTION = 0.15  # The log of the factor by which an unsure variance is raised.
+_UNSURE_GAIN, _EXCESS = 0.25, 1.3  # A relative error, and a factor, that are worth a warning.
+_LAGS_REPORTED = 4
+_MISFIT, _DOUBT = 0.2, 2.0  # The same, for the spectrum and for the variance.
 
 
 class Stated(NamedTuple):
@@ -104,13 +106,17 @@ def fit_camera(raw: Array | FileName, **given: Any) -> Camera:
     if "darks" in given and "offset" in given:
         raise ValueError("give offset or darks, not both")
     with contextlib.ExitStack() as files:
-        frames = _Frames.of(raw, "raw", files)
-        blanks = {n: _Frames.of(given[n], n, files) for n in ("darks", "flats") if n in given}
+        frames = Frames.of(raw, "raw", files)
+        blanks = {n: Frames.of(given[n], n, files) for n in ("darks", "flats") if n in given}
         maps = {"gain": np.array(1.0), "offset": np.array(0.0), "mask": np.array(1.0)}
         maps |= {
-            n: np.asarray(_source(v, n, files).whole()) for n, v in given.items() if n not in blanks
+            n: np.asarray(as_source(v, n, files).whole())
+            for n, v in given.items()
+            if n not in blanks
         }
         maps |= {name: series.mean() for name, series in blanks.items()}
+        if "offset" in given and not maps["offset"].ndim:  # A map may have dead pixels.
+            checks.check_values(torch.tensor(maps["offset"]), "offset")
         for name, values in maps.items():
             checks.check_broadcasts(torch.empty(values.shape, device="meta"), frames.shape, name)
         dark_variance = np.array(0.0)
@@ -146,68 +152,82 @@ def fit_camera(raw: Array | FileName, **given: Any) -> Camera:
     return stated.camera(fit.camera)
 
 
-class _Frames:
-    """The planes of one channel, read one at a time, so that a long file is never loaded."""
+@dataclass(frozen=True)
+class CameraFit:
+    """A fitted camera and its evidence, for frames that come over the stated gain and offset."""
 
-    def __init__(self, source: Source) -> None:
-        self._source, self.shape = source, source.shape
+    camera: Camera
+    known: Known
+    found: Estimate
 
-    @staticmethod
-    def of(given: Array | FileName, name: str, files: contextlib.ExitStack) -> _Frames:
-        source = _source(given, name, files)
-        axes, shape = source.axes, source.shape
-        if len(shape) < 2:
-            raise ValueError(f"{name} has shape {shape}, but needs at least 2 axes")
-        if "X" not in axes or "Y" not in axes:
-            axes = unnamed_axes(source)
-        for axis, size in zip(axes, shape, strict=True):
-            if axis in "CS" and size > 1:
-                raise ValueError(f"{name} has {size} channels; fit a camera to each of them")
-        order = sorted(range(len(axes)), key=lambda place: "YX".find(axes[place]))
-        return _Frames(transposed(source, tuple(order)))
+    @property
+    def is_as_stated(self) -> bool:
+        return self.found.is_as_stated and not (self.camera.row_noise or self.camera.column_noise)
 
-    def __len__(self) -> int:
-        return math.prod(self.shape[:-2])
+    def diagnostics(self, whole: Camera) -> list[Diagnostic]:
+        """Return what is to be said of the fit. The camera `whole` includes what was stated."""
+        law, known, found = self.found.law, self.known, []
+        gain, offset, noise = (
+            np.nanmedian(v) for v in (whole.gain, whole.offset, whole.read_noise)
+        )
+        if known.wants_gain:
+            found.append(finding("gain-estimated", origin="data", gain=gain))
+            if law.slope_error > _UNSURE_GAIN:
+                found.append(finding("gain-unsure", gain=gain))
+        if not self.found.is_as_stated and not (known.white and known.offset):
+            found.append(finding("noise-fitted", gain=gain, offset=offset, read_noise=noise))
+        if known.gain and abs(math.log(law.slope)) > math.log(_EXCESS) + 2 * law.slope_error:
+            found.append(finding("excess-noise", excess=law.slope))
+        if whole.spectrum is not None:
+            found.append(finding("noise-whitened", correlation=whole.correlation))
+        for kind, size in ("row", whole.row_noise), ("column", whole.column_noise):
+            if size > 0:
+                found.append(finding("line-noise", kind=kind, size=size))
+        if not known.white and not self.found.is_as_stated:
+            if law.misfit > _MISFIT or self.found.binned:
+                found.append(finding("noise-not-white"))
+            elif self.found.doubt > _DOUBT:
+                found.append(finding("noise-or-texture", factor=self.found.doubt))
+        return found
 
-    def __getitem__(self, number: int) -> np.ndarray:
-        place = map(int, np.unravel_index(number, self.shape[:-2]))
-        return self._source.read((*place, slice(None), slice(None))).astype(float)
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return (self[number] for number in range(len(self)))
-
-    def mean(self) -> np.ndarray:
-        return np.asarray(sum(self)) / len(self)
-
-    def part_of(self, values: np.ndarray, number: int) -> np.ndarray:
-        """Return what goes with one plane, of a number or a map that broadcasts against all."""
-        if values.ndim:
-            values = np.broadcast_to(values, (*self.shape[:-2], *np.atleast_2d(values).shape[-2:]))
-            values = values[np.unravel_index(number, self.shape[:-2])]
-        return np.array(values, float)
-
-
-def unnamed_axes(source: Source) -> str:
-    """Guess a letter for each axis of an image that names none: Y, X, S for colour, or else Q."""
-    shape = source.shape
-    if len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4:
-        return "YXS".rjust(len(shape), "Q")
-    # MATLAB users keep the frames last. SciPy writes such files too, with the frames first.
-    first = len(shape) == 3 and (shape[0] <= 4 < min(shape[1:]) or shape[0] < shape[1] == shape[2])
-    if source.column_major and not first:
-        return "YX".ljust(len(shape), "Q")
-    return "YX".rjust(len(shape), "Q")
+    def transfer_curve(self, whole: Camera) -> dict[str, list[float]]:
+        """A pixel's variance against its mean, in camera units, by the blocks' finest detail."""
+        law, bins = self.found.law, self.found.bins
+        gain = float(np.median(whole.gain)) / float(self.camera.gain)
+        offset = float(np.nanmedian(whole.offset)) - gain * float(self.camera.offset)
+        expected = law.pixel_variance(bins.level)
+        finest = bins._replace(energy=law.energies(bins.level)).finest
+        curves = {
+            "means": offset + gain * bins.level,
+            "variances": gain**2 * bins.finest * expected / finest.clip(1e-30),
+            "fitted_variances": gain**2 * expected,
+        }
+        return {name: values.tolist() for name, values in curves.items()}
 
 
-def _source(given: Any, name: str, files: contextlib.ExitStack) -> Source:
-    """Return an array, or the one in FILE or FILE:NAME, as a source."""
-    if isinstance(given, str | os.PathLike):
-        file, _, inner = os.fspath(given).rpartition(":")
-        if file and os.path.exists(file) and not os.path.exists(given):
-            return open_array(Path(file), inner or None, files)
-        return open_array(Path(given), None, files)
-    if not isinstance(given, np.ndarray) or given.dtype.kind not in "biuf":
-        given = to_numpy(checks.as_float(given, name, torch.float64))
-    if given.size == 0:
-        raise ValueError(f"{name} is empty: its shape is {given.shape}")
-    return in_memory(given)
+def described(camera: Camera) -> dict[str, Any]:
+    """Return the camera's figures for a report. Maps are given by their medians."""
+    figures = {k: float(np.nanmedian(v)) for k, v in vars(camera).items() if k != "spectrum"}
+    down, across = whitening.correlations(camera.spectrum, _LAGS_REPORTED).tolist()
+    return figures | {"correlation": {"down": down, "across": across}}
+
+
+def fitted(frames: NoiseFrames, known: Known) -> CameraFit:
+    """Fit all that is not `known` of the camera that took the frames."""
+    found = estimate(frames, known)
+    law, levels = found.law, found.bins.level
+    if not len(levels) and known.wants_gain:
+        raise ValueError("cannot estimate the gain from the data, which show no noise; give --gain")
+    gain = 1.0 if known.gain else law.slope
+    # Too little noise costs the network far more than too much.
+    unsure = law.hypothesis.fits_slope and not known.white
+    caution = math.exp(min(law.variance_error, _MOST_CAUTION)) if unsure else 1.0
+    power = None if found.spectrum is None else found.spectrum.clip(whitening.LOWEST)
+    line_noise = [0.0, 0.0]
+    if len(levels) and not known.white:
+        variance = float(np.average(law.variance(levels), weights=found.bins.blocks))
+        frame = frames.some[len(frames.some) // 2]
+        line_noise = [whitening.row_variance(f, variance) ** 0.5 / gain for f in (frame, frame.T)]
+    read_noise = (caution * found.floor) ** 0.5 / gain
+    camera = Camera(gain, found.offset, read_noise, caution * law.slope / gain, power, *line_noise)
+    return CameraFit(camera, known, found)

@@ -1,4 +1,4 @@
-"""Sum frames up as the energies of their small blocks' cosine terms, by level.
+"""Measure noise by the energies of the cosine terms of 8×8 blocks, grouped by level.
 
 The terms that are constant along an axis hold gradients and the noise of whole rows. They only
 sort the blocks into quiet and busy ones, which leaves the other terms' energies unbiased.
@@ -14,10 +14,9 @@ import scipy
 
 SIDE = 8
 COSINES = scipy.fft.dct(np.eye(SIDE), norm="ortho", axis=0)
-# Set by hand. `experiments.random_cameras` measures the outcome.
+# Set by hand. `experiments.random_cameras` and `experiments.warnings_table` measure the outcome.
 _MOST_BLOCKS = 1 << 13  # They measure a variance to 0.3%.
 _FEWEST_BLOCKS, _LEVELS = 4, 4  # In a bin; and the cuts by rank, as well as by level.
-_QUIET, _USED = 0.4, 0.8  # Shares of the blocks of one level.
 _SPIKE = 0.5  # One pixel's share of a block's energy. Noise alone stays near 0.1.
 _CLIPPED, _MANY_VALUES = 4, 16  # Pixels of a block at the highest value; and values in a frame.
 
@@ -29,6 +28,7 @@ class Bins(NamedTuple):
     energy: np.ndarray  # (bins, 7, 7): the mean square of each term.
     blocks: np.ndarray
     scatter: np.ndarray  # The relative standard error of a bin's finest energy.
+    spread: np.ndarray  # The standard deviation of the blocks' levels.
     blank: np.ndarray  # 1 where no scene is in the blocks.
 
     @property
@@ -36,8 +36,15 @@ class Bins(NamedTuple):
         return self.energy[:, 4:, 4:].mean((1, 2))
 
 
+def tiled(values: np.ndarray, side: int = SIDE) -> np.ndarray:
+    """Return the whole blocks of the last two axes, as (blocks, side, side)."""
+    rows, columns = (size // side for size in values.shape[-2:])
+    cut = values[..., : rows * side, : columns * side].reshape(-1, side, columns, side)
+    return cut.swapaxes(1, 2).reshape(-1, side, side)
+
+
 def blocks_of(frames: Sequence[np.ndarray]) -> np.ndarray:
-    """(blocks, 8, 8), from the same places in each frame. NaN marks what is not to be used."""
+    """Return (blocks, 8, 8) from the same places in each frame, and NaN in the unusable ones."""
     rows, columns = (size // SIDE for size in frames[0].shape)
     count = min(rows * columns, _MOST_BLOCKS // len(frames))
     if count == 0:
@@ -52,11 +59,14 @@ def blocks_of(frames: Sequence[np.ndarray]) -> np.ndarray:
     return blocks
 
 
-def bins_of(blocks: np.ndarray, others: np.ndarray | None = None, *, blank: bool = False) -> Bins:
-    """With `others`, of the differences, in which a scene that stands still is gone."""
-    levels = blocks.mean((1, 2))
-    if others is not None:
-        blocks, levels = (blocks - others) / 2**0.5, (levels + others.mean((1, 2))) / 2
+def bins_of(blocks: np.ndarray, levels: np.ndarray, shares: Sequence[float]) -> Bins:
+    """Return the mean energies of groups of blocks that are alike.
+
+    Args:
+        blocks: (blocks, 8, 8). They may come less anything that is known to be in them.
+        levels: The light in each block.
+        shares: Rising shares of the blocks of one level, from the quietest on. Each ends a group.
+    """
     centred = blocks - blocks.mean((1, 2), keepdims=True)
     squares = (COSINES @ centred @ COSINES.T) ** 2
     energies, total = squares[:, 1:, 1:], squares.sum((1, 2))
@@ -70,14 +80,14 @@ def bins_of(blocks: np.ndarray, others: np.ndarray | None = None, *, blank: bool
     rows = []
     for members in _by_level(np.flatnonzero(usable), levels):
         ordered = members[np.argsort(busyness[members], kind="stable")]
-        quiet, used = (max(_FEWEST_BLOCKS, round(s * len(members))) for s in (_QUIET, _USED))
-        for group in ordered[:quiet], ordered[quiet:used]:
+        ends = [max(_FEWEST_BLOCKS, round(share * len(members))) for share in shares]
+        for group in np.split(ordered, ends)[:-1]:
             if len(group) >= _FEWEST_BLOCKS and (finest := energies[group, 4:, 4:]).any():
                 scatter = finest.mean((1, 2)).std() / finest.mean() / len(group) ** 0.5
-                energy = energies[group].mean(0)
-                rows.append((levels[group].mean(), energy, len(group), scatter, float(blank)))
+                level, energy = levels[group], energies[group].mean(0)
+                rows.append((level.mean(), energy, len(group), scatter, level.std(), 0.0))
     if not rows:
-        return Bins(*(np.zeros(shape) for shape in (0, (0, SIDE - 1, SIDE - 1), 0, 0, 0)))
+        return Bins(*(np.zeros(shape) for shape in (0, (0, SIDE - 1, SIDE - 1), 0, 0, 0, 0)))
     return Bins(*map(np.array, zip(*rows, strict=True)))
 
 
