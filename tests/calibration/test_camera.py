@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 from scipy import ndimage, signal
 
@@ -260,6 +261,10 @@ def test_training_takes_raw_frames():
         (lambda: pwp.Camera.fit(np.full((64, 64), np.nan)), "cannot measure the noise"),
         (lambda: pwp.Camera.fit(photons(np.ones((7, 90)))), "cannot measure the noise"),
         (lambda: pwp.Camera.fit(np.ones((64, 64, 3))), "3 channels"),
+        (lambda: pwp.Camera.fit(np.ones(64)), "at least 2 axes"),
+        (lambda: pwp.Camera.fit(np.ones((9, 9)), mask=np.ones((8, 9))), "mask has shape"),
+        (lambda: pwp.Camera.fit(np.ones((9, 9)), offset=np.nan), "offset must be finite"),
+        (lambda: pwp.Camera.fit(np.ones((9, 9)), offset=1, darks=np.ones((9, 9))), "not both"),
         (lambda: pwp.Camera(gain=0), "gain must be positive"),
         (lambda: pwp.Camera(offset=np.ones((3, 3))).to_counts(np.ones((8, 8))), "offset has shape"),
         (lambda: pwp.Camera().to_counts(np.full((8, 8), np.inf)), "infinite"),
@@ -268,3 +273,48 @@ def test_training_takes_raw_frames():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+class Smoothing(pwp.LinearOperator):
+    """A blur that states nothing of itself."""
+
+    def forward(self, x):
+        kernel = pwp.gaussian_psf(15, 1.5).to(x)[None, None]
+        flat = torch.nn.functional.conv2d(x.reshape(-1, 1, *x.shape[-2:]), kernel, padding=7)
+        return flat.reshape(x.shape)
+
+
+class Binning(pwp.LinearOperator):
+    image_shape = 192, 96
+
+    def forward(self, x):
+        return x.unflatten(-2, (96, 2)).sum(-2)
+
+
+@pytest.mark.parametrize(
+    ("operator", "masked"),
+    [
+        (2.0 * pwp.Blur(pwp.gaussian_psf(15, 1.5)), [[3, 5]]),
+        (Smoothing(), [[3, 5]]),
+        (pwp.Identity(), []),
+        (Binning(), []),
+    ],
+    ids=["multiple", "probed", "identity", "binning"],
+)
+def test_hot_pixels_are_masked_under_any_convolution_that_blurs(operator, masked):
+    raw = stars(50)
+    raw[3, 5] += 2000
+    mask = pwp.Camera().to_counts(raw, operator)[1].mask
+    assert ([] if mask is None else (~mask).nonzero().tolist()) == masked
+
+
+def test_a_fit_takes_files_darks_and_a_map_for_each_frame(tmp_path):
+    raw = read(100 + 4 * photons(np.broadcast_to(scene(50), (6, 128, 128))), 6)
+    darks, mask = read(np.full((16, 128, 128), 100.0), 6, 3), np.ones(raw.shape, bool)
+    raw[2, :64], mask[2, :64] = read(raw[2, :64], 100), False
+    np.savez(tmp_path / "all.npz", raw=raw, darks=darks)
+    scipy.io.savemat(tmp_path / "last.mat", {"raw": np.moveaxis(raw, 0, -1)})
+    for given in raw, f"{tmp_path}/all.npz:raw", tmp_path / "last.mat":
+        camera = pwp.Camera.fit(given, darks=f"{tmp_path}/all.npz:darks", mask=mask)
+        assert (camera.gain, camera.read_noise) == pytest.approx((4, 1.5), rel=0.1)
+        np.testing.assert_allclose(camera.offset, darks.mean(0))

@@ -8,6 +8,7 @@ import torchpwp as pwp
 from experiments import scans
 from tests import problems
 from tests.problems import distance, snr
+from torchpwp.calibration.scan import logged
 from torchpwp.calibration.scan.axis import find_axis
 
 NOTED = ["stripes", "stripes", "flickers", "went from", "was 1.1 times", "masked"]
@@ -111,3 +112,10 @@ def test_the_rim_of_a_disc_that_fills_the_detector_is_no_stripe():
     found = solved(case)
     assert "stripes" not in " ".join(found.notes)
     assert snr(found.image, case.truth) > snr(solved(case, calibrate=False).image, case.truth) - 0.1
+
+
+def test_a_flickering_beam_is_no_noise_of_line_integrals():
+    rng = np.random.default_rng(0)
+    rate = 2000 * np.exp(-np.sin(np.linspace(0, math.pi, 128))) * rng.normal(1, 0.05, (120, 1))
+    found = logged.fitted(-np.log(rng.poisson(rate) / 2000), np.arange(120), None)
+    assert found.flux == pytest.approx(2000, rel=0.1)

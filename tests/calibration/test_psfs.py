@@ -6,7 +6,7 @@ from scipy.special import j1
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp.calibration.psf import beads, optics
+from torchpwp.calibration.psf import beads, haze, optics
 
 
 def tiff(path, values, size):
@@ -136,3 +136,10 @@ def test_two_photons_square_the_lasers_focus():
     )
     one = optics.computed_psf(optics.Lens(1, 1.33, 920, 900, None), (0.3, 0.02, 0.02), (5, 41, 41))
     np.testing.assert_allclose(two, one**2, atol=0.002)
+
+
+def test_haze_is_allowed_for_under_any_convolution():
+    blur = pwp.Blur(torch.ones(7, 3, 3) / 63, ndim=3)
+    product = blur @ pwp.Blur(torch.ones(1, 1, 1), ndim=3)
+    operators = blur, 2.0 * blur, product, pwp.Identity(ndim=3)
+    assert [haze.overhang(operator, 12, (8, 8)) for operator in operators] == [3, 3, 3, 0]

@@ -6,6 +6,9 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
+from torchpwp.criteria.checks.diagnosis import diagnose
+from torchpwp.models.base import CountModel
+from torchpwp.solvers.assembly import build_problem
 
 
 def warnings(counts, model):
@@ -102,3 +105,34 @@ def test_a_batch_hears_each_warning_once():
     gains = torch.tensor([3, 3.5, 4, 1, 3])[:, None, None]
     (warning,) = pwp.reconstruct(gains * counts, model).warnings
     assert warning.startswith("samples 0-2, 4: the noise's variance")
+
+
+class DeadTime(CountModel):
+    def response(self, projected):
+        return projected / (1 + projected / 1e5)
+
+
+def diagnosed(counts, model, image):
+    problem = build_problem(model.operator, model.likelihood_of(counts), pwp.TotalVariation(), ())
+    return diagnose(problem, image[None]).warnings
+
+
+def test_unblurred_stars_under_a_users_model_are_no_hot_pixels():
+    truth = torch.full((64, 64), 5.0)
+    truth[8::16, 8::16] = 2000
+    model = DeadTime(pwp.Identity())
+    assert diagnosed(model.sample(truth), model, truth) == []
+
+
+def test_a_wrong_gain_is_named_under_a_users_model():
+    model, truth = DeadTime(pwp.Blur(pwp.gaussian_psf(9, 1.5))), 20 + 50 * problems.phantom(96)
+    (found,) = diagnosed(3 * model.sample(truth), model, 3 * truth)
+    assert found.code == "noise-level"
+    assert found.values["gain"] == pytest.approx(3, rel=0.15)
+
+
+def test_a_misfit_under_a_users_model_blames_no_scan():
+    truth = 300 * problems.phantom()
+    counts = DeadTime(pwp.Identity()).sample(truth + 1)
+    (found,) = diagnosed(counts, DeadTime(pwp.Identity(), background=60.0), truth)
+    assert "a wrong response" in found.message
