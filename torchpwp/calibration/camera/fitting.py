@@ -97,8 +97,9 @@ def noise_frames(
             pattern = flat / scipy.ndimage.uniform_filter(np.nan_to_num(flat), SIDE + 1)
             planes = {number: values / pattern for number, values in planes.items()}
     some, *others = ([planes[first + lag] for first in firsts] for lag in lags)
+    following, later = others or ([], [])
     blank = [list(itertools.islice(series, _BLANKS_MEASURED)) for series in blanks]
-    return NoiseFrames(some, *others)._replace(blank=blank)
+    return NoiseFrames(some, following, later, blank)
 
 
 def fit_camera(raw: Array | FileName, **given: Any) -> Camera:

@@ -32,6 +32,9 @@ class _Limits:
     least_variance: float = 0.02  # A share of the level.
     least_used: float = 0.5  # A share of a block's pixels.
     least_used_unblurred: float = 0.75  # A mask scatters a sharp texture over all frequencies.
+    spike_share: float = 0.55  # Of a block's energy, in three pixels.
+    spike_sigmas: float = 3
+    dark_variance: float = 0.3
     partly_lit_median: float = 0.3  # Over a block's mean,
     partly_lit_counts: float = 8  # if that is above this.
     most_blocks: int = 1 << 14
@@ -150,14 +153,22 @@ def _bins(
         for values in (counts - rate, counts, torch.ones_like(counts))
     )
     levels, shares = ((values * _FOOTPRINT).sum((1, 2)) for values in (light, used))
-    # A star or a thin line in the dark has a flat spectrum, as noise does.
-    typical, mean = np.median(light, (1, 2)), light.mean((1, 2))
-    partly_lit = (typical < _LIMITS.partly_lit_median * mean) & (mean > _LIMITS.partly_lit_counts)
-    kept = (shares >= least_used) & ~(partly_lit & used.all((1, 2)))
+    kept = (shares >= least_used) & _is_spread(detail, light, used)
     detail, levels = detail[kept] / shares[kept, None, None] ** 0.5, levels[kept] / shares[kept]
     bins = LevelBins.of(bins_of(detail, levels, [1.0 if everywhere else 0.5]))
     # Detail can only add to the variance, so too little of it counts wherever it is found.
     return bins.only((bins.level > 0) & (bins.plain | (bins.variance < bins.level)))
+
+
+def _is_spread(detail: np.ndarray, light: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return False for blocks with a star or a thin line, whose spectrum is flat as noise's is."""
+    centred = detail - np.median(detail, (1, 2), keepdims=True)
+    excess = np.sort(centred.reshape(len(detail), -1) ** 2, 1)
+    typical, mean = np.median(light, (1, 2)), light.mean((1, 2))
+    lone = excess[:, -3:].sum(1) > _LIMITS.spike_share * excess.sum(1)
+    lone &= excess[:, -1] > _LIMITS.spike_sigmas**2 * (typical + _LIMITS.dark_variance)
+    partly_lit = (typical < _LIMITS.partly_lit_median * mean) & (mean > _LIMITS.partly_lit_counts)
+    return ~(lone | (partly_lit & used.all((1, 2))))
 
 
 def _departs(bins: LevelBins, direction: int) -> bool:
