@@ -24,7 +24,7 @@ def estimated_megabytes(kind: str, counts: Path, options: str) -> float:
     parsed = (CtOptions if kind == "ct" else RestoreOptions).parsed(**given)
     with contextlib.ExitStack() as files:
         job = open_job(parsed, files)
-        return estimate(parsed, job.measurement.stack, job.operators[0]).total / 2**20
+        return estimate(parsed, job.method, job.measurement.stack, job.operators[0]).total / 2**20
 
 
 def paths(folder: Path) -> Iterator[tuple[str, str, Path, str]]:

@@ -18,7 +18,6 @@ from torch.nn import functional
 import torchpwp as pwp
 from experiments import instruments, scenes
 from experiments.scenes import log_uniform
-from torchpwp.solvers.network.evidence import Neighbours
 
 # For each kind of picture: how many are drawn, and its share in emission and in CT.
 KINDS = {
@@ -233,18 +232,6 @@ def tomography(pool: Pool, rng: Generator, pixels: int) -> SimulatedBatch:
         model = pwp.Transmission(radon, flux, background=background, mask=mask)
     floor = 4e-3 * depth.flatten() ** 2 * flux.flatten() ** -0.4
     return SimulatedBatch(model, model.sample(truth), truth, torch.ones(()), floor)
-
-
-def neighbours(batch: SimulatedBatch, seed: int) -> list[Neighbours]:
-    """A pool of a few near frames, and one of many. Either may be missing."""
-    rng, pools = np.random.default_rng([8, seed]), []
-    for few, many in (0.7, 8), (3, 100):
-        sizes = log_uniform(rng, few, many, len(batch.truth))
-        frames = _tensor(sizes)[:, None, None]
-        counts = torch.poisson(frames * batch.model(instruments.nearly(batch.truth, rng))) / frames
-        there = _tensor(rng.random(len(sizes)) < 0.85)[:, None, None]
-        pools.append(Neighbours(batch.model.likelihood_of(counts).counts, frames * there))
-    return pools
 
 
 def draw(pool: Pool, seed: int, pixels: int) -> SimulatedBatch:

@@ -30,7 +30,6 @@ _WARM_UP = 200
 _DECAY = 0.8  # The share of the run over which the learning rate falls to zero.
 _SAVE_EVERY, _VALIDATE_EVERY, _VALIDATION_BATCHES = 100, 2000, 48
 _AVERAGED = 500  # Batches. The running mean of the weights is what is scored and written.
-_POOLED_EVERY = 5  # One batch in so many comes with neighbouring frames.
 _FORK = multiprocessing.get_context("fork")
 
 
@@ -45,11 +44,10 @@ def losses(
     with torch.no_grad():
         view = views_of(model.operator, model.likelihood_of(counts), (len(counts),))(slice(None))
         x = as_trained(network, view).start()
-        pools = simulated_batches.neighbours(simulated, seed) if seed % _POOLED_EVERY == 0 else []
     # Now and then a stage more, so that it learns to leave a good image alone.
     further = torch.rand(()) < 0.2
     for number in range(usual_stages(network, view) + int(further)):
-        x = stage(network, view, x, first=number == 0, neighbours=pools)
+        x = stage(network, view, x, first=number == 0)
         # A pixel that is clamped at 0 still gets a little gradient, to bring it back.
         error = (functional.leaky_relu(x, 0.1) - simulated.truth) ** 2 * simulated.weights
         yield (error.mean((1, 2)) / simulated.floor + 1).log().mean()
@@ -72,9 +70,8 @@ def save(state: dict[str, object], path: Path) -> None:
 
 
 def extended(start: pwp.Network) -> pwp.Network:
-    """Tempered, and with room for neighbours."""
-    network = pwp.Network(start.widths, start.blocks, neighbours=2, tempered=True)
-    network.beside.weight.data.mul_(0.1)
+    """The same weights in a tempered network."""
+    network = pwp.Network(start.widths, start.blocks, tempered=True)
     network.load_state_dict(network.state_dict() | start.state_dict())
     return network.to(memory_format=torch.channels_last)
 
@@ -85,9 +82,7 @@ def validation(network: pwp.Network, pool: Pool, pixels: int) -> dict[str, float
     found: dict[str, list[float]] = {}
     for seed in range(_VALIDATION_BATCHES):
         simulated = simulated_batches.draw(pool, 10**8 + seed, pixels)
-        kind = (
-            "Neighbours" if seed % _POOLED_EVERY == 0 else type(simulated.model.operator).__name__
-        )
+        kind = type(simulated.model.operator).__name__
         found.setdefault(kind, []).append(float([*losses(network, simulated, seed)][-1]))
     return {kind: round(statistics.fmean(values), 4) for kind, values in sorted(found.items())}
 

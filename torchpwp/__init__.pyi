@@ -7,6 +7,7 @@ from .calibration.camera.camera import Camera as Camera
 from .criteria.held_out import HeldOutWhitenessLoss as HeldOutWhitenessLoss
 from .criteria.whiteness import WhitenessLoss as WhitenessLoss
 from .criteria.whiteness import whiteness as whiteness
+from .models.base import CountModel as CountModel
 from .models.emission import Emission as Emission
 from .models.transmission import Transmission as Transmission
 from .operators.algebra import Stack as Stack
@@ -33,6 +34,7 @@ from .solvers.admm import ADMM as ADMM
 from .solvers.admm import Solution as Solution
 from .solvers.network.unet import Network as Network
 from .solvers.network.unrolled import Unrolled as Unrolled
+from .solvers.reconstructor import Reconstructor as Reconstructor
 from .solvers.state import State as State
 from .training.checkpoints import load_prior as load_prior
 from .training.checkpoints import pretrained as pretrained

@@ -11,7 +11,7 @@ import torchpwp as pwp
 from experiments import stacks
 from experiments.clean_scans import Ellipse, picture, sinogram
 from experiments.random_cameras import snr
-from torchpwp._app import shared, slices
+from torchpwp._app import slices
 from torchpwp._app.cli.main import main
 from torchpwp._app.inputs.measurement import Sample
 from torchpwp._app.pooling import Way, pooled
@@ -46,17 +46,6 @@ def test_neighbours_help_or_stay_apart(draw, axes, least):
     alone, together = (restored(counts, axes, independent=apart) for apart in (True, False))
     assert snr(together.image, truth) > snr(alone.image, truth) + least
     assert "pooled" not in [found.code for found in alone.diagnostics]
-
-
-@pytest.mark.parametrize(
-    ("draw", "rival"), [(stacks.firing, None), (unrelated, Way(0, 30.0, None))]
-)
-def test_the_network_takes_like_neighbours_and_leaves_others(monkeypatch, draw, rival):
-    (counts, truth), scores = drawn(draw, 6), []
-    for way in rival, Way(0, 30.0, None, learned=True):
-        monkeypatch.setattr(shared, "best_way", lambda _, way=way: (way, []))
-        scores.append(snr(restored(counts).image, truth))
-    assert scores[1] > scores[0] + 1.5
 
 
 def test_the_ways_are_tried_with_the_network_that_will_run():

@@ -6,9 +6,6 @@ import torch
 import torchpwp as pwp
 from tests import problems
 from torchpwp._app.cli.main import main
-from torchpwp.solvers.network.evidence import Neighbours
-from torchpwp.solvers.network.stage import stage
-from torchpwp.solvers.network.views import views_of
 
 
 @pytest.mark.parametrize("prior", ["network", "tv"])
@@ -29,7 +26,7 @@ def test_the_stated_error_is_near_the_real_one(problem, prior):
 def test_errors_are_refused_where_they_are_not_known():
     model, counts, _ = problems.deblurring(size=16)
     assert pwp.reconstruct(counts, model, mu=1).error is None
-    with pytest.raises(ValueError, match="not known under a FilterBank"):
+    with pytest.raises(ValueError, match="not known under FilterBank"):
         pwp.reconstruct(counts, model, pwp.FilterBank(), errors=True)
     with pytest.raises(ValueError, match="only for 2-D"):
         pwp.reconstruct(torch.ones(4, 8, 8), pwp.Emission(pwp.Identity(ndim=3)), errors=True)
@@ -55,17 +52,3 @@ def test_the_command_writes_them_in_the_files_units(tmp_path, monkeypatch):
     )
     plain = pwp.restore(counts, prior="network", calibrate=False, errors=True)
     np.testing.assert_allclose(tifffile.imread("a-errors.ome.tif"), 7 * plain.error, rtol=1e-2)
-
-
-def test_a_network_with_room_for_neighbours_heeds_them_and_is_stored(tmp_path):
-    network, (model, counts, _) = pwp.Network((4, 8), 1, neighbours=1), problems.deblurring(size=16)
-    torch.nn.init.normal_(network.gates.weight)
-    pwp.save_prior(network, tmp_path / "network")
-    network = pwp.load_prior(tmp_path / "network")
-    view = views_of(model.operator, model.likelihood_of(counts), ())(slice(None))
-    alone, with_none, with_some = (
-        stage(network, view, view.start(), first=True, neighbours=pools)
-        for pools in ([], *([Neighbours(2 * counts[None], torch.tensor(n))] for n in (0.0, 3.0)))
-    )
-    assert torch.equal(alone, with_none)
-    assert not torch.allclose(alone, with_some)

@@ -4,7 +4,7 @@ import torch
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp.reconstruction import comparison, solving
+from torchpwp.reconstruction import comparison
 from torchpwp.solvers.assembly import problem_of_counts
 
 
@@ -15,13 +15,14 @@ def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
     assert "network won" in found.notes[0]
     assert snr(found.image, truth) > snr(pwp.reconstruct(counts, model).image, truth)
 
-    honest = solving._by_network
+    honest = pwp.Unrolled._solve_once
 
     def spoilt(*arguments):
-        first, second = honest(*arguments)
-        return [first, second._replace(image=second.image.roll(3, -1))]
+        answer = honest(*arguments)
+        first, second = answer.images
+        return answer._replace(images=torch.stack([first, second.roll(3, -1)]))
 
-    monkeypatch.setattr(solving, "_by_network", spoilt)
+    monkeypatch.setattr(pwp.Unrolled, "_solve_once", spoilt)
     both = pwp.reconstruct(torch.stack([counts, counts.T]), model, "auto")
     assert both.priors[0] == "network" != both.priors[1]
     assert distance(both.image[0], found.image) < 1e-4

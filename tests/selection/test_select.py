@@ -55,7 +55,7 @@ def test_measured_confocal_counts_lose_under_half_a_decibel():
 def test_the_range_widens_from_a_bad_first_guess(factor, method, monkeypatch):
     model, counts, _ = problems.deblurring(size=48)
     expected = float(pwp.reconstruct(counts, model).mu)
-    monkeypatch.setattr("torchpwp.selection.search._first_guess", lambda *_: [expected * factor])
+    monkeypatch.setattr(pwp.ADMM, "_first_mu", lambda *_: torch.tensor([expected * factor]))
     assert pwp.reconstruct(counts, model, method=method).mu == pytest.approx(expected, rel=0.2)
 
 

@@ -7,8 +7,9 @@ import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.slab import Slab
 from torchpwp.reconstruction import steps
-from torchpwp.reconstruction.priors import read_prior
+from torchpwp.reconstruction.methods import Settings, resolve
 from torchpwp.reconstruction.task import Method, Task
 from torchpwp.selection.board import summary_writer
 from torchpwp.selection.result import Selection
@@ -50,6 +51,8 @@ class Job:
     diagnostics: list[Diagnostic]  # Those of the whole job.
     pooling: Way | None = None  # How a slice is joined by its neighbours.
     limit: float = math.inf  # Of the memory, in bytes.
+    settings: Settings = field(default_factory=Settings)
+    whole: Any = None  # What the tiles of the slice at hand share.
 
     def __len__(self) -> int:
         return math.prod(self.leading)
@@ -68,18 +71,25 @@ class Job:
     def slabs(self) -> list[Slab]:
         """Of each volume. None unless it is a cone's."""
         stack = self.measurement.stack
-        return plan_slabs(self.options, stack, self.cone, self.limit) if self.cone else []
+        return (
+            plan_slabs(self.options, self.method, stack, self.cone, self.limit) if self.cone else []
+        )
 
     def spread(self, count: int) -> list[int]:
         """So many slices, evenly through the stack."""
         return np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int)).tolist()
 
-    def using(self, *, mu: float | None = None, **changes: object) -> Job:
-        """With these changes to its method."""
-        method = replace(self.method, **changes)  # type: ignore[arg-type]
-        if mu is not None:
-            method = replace(method, search=replace(method.search, method="auto", grid=[mu]))
-        return replace(self, method=method)
+    def using(self, **changes: Any) -> Job:
+        """The job with these changes to its method."""
+        return replace(self, method=replace(self.method, **changes))
+
+    def settled(self, name: str | None = None, mu: float | None = None) -> Job:
+        """The job once this candidate has won, or this μ has been chosen, or both."""
+        return replace(self, method=self.method.settled(name, mu))
+
+    def under(self, prior: Any) -> Job:
+        """The job with another prior."""
+        return self.using(candidates=resolve(prior, self.operators[0], self.settings))
 
     @contextlib.contextmanager
     def logging(self, index: int) -> Iterator[Job]:
@@ -102,7 +112,7 @@ class Job:
         sample = sample.to(self.device)
         task = steps.task_of(sample.counts, sample.model(operator), self.method)
         judged = None if sample.judged is None else sample.judged[None].to(task.likelihood.counts)
-        return replace(task, likelihood=replace(task.likelihood, judged=judged), lent=sample.lent)
+        return replace(task, likelihood=replace(task.likelihood, judged=judged), whole=self.whole)
 
     def solve(
         self, sample: Sample, index: int, calibration: Calibration | None = None
@@ -144,7 +154,7 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
 
     `whole` says that all slices are to be held in memory at once.
     """
-    device, spacing = checked_device(options.device), None
+    device, later = checked_device(options.device), list[Diagnostic]()
     limit = options.max_memory or available_memory(device)
     options = with_the_scanners_settings(options) if isinstance(options, CtOptions) else options
     with warnings.catch_warnings(record=True) as caught:
@@ -157,23 +167,26 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         else:
             assert isinstance(options, RestoreOptions)
             stack, operators = blur_operators(options, source, files, found)
-        tiling = plan_memory(options, stack, operators, limit, held=whole * len(stack))
+        spacing = voxel_size(options, stack, later) if isinstance(options, RestoreOptions) else None
+        method = _method(options, operators[0], settings := Settings(spacing=spacing))
+        tiling = plan_memory(options, method, stack, operators, limit, held=whole * len(stack))
         measurement = Measurement(options, stack, operators, files, found)
-    if isinstance(options, RestoreOptions):
-        spacing = voxel_size(options, stack, found)
-    found = unclassified(dict.fromkeys(str(warning.message) for warning in caught)) + found
-    mu = None if options.mu is None else check_number(options.mu, "--mu")
+    found = unclassified(dict.fromkeys(str(warning.message) for warning in caught)) + found + later
+    return Job(
+        options, measurement, operators, method, device, tiling, found, None, limit, settings
+    )
+
+
+def _method(options: Options, operator: LinearOperator, settings: Settings) -> Method:
     method = Method(
-        read_prior(options.prior),
+        resolve(options.prior, operator, settings),
         SearchOptions(options.criterion, options.method, max_iterations=options.max_iterations),
+        listed=isinstance(options.prior, tuple),
         calibrate=isinstance(options, CtOptions) and options.calibrate,
         debias=options.debias and not options.transmission,
         errors=options.errors,
-        spacing=spacing,
     )
-    return Job(options, measurement, operators, method, device, tiling, found, limit=limit).using(
-        mu=mu
-    )
+    return method.settled(mu=None if options.mu is None else check_number(options.mu, "--mu"))
 
 
 def inputs_of(options: Options) -> list[Path]:

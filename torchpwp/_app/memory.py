@@ -22,7 +22,7 @@ from torchpwp._backend.modes import to_numpy
 from torchpwp._backend.numerics import fast_length
 from torchpwp.calibration.psf.haze import overhang
 from torchpwp.operators.tomography.slab import Slab, rays_through
-from torchpwp.solvers.network.unrolled import is_a_stage
+from torchpwp.reconstruction.task import Method
 
 MANY_PIXELS = 1 << 21  # From here on, the command keeps the heap free of holes.
 _ALWAYS_MAPPED = 1 << 23  # From here on, glibc does.
@@ -30,7 +30,7 @@ _ALWAYS_MAPPED = 1 << 23  # From here on, glibc does.
 # Peaks that `experiments.footprint` measures, rounded up. All but the first are bytes a pixel.
 _LIBRARIES = (540 if torch.version.cuda is None and torch.version.hip is None else 880) << 20
 _TV = {2: 135, 3: 140}
-_LEARNED, _NETWORK, _WEIGHTS, _AUTO = 600, 250, 20, 400
+_AUTO = 400
 _TRAINING = 700 << 20  # For the batches of "adapt", and the slices that they are cut from.
 _NETWORK_LAYERS, _NETWORK_TILE = 450, 768**2  # It takes so many pixels at a time.
 _FOR_PADDING, _FOR_HOLES, _FOR_DENOISING = 24, 80, 40
@@ -53,7 +53,9 @@ class Footprint(NamedTuple):
         return self.fixed + self.per_pixel * self.pixels
 
 
-def estimate(options: Options, stack: Samples, operator: pwp.LinearOperator) -> Footprint:
+def estimate(
+    options: Options, method: Method, stack: Samples, operator: pwp.LinearOperator
+) -> Footprint:
     shape, fixed = stack.sample_shape, _LIBRARIES
     if not stack.source.streams:
         fixed += math.prod(stack.source.shape) * stack.source.dtype.itemsize
@@ -75,22 +77,21 @@ def estimate(options: Options, stack: Samples, operator: pwp.LinearOperator) -> 
     elif isinstance(operator, pwp.Identity):
         per_pixel += _FOR_DENOISING
     per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(options.method, 0)
-    prior = options.prior
-    if prior == "auto":
+    candidates = method.candidates.values()
+    per_pixel += max(candidate.bytes_per_pixel for candidate in candidates)
+    if method.compares:
         per_pixel += _AUTO
-        prior = "network"
-    fixed += _TRAINING * (prior == "adapt")
-    if prior in ("network", "adapt") or is_a_stage(prior):
+    if method.first._adapts:
+        fixed += _TRAINING
+    if any(candidate._is_network for candidate in candidates):
         fixed += _NETWORK_LAYERS * min(math.prod(shape), _NETWORK_TILE)
-        per_pixel += _NETWORK
-    elif prior not in (None, "tv"):
-        per_pixel += _WEIGHTS if prior == "weighted-tv" else _LEARNED
     deeper = shape[0] / (shape[0] - 2 * planes)
     return Footprint(fixed, round(per_pixel * deeper), round(math.prod(shape) / deeper))
 
 
 def plan_memory(
     options: Options,
+    method: Method,
     stack: Samples,
     operators: Sequence[pwp.LinearOperator],
     limit: float,
@@ -99,9 +100,11 @@ def plan_memory(
 ) -> Tiling | None:
     """None if a whole slice fits. `held` counts samples that all stay in memory, for training."""
     if isinstance(cone := getattr(operators[0], "geometry", None), pwp.ConeBeam) and not held:
-        plan_slabs(options, stack, cone, limit)  # It refuses early. The axis may yet change them.
+        plan_slabs(
+            options, method, stack, cone, limit
+        )  # It refuses early. The axis may yet change them.
         return None
-    whole = estimate(options, stack, operators[0])
+    whole = estimate(options, method, stack, operators[0])
     needed = whole.fixed + 16 * held * math.prod(stack.sample_shape) if held else whole.total
     if needed <= limit:
         return None
@@ -122,14 +125,16 @@ def plan_memory(
 
 
 def slices_at_once(
-    options: Options, stack: Samples, operator: pwp.LinearOperator, limit: float
+    options: Options, method: Method, stack: Samples, operator: pwp.LinearOperator, limit: float
 ) -> int:
     """How many of a scan's slices to calibrate together. It only saves time, so it leaves room."""
-    one = estimate(options, stack, operator).total
+    one = estimate(options, method, stack, operator).total
     return 1 + int(min(max(limit / 2 - one, 0) / (one - _LIBRARIES), _MOST_SLICES - 1))
 
 
-def plan_slabs(options: Options, stack: Samples, cone: pwp.ConeBeam, limit: float) -> list[Slab]:
+def plan_slabs(
+    options: Options, method: Method, stack: Samples, cone: pwp.ConeBeam, limit: float
+) -> list[Slab]:
     """As few as fit. Each is as thick as it can be."""
     wanted = range(cone.image_shape[0])
     if options.errors:
@@ -140,8 +145,9 @@ def plan_slabs(options: Options, stack: Samples, cone: pwp.ConeBeam, limit: floa
             raise ValueError(
                 f"--rows must choose adjacent ones of the {cone.image_shape[0]} slices"
             )
-    learned = options.prior in ("auto", "network") or is_a_stage(options.prior)
-    per_voxel = _FOR_A_VOXEL + _NETWORK * learned + _FOR_GRADIENTS * (options.method == "gradient")
+    learned = any(candidate._is_network for candidate in method.candidates.values())
+    most = max(candidate.bytes_per_pixel for candidate in method.candidates.values())
+    per_voxel = _FOR_A_VOXEL + most + _FOR_GRADIENTS * (options.method == "gradient")
     per_ray = _FOR_A_CONES_RAY + _FOR_A_MAP * _maps(options)
     fixed = _LIBRARIES + _NETWORK_LAYERS * _NETWORK_TILE * learned
     fixed += (

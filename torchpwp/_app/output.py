@@ -84,8 +84,7 @@ def assembled(job: Job, parts: Parts) -> Output:
     output = laid_out(options, stack, operator := job.operators[0], parts, report, job.slabs)
     report |= {
         "mu": np.reshape([facts["mu"] for facts in slices], job.leading).tolist(),
-        "prior": slices[0].get("prior")
-        or (job.method.prior if isinstance(job.method.prior, str) else str(options.prior)),
+        "prior": slices[0].get("prior") or _name_of_the_prior(job),
         "criterion": options.criterion,
         "converged": all(facts["converged"] for facts in slices),
         **reported(
@@ -103,6 +102,15 @@ def assembled(job: Job, parts: Parts) -> Output:
     if isinstance(operator, Radon):
         report["center"] = operator.geometry._axis_column
     return dataclasses.replace(output, cameras=() if options.tomography else detector.cameras())
+
+
+def _name_of_the_prior(job: Job) -> str:
+    given = job.options.prior
+    return (
+        str(given)
+        if given and given != "auto" and not job.method.listed
+        else next(iter(job.method.candidates))
+    )
 
 
 def reported(diagnostics: Sequence[Diagnostic]) -> dict[str, Any]:

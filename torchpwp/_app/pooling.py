@@ -27,7 +27,6 @@ class Way(NamedTuple):
     span: float  # The distance, in frames, at which the weight has fallen by e.
     tolerance: float | None  # The squared difference that halves it, where noise gives 1.
     follows: bool = False  # Whether neighbours are shifted onto the frame.
-    learned: bool = False  # Whether they are handed to the network to weigh, and not summed.
 
     @property
     def reach(self) -> int:
@@ -35,24 +34,13 @@ class Way(NamedTuple):
 
 
 def pooled(frame: Sample, neighbours: Iterable[tuple[int, Sample]], way: Way) -> Sample:
-    """The frame with its neighbours, each of which comes with its distance."""
-    if not way.learned:
-        return _summed(frame, neighbours, way, 1.0)
-    others, lent = list(neighbours), []
-    for near in True, False:
-        pool = _summed(frame, [pair for pair in others if (pair[0] == 1) == near], way, 0.0)
-        exposure = pool.scale if pool.mask is None else pool.scale * pool.mask
-        lent.append(torch.stack([(pool.counts - pool.background) / pool.scale, exposure]))
-    return frame._replace(lent=torch.stack(lent))
+    """The frame summed with its neighbours, as Poisson counts of a longer exposure.
 
-
-def _summed(
-    frame: Sample, neighbours: Iterable[tuple[int, Sample]], way: Way, own: float
-) -> Sample:
-    """Poisson counts of a longer exposure. `own` is the weight of the frame itself."""
+    Each neighbour comes with its distance.
+    """
     here = _layers(frame)
     pattern = _pattern(here) if way.follows else None
-    sums, weights, squares = own * here[:4] * here[4], own * here[4], own**2 * here[4]
+    sums, weights, squares = here[:4] * here[4], here[4].clone(), here[4].clone()
     for distance, neighbour in neighbours:
         there = _layers(neighbour)
         if pattern is not None:

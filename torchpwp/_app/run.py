@@ -60,7 +60,7 @@ def run_job(
         if camera_file := getattr(options, "save_camera", None):
             write_cameras(camera_file, finished.cameras)
         if options.save_prior:
-            save_prior(job.method.prior, options.save_prior)  # type: ignore[arg-type]
+            save_prior(job.method.first.prior, options.save_prior)  # type: ignore[arg-type]
         return finished
 
 

@@ -16,6 +16,7 @@ from torchpwp._app.tiles import as_much_as_fits, enough_to_judge
 from torchpwp._app.together import Pools, best_way, may_pool
 from torchpwp._backend.diagnostic import Diagnostic
 from torchpwp.reconstruction import comparison, scans, steps
+from torchpwp.reconstruction.solving import check_search, serving
 from torchpwp.training.checkpoints import pretrained
 
 # Enough to outvote one odd slice, and few enough to be quick.
@@ -23,7 +24,9 @@ _SLICES_FOR_THE_PRIOR, _SLICES_FOR_MU = 3, 5
 
 
 def with_shared_choices(job: Job, scheduler: Scheduler) -> Job:
-    chooses = job.method.prior in ("auto", "adapt") or job.options.shared_mu or may_pool(job)
+    chooses = (
+        job.method.compares or job.method.first._adapts or job.options.shared_mu or may_pool(job)
+    )
     if not (chooses or alignment.is_wanted(job)):
         return job  # Bad counts then leave no folder of pieces behind.
     chosen = scheduler.once("shared", lambda: shared_choices(job, scheduler.progress))
@@ -31,7 +34,7 @@ def with_shared_choices(job: Job, scheduler: Scheduler) -> Job:
     if chosen.tensors:
         network = pretrained("network").prior
         network.load_state_dict(chosen.tensors)
-        job = job.using(prior=network.to(job.device))
+        job = job.under(network.to(job.device))
     return applied(job, chosen.facts)
 
 
@@ -42,20 +45,20 @@ def shared_choices(job: Job, progress: Progress) -> Part:
         facts |= alignment.measured(job, found)
         job = alignment.applied(job, facts)
     aligned, facts, weights = facts, {}, {}
-    if job.method.prior == "adapt":  # First, since it may do without the neighbours.
+    if job.method.first._adapts:  # First, since it may do without the neighbours.
         network, note = adapted_to(job, progress)
         weights = {name: tensor.cpu() for name, tensor in network.state_dict().items()}
-        job = job.using(prior=network.to(job.device))
+        job = job.under(network.to(job.device))
         found.append(note)
     if may_pool(job):
         progress.say("trying the slices together")
         facts["pooling"], notes = best_way(applied(job, facts))
         found += notes
-    if job.method.prior == "auto" and not job.cone:  # A volume's is chosen with its μ.
+    if job.method.compares and not job.cone:  # A volume's is chosen with its μ.
         progress.say("choosing the prior")
-        verdict = _verdict(applied(job, facts))
+        verdict, skipped = _verdict(applied(job, facts))
         facts["prior"] = verdict.winner
-        found.append(verdict.note)
+        found += [*skipped, verdict.note]
     if (
         options.shared_mu
         and options.mu is None
@@ -70,22 +73,19 @@ def applied(job: Job, facts: dict[str, Any]) -> Job:
     job = alignment.applied(job, facts)
     if facts.get("pooling"):
         job = replace(job, pooling=Way(*facts["pooling"]))
-    if facts.get("prior") in (
-        "network",
-        "gaussian",
-    ):  # The options of the search were meant for its rivals.
-        job = job.using(search=replace(job.method.search, criterion="whiteness", method="auto"))
-    return job.using(prior=facts.get("prior", job.method.prior), mu=facts.get("mu"))
+    return job.settled(facts.get("prior"), facts.get("mu"))
 
 
-def _verdict(job: Job) -> comparison.Verdict:
+def _verdict(job: Job) -> tuple[comparison.Verdict, list[Diagnostic]]:
+    check_search(job.method)
     verdicts = []
     for index in job.spread(_SLICES_FOR_THE_PRIOR):
         sample = Pools(job).sample(index) if job.pooling else enough_to_judge(job, index)
         task = job.task(sample, index)
         with steps.without_gradients(task.likelihood.counts):
-            verdicts += comparison.compare_priors(scans.calibrated(task))
-    return comparison.pooled(verdicts)
+            task, skipped = serving(scans.calibrated(task))
+            verdicts += comparison.compare_priors(task)
+    return comparison.pooled(verdicts), skipped
 
 
 def _median_mu(job: Job) -> float:

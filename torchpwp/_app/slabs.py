@@ -26,7 +26,7 @@ _ROWS_WEIGHED = 32  # To find where the object is.
 
 def solve(job: Job, scheduler: Scheduler) -> None:
     slabs, parts, volumes = job.slabs, scheduler.parts, range(len(job))
-    shares_mu = len(slabs) > 1 and cones.has_a_choice(job.method)
+    shares_mu = len(slabs) > 1 and job.method.has_a_choice
 
     def solved(index: int, slab: Slab) -> Part:
         return_free_pages()
@@ -34,8 +34,7 @@ def solve(job: Job, scheduler: Scheduler) -> None:
         if shares_mu:
             chosen = parts.load(f"{index}-mu").facts
             search = replace(job.method.search, criterion="whiteness")
-            fixed = job.using(prior=chosen["prior"] or job.method.prior, search=search)
-            fixed = fixed.using(mu=chosen["mu"])
+            fixed = job.using(search=search).settled(chosen["prior"], chosen["mu"])
         return _solved(fixed, index, slab)
 
     if shares_mu:

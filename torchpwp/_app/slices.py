@@ -23,7 +23,9 @@ def solve(job: Job, scheduler: Scheduler) -> None:
         middle = scheduler.once(len(job) // 2, _pieces(job)[len(job) // 2])
         reference = middle.facts["reference"]
         job = job.using(reference=reference and ReferenceSlice(*reference))
-        together = slices_at_once(job.options, job.measurement.stack, job.operator(0), job.limit)
+        together = slices_at_once(
+            job.options, job.method, job.measurement.stack, job.operator(0), job.limit
+        )
     scheduler.run(_pieces(job, together), counted=True, together=together)
 
 

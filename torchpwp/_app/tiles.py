@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -22,8 +22,7 @@ from torchpwp._backend.diagnostic import Diagnostic, finding, located, once_each
 from torchpwp._backend.heap import return_free_pages
 from torchpwp._backend.modes import to_numpy
 from torchpwp.operators.blur import Blur
-from torchpwp.reconstruction.priors import weights_by_brightness
-from torchpwp.solvers.network.unrolled import is_a_stage
+from torchpwp.reconstruction.task import Task
 
 _JUDGED_WHOLE, _JUDGED_SHARE = 700**2, 7  # Pixels, and one in so many beyond that. Set by hand.
 
@@ -37,7 +36,7 @@ def solve(job: Job, scheduler: Scheduler) -> None:
     def tile(index: int, number: int) -> Part:
         return_free_pages()
         chosen = parts.load(f"{index}-mu").facts
-        fixed = job.using(mu=chosen["mu"], mean_weight=chosen["mean_weight"])
+        fixed = replace(job.settled(mu=chosen["mu"]), whole=chosen["whole"])
         return _solve_tile(fixed, read(index), index, tiling.tile(number))
 
     scheduler.run({f"{i}-mu": functools.partial(_choose, job, read, i) for i in slices})
@@ -114,18 +113,18 @@ def _in_the_whole(diagnostics: Iterable[Diagnostic], region: Region) -> list[Dia
 
 def _choose(job: Job, read: Callable[[int], Sample], index: int) -> Part:
     """One μ for a slice, and what the search says of its model."""
-    sample, prior, mean_weight = read(index), job.method.prior, None
-    searches = not (job.method.search.given or prior == "network" or is_a_stage(prior))
-    regions = _mosaics(job, sample) if searches or prior == "weighted-tv" else []
-    if prior == "weighted-tv":
-        tasks = (job.task(_mosaic(sample, region), index) for region in regions)
-        mean_weight = statistics.fmean(float(weights_by_brightness(t).mean()) for t in tasks)
-    if not searches:
-        return Part({}, {"mu": None, "mean_weight": mean_weight}, sample.warnings)
-    job, seen = job.using(debias=False, errors=False, mean_weight=mean_weight), 0
+    sample = read(index)
+
+    def tasks() -> Iterator[Task]:
+        yield from (job.task(_mosaic(sample, part), index) for part in _mosaics(job, sample))
+
+    whole = job.method.first._survey(tasks())
+    if not job.method.has_a_choice:
+        return Part({}, {"mu": None, "whole": whole}, sample.warnings)
+    job, seen = replace(job.using(debias=False, errors=False), whole=whole), 0
     curves, found = list[dict[str, Any]](), list[Diagnostic]()
     with job.logging(index) as logged:
-        for region in regions:
+        for region in _mosaics(job, sample):
             part = Part.of((job if curves else logged).solve(_mosaic(sample, region), index)[0])
             curves.append(part.facts)
             found += _in_the_whole(part.diagnostics, region)
@@ -135,7 +134,7 @@ def _choose(job: Job, read: Callable[[int], Sample], index: int) -> Part:
     # A mosaic with nothing in it has a μ of no meaning, which would upset a plain mean.
     logs = np.log([curve["mu"] for curve in curves])
     mu = float(np.exp(logs[np.abs(logs - statistics.median_high(logs)) < 1].mean()))
-    facts = curves[0] | {"mu": mu, "mean_weight": mean_weight}
+    facts = curves[0] | {"mu": mu, "whole": whole}
     return Part({}, facts, job.with_the_cameras(sample, index, once_each(found)))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import math
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -12,26 +13,27 @@ from torchpwp._app.inputs.measurement import Sample
 from torchpwp._app.job import Job
 from torchpwp._app.pooling import Way, pooled
 from torchpwp._backend.diagnostic import Diagnostic, finding
-from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.reconstruction import comparison, steps
 from torchpwp.reconstruction.folds import PHOTONS, split_photons
-from torchpwp.reconstruction.priors import shipped
-from torchpwp.solvers.network.unrolled import is_a_stage, unroll
 from torchpwp.solvers.photometry import debiased
+from torchpwp.solvers.reconstructor import Reconstructor, Request
 
 # The span, the tolerance and whether to follow the drift. Set by hand, as in `pooling`. In time, a
 # neighbour that differs is never mixed in, whatever that would gain.
 _IN_TIME = ((30.0, 3.0, False), (30.0, 3.0, True), (3.0, 3.0, True))
 _IN_SPACE = ((0.6, None, False), (1.2, 10.0, False), (4.0, 4.0, False))
-_TAUGHT_IN_TIME, _TAUGHT_IN_SPACE = (30.0, None, True, True), (1.2, None, False, True)
 _SLICES_TRIED, _KEPT_PIXELS = 4, 1 << 24
 
 
 def may_pool(job: Job) -> bool:
-    prior, stack = job.method.prior, job.measurement.stack
-    learned = prior in ("auto", "network") or is_a_stage(prior)
+    learned, stack = _network(job) is not None, job.measurement.stack
     whole = job.tiling is None and not job.cone and len(stack.sample_shape) == 2
     return learned and whole and not job.options.independent and bool(_ways(job))
+
+
+def _network(job: Job) -> Reconstructor | None:
+    """The candidate that pooling is tried with."""
+    return next((one for one in job.method.candidates.values() if one._is_network), None)
 
 
 class Pools:
@@ -101,22 +103,12 @@ def _is_time(job: Job, axis: int) -> bool:
     return letter == "T" or (letter != "Z" and not job.options.tomography)
 
 
-def _heeds_neighbours(job: Job) -> bool:
-    """Only the shipped weights are known to. A scan's gains would be counted twice."""
-    ours = job.method.prior in ("auto", "network") and not job.options.tomography
-    return ours and bool(shipped("network", job.device).neighbours)
-
-
 def _ways(job: Job) -> list[Way]:
     ways = []
     for axis, letter in enumerate(_letters(job)):
         if letter not in "CS" and job.measurement.stack.leading[axis] > 1:
             for span, tolerance, follows in _IN_TIME if _is_time(job, axis) else _IN_SPACE:
                 ways.append(Way(axis, span, tolerance, follows and not job.options.tomography))
-            if _heeds_neighbours(job):
-                ways.append(
-                    Way(axis, *(_TAUGHT_IN_TIME if _is_time(job, axis) else _TAUGHT_IN_SPACE))
-                )
     return list(dict.fromkeys(ways))
 
 
@@ -125,8 +117,8 @@ def _verdict(job: Job, index: int, ways: dict[str, Way | None]) -> comparison.Ve
     frame = pools.alone(index)
     task = job.task(frame, index)
     seen, unseen = split_photons(task.likelihood)
-    rest, prior = 1 - PHOTONS, job.method.prior
-    network = shipped("network", job.device) if isinstance(prior, str) else prior
+    rest, network, search = 1 - PHOTONS, _network(job), job.method.search
+    assert network is not None
     part = frame._replace(
         counts=seen.measured()[0].cpu(),
         scale=rest * frame.scale,
@@ -136,12 +128,15 @@ def _verdict(job: Job, index: int, ways: dict[str, Way | None]) -> comparison.Ve
 
     def image(name: str) -> Tensor:
         way = ways[name]
-        joined = job.task(pools.around(part, index, way), index) if way else task
-        likelihood = joined.likelihood if way else seen
-        return unroll(
-            network, task.operator, likelihood, (), neighbours=joined.neighbours(likelihood)
+        joined = (
+            job.task(pools.around(part, index, way), index)
+            if way
+            else replace(task, likelihood=seen)
         )
+        return network._solve_once(
+            joined, Request(None, None, search.tol, search.max_iterations)
+        ).images
 
     with steps.without_gradients(unseen):
-        problem = job.task(part, index).problem(TotalVariation())
+        problem = job.task(part, index).problem()
         return comparison.score(problem, unseen, list(ways), image)[0]

@@ -44,7 +44,7 @@ def read_samples(
                 raise ValueError(
                     "train takes one PSF for all channels; train on each channel apart"
                 )
-            job = job.using(prior="tv")  # Nothing is chosen for the prior that is to train.
+            job = job.under("tv")  # Nothing is chosen for the prior that is to train.
             job = applied(job, shared_choices(job, Progress()).facts)
             if job.cone:
                 read, *job.operators = to_train_on(job)

@@ -149,19 +149,20 @@ class LinearOperator(Movable):
         ready = self.as_linear_map(shape, like, self._sample_shape())
         return probing.impulse_response(ready, shape, like, place)
 
-    def is_convolution(self, shape: tuple[int, ...]) -> bool:
+    def is_convolution(self, shape: tuple[int, ...], like: Tensor | None = None) -> bool:
         """Whether the PSF is the same at every place.
 
         Args:
             shape: Of the image, in pixels.
+            like: A tensor with the precision and device to probe in. None means the operator's.
         """
         if (stated := self._convolves()) is not None:
             return stated
 
         def probe() -> bool:
-            like = probing.blank_for(self)
-            ready = self.as_linear_map(shape, like, self._sample_shape())
-            return probing.convolves(ready, shape, like)
+            blank = probing.blank_for(self) if like is None else like
+            ready = self.as_linear_map(shape, blank, self._sample_shape())
+            return probing.convolves(ready, shape, blank)
 
         return probing.remembered(self, ("convolves", *shape), probe)
 

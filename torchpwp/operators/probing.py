@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpwp._backend.modes import building_constants, readable, tracing
+from torchpwp._backend.modes import readable, tracing
 from torchpwp.operators.maps import LinearMap
 
 _CONVOLUTION_TOLERANCE = 0.02  # The relative error that still passes for a convolution.
@@ -26,15 +26,16 @@ def remembered(operator: nn.Module, question: Hashable, probe: Callable[[], bool
     """
     known = _verdicts.setdefault(operator, {})
     if question not in known and not tracing():
-        with building_constants():
+        with torch.no_grad():
             known[question] = probe()
     return known.get(question, True)
 
 
 def blank_for(operator: nn.Module) -> Tensor:
-    """An empty float32 tensor on the operator's device."""
-    held = next(iter([*operator.parameters(), *operator.buffers()]), None)
-    return torch.empty(0, device="cpu" if held is None else held.device)
+    """An empty tensor with the precision and device of the operator's largest array."""
+    held = [t for t in (*operator.parameters(), *operator.buffers()) if t.is_floating_point()]
+    largest = max((t for t in held if t.ndim), key=Tensor.numel, default=torch.empty(0))
+    return torch.empty(0, dtype=largest.dtype, device=largest.device)
 
 
 def impulse_response(

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
-from torch import nn
 
 from torchpwp._backend import checks
 from torchpwp._backend.aliases import Array
 from torchpwp.models.base import CountModel
 from torchpwp.reconstruction import steps
+from torchpwp.reconstruction.methods import Candidate, Settings, resolve
 from torchpwp.reconstruction.solving import check_search
 from torchpwp.reconstruction.task import Method
 from torchpwp.selection.curve import Trial
@@ -21,8 +21,7 @@ from torchpwp.selection.search import Criterion, SearchOptions
 from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp.solvers.inputs import checked_model, flat_mu
-from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage
-from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.reconstructor import Reconstructor
 from torchpwp.training.adapt import adapted
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 def reconstruct(
     y: Array,
     model: CountModel,
-    prior: nn.Module | str | None = None,
+    prior: Candidate | Sequence[Candidate] | None = None,
     *,
     mu: float | None = None,
     criterion: Criterion = "whiteness",
@@ -55,12 +54,13 @@ def reconstruct(
 
     Args:
         y: The counts, in photons: a tensor or an array. Leading dimensions are a batch.
-        model: An `Emission` or a `Transmission`.
-        prior: R: a `Prior`, a module that `Unrolled` takes, or a name. None and "tv" are the
-            paper's. "network", "restore" and "ct" are shipped weights. "adapt" first trains the
-            network on these counts. "weighted-tv" smooths less where it is bright.
-            "gaussian" is a filter of width 1/μ pixels. "auto" chooses among "network", "tv",
-            "weighted-tv" and "gaussian" by held-out photons.
+        model: An `Emission`, a `Transmission`, or another `CountModel`.
+        prior: R, or a whole method: a `Prior`, a module that `Unrolled` takes, a `Reconstructor`,
+            or a name. None and "tv" are the paper's. "network", "restore" and "ct" are shipped
+            weights. "adapt" first trains the network on these counts. "weighted-tv" smooths less
+            where it is bright. "gaussian" is a filter of width 1/μ pixels. Among a list of these,
+            held-out photons choose. "auto" is the list of "network", "tv", "weighted-tv" and
+            "gaussian".
         mu: Use this weight, and do not search. A larger one smooths less.
         criterion: What chooses μ, as in `select_mu`.
         method: How μ is searched for, as in `select_mu`.
@@ -73,7 +73,7 @@ def reconstruct(
         writer: A TensorBoard `SummaryWriter` to log each trial to.
         debias: Give an emission image back the counts that the prior took from it. The result is
             then not the exact minimiser. None does so under the network alone.
-        calibrate: For `Transmission` through a `Radon`, find and mend dead pixels, stripes, an
+        calibrate: For `Transmission` through a scan, find and mend dead pixels, stripes, an
             unsteady beam and a cut-off object, and let held-out views overrule whiteness. The
             diagnostics say what was found.
         errors: Also estimate each pixel's error, as the result's `error`. For 2-D images, under the
@@ -91,25 +91,30 @@ def reconstruct(
             raise ValueError("give mu or grid, not both")
         grid, method = [checks.check_number(mu, "mu")], "auto"
     search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
-    given: Any = None if isinstance(prior, str) or is_a_stage(prior) else prior
-    layer = ADMM(checked_model(model), given, update=update, beta=beta)  # It checks them.
-    chosen, scheme = layer.prior if prior is None else prior, Scheme(update, layer.beta)
+    ADMM(checked_model(model), update=update, beta=beta)  # It checks them, whatever the prior.
+    settings = Settings(update, beta)
     how = Method(
-        chosen, search, scheme, calibrate, debias if debias is None else bool(debias), errors
+        resolve(prior, model.operator, settings),
+        search,
+        listed=isinstance(prior, list | tuple),
+        calibrate=calibrate,
+        debias=debias if debias is None else bool(debias),
+        errors=errors,
     )
-    if prior != "adapt":
+    if not how.first._adapts:
         return steps.run(steps.task_of(y, model, how))[0]
     check_search(how)
     with torch.inference_mode(False):
         network, note = adapted(y, model, calibrate=calibrate)
-    found = steps.run(steps.task_of(y, model, replace(how, prior=network)))[0]
+    how = replace(how, candidates=resolve(network, model.operator, settings))
+    found = steps.run(steps.task_of(y, model, how))[0]
     return replace(
         found, notes=(note.message, *found.notes), diagnostics=(note, *found.diagnostics)
     )
 
 
 def select_mu(
-    layer: ADMM | Unrolled,
+    layer: Reconstructor,
     y: Array,
     *,
     criterion: Criterion = "whiteness",
@@ -129,7 +134,8 @@ def select_mu(
     processing".
 
     Args:
-        layer: An `ADMM`. An `Unrolled` keeps its own μ, and only its result is judged.
+        layer: An `ADMM`, or another `Reconstructor`. An `Unrolled` keeps its own μ, and only its
+            result is checked.
         y: The counts, in photons: a tensor or an array. Leading dimensions are a batch.
         criterion: "whiteness"; "risk", an estimate of the error; "held-out", the error on views
             of a scan, or else photons, that were left out; "adp" and "nedp", the approximate and
@@ -150,16 +156,16 @@ def select_mu(
     >>> select_mu(ADMM(Emission(Identity())), counts).mu.shape
     torch.Size([3])
     """
-    if not isinstance(layer, ADMM | Unrolled):
-        raise TypeError(f"layer must be an ADMM, not {type(layer).__name__}; see also reconstruct")
+    if not isinstance(layer, Reconstructor):
+        raise TypeError(
+            f"layer must be an ADMM or another Reconstructor, not {type(layer).__name__}; see also "
+            "reconstruct"
+        )
     search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
-    model = checked_model(layer.model if model is None else model)
-    if isinstance(layer, ADMM):
-        how = Method(layer.prior, search, Scheme(layer.update, layer.beta), depth=layer.iterations)
-    else:
-        how = Method(layer.prior, search, depth=layer.stages)
-    how.scheme.check(model.operator)
-    task = steps.task_of(y, model, how, layer.log_mu.dtype)
+    model = checked_model(getattr(layer, "model", None) if model is None else model)
+    how = Method(resolve(layer, model.operator, Settings()), search, calibrate=calibrate)
+    log_mu = getattr(layer, "log_mu", torch.zeros(()))
+    task = steps.task_of(y, model, how, log_mu.dtype)
     with steps.without_gradients(counts := task.likelihood.counts):
-        mu = flat_mu(None, layer.log_mu, task.leading, counts)
-    return steps.run(replace(task, method=replace(how, layer_mu=mu, calibrate=calibrate)))[0]
+        mu = flat_mu(None, log_mu, task.leading, counts)
+    return steps.run(replace(task, method=replace(how, first_mu=mu)))[0]

@@ -14,12 +14,9 @@ from torchpwp._backend.batches import concatenate, take
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.criteria import risk
 from torchpwp.models.base import Likelihood
-from torchpwp.priors.total_variation import TotalVariation
-from torchpwp.reconstruction import smoother, volumes
 from torchpwp.reconstruction.folds import DAMPING, PHOTONS, split_photons
-from torchpwp.reconstruction.solving import solve_under
+from torchpwp.reconstruction.solving import solve_by
 from torchpwp.reconstruction.task import Task
-from torchpwp.solvers.network.views import UnservedError, views_of
 from torchpwp.solvers.problem import Problem
 
 _SLACK = 3  # On the tolerance, which the held-out photons' noise dwarfs. Set by hand.
@@ -27,7 +24,7 @@ _DOUBT = 1.0  # Standard errors by which a candidate must beat an earlier one. S
 
 
 class Verdict(NamedTuple):
-    """For one sample, or summed over several."""
+    """How well each candidate predicted the unseen photons of one sample, or of several."""
 
     names: Sequence[str]
     errors: Tensor  # Mean squared errors, each with the same constant added.
@@ -65,28 +62,15 @@ def pooled(verdicts: Sequence[Verdict]) -> Verdict:
 
 def compare_priors(task: Task) -> list[Verdict]:
     """How well each prior predicts the photons that it has not seen, for each sample."""
-    search = task.method.search
-    if search.given:
-        raise ValueError('mu and grid do not go with the prior "auto", as each prior has its own')
+    search, candidates = task.method.search, task.method.candidates
     seen, unseen = hold_out(task.likelihood)
     quiet = replace(search, tol=_SLACK * search.tol, callback=None, writer=None)
     trial = replace(task, likelihood=seen, method=replace(task.method, search=quiet))
 
     def images(name: str) -> Tensor:
-        return torch.cat([c.image for c in solve_under(trial, name).choices])
+        return torch.cat([choice.image for choice in solve_by(candidates[name], trial).choices])
 
-    return score(trial.problem(TotalVariation()), unseen, _candidates(task), images)
-
-
-def _candidates(task: Task) -> list[str]:
-    """The likeliest winner comes first."""
-    names = ["tv", "weighted-tv"] if task.likelihood.linear else ["tv"]
-    names += ["gaussian"] * smoother.serves(task.operator, task.likelihood)
-    try:
-        views_of(task.operator, task.likelihood, task.leading)
-    except UnservedError:
-        return names + ["network"] * volumes.serves(task.operator, task.likelihood)
-    return ["network", *names]
+    return score(trial.problem(), unseen, list(candidates), images)
 
 
 def hold_out(likelihood: Likelihood) -> tuple[Likelihood, Tensor]:

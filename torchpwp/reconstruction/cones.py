@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.diagnostic import Diagnostic, finding, messages, once_each
 from torchpwp._backend.modes import to_numpy
 from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import Slab, heights
 from torchpwp.reconstruction.task import Method, Task
 from torchpwp.selection.result import Selection
-from torchpwp.solvers.network.unrolled import is_a_stage
 
 # Set by hand, on the development scans of experiments.cones.
 _THICKNESS = 8  # Slices.
 _WORTH_IT = 0.4  # The most rays that the slab may have, as a share of all.
-
-
-def has_a_choice(method: Method) -> bool:
-    fixed = len(method.search.given) == 1 or method.prior == "network" or is_a_stage(method.prior)
-    return not fixed
 
 
 def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
@@ -40,29 +33,29 @@ def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
     return Slab.of(cone, range(first, min(first + _THICKNESS, depth)))
 
 
-def part_to_choose_on(task: Task) -> Slab | None:
-    """For one calibrated scan. With no calibration, the method is the paper's."""
-    cone, likelihood = getattr(task.operator, "geometry", None), task.likelihood
-    alone = task.calibration is not None and len(task.samples) == 1
-    weighted = isinstance(getattr(task.method.prior, "weights", None), Tensor)
-    if not (alone and isinstance(cone, ConeBeam) and has_a_choice(task.method)) or weighted:
+def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
+    """A thin slab of one calibrated cone, and its task. None if the whole is to be searched."""
+    method, likelihood, calibration = task.method, task.likelihood, task.calibration
+    if calibration is None or len(task.samples) > 1 or task.operator.image_ndim != 3:
         return None
+    if not (method.has_a_choice and method.takes_any_shape):
+        return None
+    cone: Any = task.operator.scan_geometry()
     slab = thin_slab(cone, to_numpy(likelihood.masked(likelihood.rough_inverse())[0].mean(-1)))
     share = np.prod(slab.cone.sinogram_shape) / likelihood.counts.numel()
-    return slab if share < _WORTH_IT and slab.rays_of(likelihood.measured()).any() else None
+    if share >= _WORTH_IT or not slab.rays_of(likelihood.measured()).any():
+        return None
+    if (operator := task.operator.with_geometry(slab.cone)) is None:
+        return None
+    calibration = calibration._replace(margin=0, planes=(0, 0), notes=[[]], starts=[None])
+    likelihood = map_tensors(slab.rays_of, likelihood)
+    return replace(task, operator=operator, likelihood=likelihood, calibration=calibration), slab
 
 
-def task_of(task: Task, slab: Slab) -> Task:
-    assert task.calibration is not None
-    found = task.calibration._replace(margin=0, planes=(0, 0), notes=[[]], starts=[None])
-    likelihood = map_tensors(slab.rays_of, task.likelihood)
-    return replace(task, operator=Radon(slab.cone), likelihood=likelihood, calibration=found)
-
-
-def following(task: Task, chosen: Selection) -> Method:
-    search = replace(task.method.search, criterion="whiteness", method="auto")
-    prior = chosen.priors[0] if chosen.priors else task.method.prior
-    return replace(task.method, prior=prior, search=replace(search, grid=[float(chosen.mu)]))
+def following(method: Method, chosen: Selection) -> Method:
+    """The method that takes over the prior and the μ of a part."""
+    method = replace(method, search=replace(method.search, criterion="whiteness"))
+    return method.settled(next(iter(chosen.priors), None), float(chosen.mu))
 
 
 def with_the_evidence(whole: Selection, chosen: Selection, task: Task, slab: Slab) -> Selection:

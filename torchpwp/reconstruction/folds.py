@@ -1,4 +1,4 @@
-"""Ways to hold data out: a scan's views, each with its twin, or else photons."""
+"""Ways to hold data out: a scan's views, each with its opposite, or else photons."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from torchpwp._backend.batches import sample_mean
 from torchpwp.criteria import risk
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.base import LinearOperator
-from torchpwp.operators.tomography.radon import Radon
 from torchpwp.selection.curve import Fitted
 from torchpwp.selection.held_out import Fold
 from torchpwp.solvers.problem import Problem
@@ -24,11 +23,10 @@ DAMPING = 0.05  # Little, so that the error is nearly that of the image and not 
 # Fitted on the development scans of experiments.clean_scans.
 _EVERY, _FIRSTS, _RAYS = 6, (3, 0, 5), 1 << 15  # Directions; a scan of fewer rays has more folds.
 _KNEE, _WEIGHTING = 0.02, 0.25  # Cycles per cell; and halfway from line integrals to Poisson's z.
-_SAME_DIRECTION = 0.1  # Of the mean step between views.
 
 
 def folds_of(operator: LinearOperator, problem: Problem) -> list[Fold]:
-    """For one sample."""
+    """The folds of one sample: its views if they can be held out, and else its photons."""
     return view_folds(operator, problem.likelihood) or [_photon_fold(problem)]
 
 
@@ -48,10 +46,10 @@ def _photon_fold(problem: Problem) -> Fold:
 
 
 def view_folds(operator: LinearOperator, likelihood: Likelihood) -> list[Fold]:
-    """None unless it is a scan of enough directions."""
-    if type(operator) is not Radon:
+    """The folds of held-out views, if the operator states enough of them."""
+    if (directions := operator.folds()) is None:
         return []
-    directions, counts = directions_of(np.array(operator.geometry.angles)), likelihood.counts
+    directions, counts = np.asarray(directions), likelihood.counts
     used = likelihood.masked(torch.ones_like(counts))
     folds = []
     for first in _FIRSTS[: math.ceil(_RAYS / counts.numel())]:
@@ -60,15 +58,6 @@ def view_folds(operator: LinearOperator, likelihood: Likelihood) -> list[Fold]:
         if directions.max() >= _EVERY and held.any() and (used > held).any():
             folds.append(_view_fold(likelihood, held, used - held))
     return folds
-
-
-def directions_of(angles: np.ndarray) -> np.ndarray:
-    """The rank of each view's direction. A view and its twin half a turn later share one."""
-    near = _SAME_DIRECTION * math.pi / len(angles)
-    folded = (angles - angles[0] + near) % math.pi
-    order, ranks = np.argsort(folded), np.empty(len(angles), int)
-    ranks[order] = np.cumsum(np.diff(folded[order], prepend=folded.min()) > near)
-    return ranks
 
 
 def _view_fold(whole: Likelihood, held: Tensor, seen: Tensor) -> Fold:

@@ -14,16 +14,14 @@ import numpy as np
 
 from torchpwp._backend.batches import take
 from torchpwp._backend.diagnostic import finding
-from torchpwp.operators.tomography.radon import Radon
-from torchpwp.priors.base import Prior
-from torchpwp.priors.total_variation import TotalVariation
-from torchpwp.reconstruction.folds import directions_of, folds_of, view_folds
+from torchpwp.reconstruction.folds import folds_of, view_folds
 from torchpwp.reconstruction.task import Task
 from torchpwp.selection.curve import Curve, Search
 from torchpwp.selection.held_out import CrossValidation
 from torchpwp.selection.runner import Track
 from torchpwp.selection.search import Start
 from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.reconstructor import Reconstructor
 
 # Fitted on the development scans of experiments.clean_scans. Positions are in octaves.
 _AGREE = 0.6
@@ -34,24 +32,26 @@ _FLATTERY, _PULL = 0.375, 0.04
 _USUAL, _BY_VIEWS, _BY_NOISE, _CLEAN = -0.875, -0.4, 0.5, 0.1
 
 
-def starts(task: Task, prior: Prior, problem: Problem) -> list[Start]:
+def starts(task: Task, solver: Reconstructor, problem: Problem) -> list[Start]:
     search, found = task.method.search, task.calibration
-    plain = type(prior) is TotalVariation and prior.weights is None
+    plain = solver._is_plain_tv
     supervisor = None
     if search.criterion == "held-out" and len(search.given) != 1:
         if problem.regularizer.channels > 1:
             raise ValueError('criterion="held-out" does not serve a prior that couples channels')
-        supervisor = functools.partial(_choose, task, problem)
+        supervisor = functools.partial(_choose, solver, task, problem)
     elif found and plain and search.criterion in ("whiteness", "risk") and not search.given:
-        supervisor = functools.partial(_overrule, task, problem)
+        supervisor = functools.partial(_overrule, solver, task, problem)
     states = found.starts if found and plain else [None] * len(task.samples)
     return [Start(None, state, supervisor) for state in states]
 
 
-def _choose(task: Task, problem: Problem, track: Track, _: Callable[..., Search]) -> Search:
+def _choose(
+    solver: Reconstructor, task: Task, problem: Problem, track: Track, _: Callable[..., Search]
+) -> Search:
     method, curve, single = task.method, track.curve, take(problem, [track.sample])
     folds = folds_of(task.operator, single)
-    judge = CrossValidation(single, folds, method.scheme, method.search, track)
+    judge = CrossValidation(single, folds, solver, method.search, track)
     best = judge.best(_usual(task, single, track) if task.calibration else 0.0)
     track.first = judge.state_near(best)
     yield [best]
@@ -60,7 +60,9 @@ def _choose(task: Task, problem: Problem, track: Track, _: Callable[..., Search]
     return best
 
 
-def _overrule(task: Task, problem: Problem, track: Track, search: Callable[..., Search]) -> Search:
+def _overrule(
+    solver: Reconstructor, task: Task, problem: Problem, track: Track, search: Callable[..., Search]
+) -> Search:
     method, curve, single = task.method, track.curve, take(problem, [track.sample])
     if (reference := method.reference) is not None and method.search.method == "auto":
         yield [reference.position]
@@ -69,7 +71,7 @@ def _overrule(task: Task, problem: Problem, track: Track, search: Callable[..., 
         curve.trials.clear()
     if not (folds := view_folds(task.operator, single.likelihood)):
         return (yield from search(curve))
-    judge = CrossValidation(single, folds, method.scheme, method.search, track)
+    judge = CrossValidation(single, folds, solver, method.search, track)
     usual = _usual(task, single, track)
     best, costly = judge.best(usual, _PULL) - _FLATTERY, task.operator.image_ndim == 3
     if judge.least_whiteness > _NEVER_WHITE:  # A search would be long, and end in noise.
@@ -88,9 +90,10 @@ def _overrule(task: Task, problem: Problem, track: Track, search: Callable[..., 
 
 def _usual(task: Task, problem: Problem, track: Track) -> float:
     """Counts in camera units are noisier than they say, and call for a smaller μ."""
-    assert task.calibration is not None and isinstance(task.operator, Radon)
-    geometry, excess = task.operator.geometry, task.calibration.noise_factors[track.sample] ** 0.5
-    density = (directions_of(np.array(geometry.angles)).max() + 1) / max(geometry.image_shape[-2:])
+    folds = task.operator.folds()
+    assert task.calibration is not None and folds is not None
+    excess = task.calibration.noise_factors[track.sample] ** 0.5
+    density = (np.max(folds) + 1) / max(problem.basis.shape[-2:])
     clean = min(excess * problem.noise_over_contrast / _CLEAN, 1)
     octaves = _BY_VIEWS * np.log2(density) + _BY_NOISE * np.log2(clean) - np.log2(excess)
     return round(8 * (_USUAL + octaves)) / 8

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torch import Tensor
-
+from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.scan.calibrate import calibrate, calibrate_each
 from torchpwp.calibration.scan.extent import widened
 from torchpwp.calibration.scan.survey import Calibration
-from torchpwp.operators.tomography.radon import Radon
 from torchpwp.reconstruction.task import ReferenceSlice, Task
 from torchpwp.selection.result import Selection
 from torchpwp.selection.search import Choice
@@ -21,34 +19,40 @@ _FARTHEST = 8  # Octaves from the first guess. Beyond that, a slice is empty or 
 
 
 def calibrated(task: Task) -> Task:
-    """It uses the task's calibration, if `calibrations` has found that already."""
+    """The task with a scan's flaws in its model. It may bring the calibration along."""
     if not _is_due(task):
         return task
-    assert isinstance(task.operator, Radon)
-    found = task.calibration or calibrate(
-        task.operator, task.likelihood, may_widen=_may_widen(task)
-    )
+    may_widen = task.method.takes_any_shape
+    found = task.calibration or calibrate(task.operator, task.likelihood, may_widen=may_widen)
     operator = widened(task.operator, found.margin, found.planes)
     return replace(task, operator=operator, likelihood=found.likelihood, calibration=found)
 
 
 def calibrations(slices: Sequence[Task]) -> Sequence[Calibration | None]:
-    """For lone slices of one scan, which are calibrated sooner together."""
+    """The calibration of each lone slice of one scan, which is quicker to find together."""
     if not _is_due(first := slices[0]):
         return [None] * len(slices)
-    assert isinstance(first.operator, Radon)
     likelihoods = [task.likelihood for task in slices]
-    return calibrate_each(first.operator, likelihoods, may_widen=_may_widen(first))
+    return calibrate_each(first.operator, likelihoods, may_widen=first.method.takes_any_shape)
+
+
+def notes_if_skipped(task: Task) -> list[Diagnostic]:
+    """Say so if calibration was asked for, and what looks like a scan cannot have it."""
+    is_scan = task.operator.scan_geometry() is not None
+    if not task.method.calibrate or task.likelihood.linear or task.calibration:
+        return []
+    if is_scan:
+        reason = "it knows only the response of Transmission"
+    elif task.likelihood.attenuates:
+        reason = "the operator states no scan geometry"
+    else:
+        return []
+    return [finding("step-skipped", step="the calibration of the scan", reason=reason)]
 
 
 def _is_due(task: Task) -> bool:
-    is_scan = type(task.operator) is Radon and task.likelihood.attenuates
-    return task.method.calibrate and is_scan
-
-
-def _may_widen(task: Task) -> bool:
-    """A map of weights fits only the image that was asked for."""
-    return not isinstance(getattr(task.method.prior, "weights", None), Tensor)
+    asked = task.method.calibrate and task.likelihood.attenuates
+    return asked and task.operator.scan_geometry() is not None
 
 
 def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:

@@ -1,28 +1,22 @@
-"""Solve a task under a prior: by a search for μ, by the network, or by smoothing."""
+"""Solve a task by one of its candidates."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
-
-import torch
-from torch import Tensor, nn
 
 from torchpwp._backend.batches import take
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.criteria import fit
 from torchpwp.criteria.whiteness import precise_whiteness
-from torchpwp.operators.base import Identity
-from torchpwp.priors.base import Prior
-from torchpwp.priors.total_variation import TotalVariation
-from torchpwp.reconstruction import overrule, smoother, volumes
-from torchpwp.reconstruction.priors import prior_for
+from torchpwp.reconstruction import overrule
 from torchpwp.reconstruction.task import Method, Task
 from torchpwp.selection.curve import Curve, Trial
-from torchpwp.selection.search import Choice, SearchOptions, Start, search_mu
-from torchpwp.solvers.network.unrolled import is_a_stage, unroll
+from torchpwp.selection.search import Choice, search_mu
 from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.reconstructor import Answer, Reconstructor, Request
 
 
 class Solved(NamedTuple):
@@ -31,102 +25,72 @@ class Solved(NamedTuple):
     notes: list[list[Diagnostic]]
 
 
-def solve(task: Task, winners: Sequence[str] = ()) -> Solved:
-    """Under the task's prior, or each sample under its winner."""
-    if not winners:
-        check_search(task.method)
-        return solve_under(task, task.method.prior)
+def serving(task: Task) -> tuple[Task, list[Diagnostic]]:
+    """The task with only the candidates that can serve it, and notes on the others."""
+    method = task.method
+    reasons = {name: candidate._refusal(task) for name, candidate in method.candidates.items()}
+    refused = {name: reason for name, reason in reasons.items() if reason is not None}
+    if len(refused) == len(reasons):
+        causes = "; ".join(
+            f"{name} cannot serve this model: {why}" for name, why in refused.items()
+        )
+        raise ValueError(f'the prior {causes}; use the prior "tv"')
+    kept = {name: method.candidates[name] for name in reasons if name not in refused}
+    notes = [finding("step-skipped", step=name, reason=why) for name, why in refused.items()]
+    return replace(task, method=replace(method, candidates=kept)), notes if method.listed else []
+
+
+def solve(task: Task, names: Sequence[str]) -> Solved:
+    """Solve each sample by the candidate that is named for it."""
     found: dict[int, tuple[Choice, list[Diagnostic]]] = {}
-    for name in dict.fromkeys(winners):
-        samples = [sample for sample in task.samples if winners[sample] == name]
-        problem, choices, notes = solve_under(task, name, samples)
+    for name in dict.fromkeys(names):
+        samples = [sample for sample in task.samples if names[sample] == name]
+        problem, choices, notes = solve_by(task.method.candidates[name], task, samples)
         found.update(zip(samples, zip(choices, notes, strict=True), strict=True))
     ordered = [found[sample] for sample in task.samples]
     return Solved(problem, [choice for choice, _ in ordered], [notes for _, notes in ordered])
 
 
 def check_search(method: Method) -> None:
-    prior, search = method.prior, method.search
-    if search.name == "whiteness" and search.method == "auto" and len(search.given) < 2:
-        return
-    if prior == "gaussian":
-        raise ValueError('criterion, method and grid do not apply to the prior "gaussian"')
-    if prior in ("network", "adapt") or is_a_stage(prior):
+    """Refuse options of the search that the method would ignore."""
+    search = method.search
+    if method.compares and search.given:
+        raise ValueError("mu and grid do not go with several priors, as each prior has its own")
+    asks = search.name != "whiteness" or search.method != "auto" or len(search.given) > 1
+    if asks and not method.compares and method.first.mu_choice != "search":
+        strength = "its trained strength" if method.first._is_network else "a strength of its own"
         raise ValueError(
-            "the network runs at its trained strength, so criterion, method and grid do not "
-            'apply; give mu to change its strength, or search with the prior "tv"'
+            f"the prior {next(iter(method.candidates))} runs at {strength}, so criterion, method "
+            'and grid do not apply; give mu to change its strength, or search with the prior "tv"'
         )
 
 
-def solve_under(task: Task, prior: nn.Module | str, samples: Sequence[int] | None = None) -> Solved:
-    """For `samples`, or for all."""
-    method, chosen = task.method, samples or task.samples
-    if prior == "gaussian":
-        if not smoother.serves(task.operator, task.likelihood):
-            raise ValueError('the prior "gaussian" is for Emission under a Blur or none; use "tv"')
-        problem = task.problem(TotalVariation())
-        mu = next(iter(method.search.given.values()), None)
-        singles = [(take(problem, [sample]), sample) for sample in chosen]
-        choices = [_as_it_is(one, s, *smoother.smoothed_counts(one, mu)) for one, s in singles]
+def solve_by(solver: Reconstructor, task: Task, samples: Sequence[int] | None = None) -> Solved:
+    """Solve `samples`, or all, with a search for μ if the solver needs one."""
+    method, search, chosen = task.method, task.method.search, samples or task.samples
+    if solver.mu_choice != "search":
+        mu = next(iter(search.given.values()), None)
+        answer = solver._solve_once(
+            task, Request(mu, method.debias, search.tol, search.max_iterations)
+        )
+        problem = task.problem()
+        choices = [_as_it_is(take(problem, [sample]), sample, answer) for sample in chosen]
         return Solved(problem, choices, [[] for _ in chosen])
-    prior = prior_for(task, prior)
-    if is_a_stage(prior) and volumes.serves(task.operator, task.likelihood):
-        return _volumes_by_network(task, prior, chosen)
-    if is_a_stage(prior):
-        problem = task.problem(TotalVariation())
-        choices = _by_network(task, prior, problem)
-        return Solved(problem, [choices[sample] for sample in chosen], [[] for _ in chosen])
-    assert isinstance(prior, Prior)
-    problem = task.problem(prior)
-    starts = overrule.starts(task, prior, problem)
-    if method.layer_mu is not None and method.search.method == "gradient":
-        starts = [s._replace(mu=mu) for s, mu in zip(starts, method.layer_mu.tolist(), strict=True)]
-    choices = search_mu(
-        problem, method.search, method.scheme, task.leading, starts, samples, method.depth or 0
-    )
+    problem = solver._problem(task)
+    starts = overrule.starts(task, solver, problem)
+    if method.first_mu is not None and search.method == "gradient":
+        starts = [s._replace(mu=mu) for s, mu in zip(starts, method.first_mu.tolist(), strict=True)]
+    whole = len(chosen) == len(task.samples)  # A prior may couple the samples of a whole batch.
+    choices = search_mu(solver, problem, search, task.leading, starts, None if whole else chosen)
     if not method.debias:
         return Solved(problem, choices, [[] for _ in chosen])
     pairs = [_debiased(take(problem, [s]), c) for s, c in zip(chosen, choices, strict=True)]
     return Solved(problem, [choice for choice, _ in pairs], [[note] for _, note in pairs])
 
 
-def _by_network(task: Task, network: nn.Module, problem: Problem) -> list[Choice]:
-    """Its strength is not searched for: the best estimate's residual is not quite the whitest."""
-    method, mu = task.method, task.method.layer_mu
-    if mu is None:
-        mu = torch.full_like(problem.noise, next(iter(method.search.given.values()), 1.0))
-    likelihood, debias = problem.likelihood.times(mu), method.debias is not False
-    given = task.operator, likelihood, task.leading, method.depth
-    images = unroll(network, *given, debias=debias, neighbours=task.neighbours(likelihood))
-    return [
-        _as_it_is(take(problem, [sample]), sample, images[sample, None], float(mu[sample]))
-        for sample in task.samples
-    ]
-
-
-def _volumes_by_network(task: Task, network: nn.Module, samples: Sequence[int]) -> Solved:
-    method, choices = task.method, []
-    strength = next(iter(method.search.given.values()), 1.0)
-    problem = task.problem(TotalVariation(spacing=method.spacing))
-    for sample in samples:
-        single = take(problem, [sample])
-        image = volumes.denoised(network, single.likelihood.times(strength))
-        choice = _as_it_is(single, sample, image, strength)
-        if type(task.operator) is not Identity:
-            search = SearchOptions(
-                tol=method.search.tol, max_iterations=method.search.max_iterations
-            )
-            (whitest,) = search_mu(single, search, method.scheme, (), [Start()], None, 0)
-            mu = volumes.MU_FACTOR * whitest.trial.mu
-            solved = volumes.deconvolved(single, image, mu, search.tol, search.max_iterations)
-            choice = _as_it_is(single, sample, solved.image, strength, bool(solved.converged))
-        choices.append(choice if method.debias is False else _debiased(single, choice, False)[0])
-    return Solved(problem, choices, [[] for _ in samples])
-
-
-def _as_it_is(
-    problem: Problem, sample: int, image: Tensor, mu: float, converged: bool = True
-) -> Choice:
+def _as_it_is(problem: Problem, sample: int, answer: Answer) -> Choice:
+    """A search that ended at its first trial."""
+    image, mu = answer.images[sample, None], float(answer.mu[sample])
     rate = problem.rate(image)
     z = fit.residual(problem.likelihood, rate)
     trial = Trial(
@@ -134,7 +98,7 @@ def _as_it_is(
         mu=mu,
         score=float(precise_whiteness(z, z.ndim - 1)),
         slope=None,
-        converged=converged,
+        converged=sample not in answer.unconverged,
         iterations=0,
         dispersion=float(fit.dispersion(problem.likelihood, rate)),
         correlation=float(fit.neighbour_correlation(z)),
@@ -142,12 +106,10 @@ def _as_it_is(
     return Choice(Curve(mu, trials={0.0: trial}), 0.0, image, whitest=image)
 
 
-def _debiased(problem: Problem, choice: Choice, shrunk: bool = True) -> tuple[Choice, Diagnostic]:
+def _debiased(problem: Problem, choice: Choice) -> tuple[Choice, Diagnostic]:
     if not problem.likelihood.linear:
         return choice, finding("debias-skipped")
-    image = debiased(
-        problem.operator, problem.likelihood, choice.image, problem.basis.periodic, shrunk=shrunk
-    )
+    image = debiased(problem.operator, problem.likelihood, choice.image, problem.basis.periodic)
     before, after = float(choice.image.sum()), float(image.sum())
     change = after / before - 1 if before else 0.0
     return choice._replace(image=image), finding("debiased", change=change)

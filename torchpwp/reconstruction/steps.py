@@ -11,51 +11,84 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.batches import restore_leading, take
+from torchpwp._backend.constants import on_device
 from torchpwp._backend.diagnostic import Diagnostic, finding, gathered, messages
 from torchpwp._backend.modes import full_precision
 from torchpwp.criteria import fit
 from torchpwp.criteria.checks.diagnosis import diagnose
 from torchpwp.models.base import CountModel
-from torchpwp.reconstruction import comparison, cones, errors, scans
-from torchpwp.reconstruction.solving import Solved, solve
+from torchpwp.reconstruction import comparison, cones, scans
+from torchpwp.reconstruction.methods import shipped
+from torchpwp.reconstruction.solving import Solved, check_search, serving, solve
 from torchpwp.reconstruction.task import Method, Task
 from torchpwp.selection.result import Selection
 from torchpwp.selection.search import Choice
 from torchpwp.solvers.inputs import checked_counts
+from torchpwp.solvers.network.stage import expected_error
+from torchpwp.solvers.network.views import views_of
 from torchpwp.solvers.problem import Problem
 
 
 def run(task: Task) -> tuple[Selection, list[Choice]]:
     """Calibrate, choose, solve and diagnose."""
+    check_search(task.method)
     with without_gradients(task.likelihood.counts):
         if task.method.errors:
-            errors.check_served(task)
+            _check_errors_are_known(task)
         task = scans.calibrated(task)
-        if (part := cones.part_to_choose_on(task)) is None:
+        if (thin := cones.part_to_choose_on(task)) is None:
             return _chosen_and_solved(task)
-        chosen = _chosen_and_solved(cones.task_of(task, part))[0]
-        whole, choices = _chosen_and_solved(replace(task, method=cones.following(task, chosen)))
-        return cones.with_the_evidence(whole, chosen, task, part), choices
+        chosen = _chosen_and_solved(thin[0])[0]
+        method = cones.following(task.method, chosen)
+        whole, choices = _chosen_and_solved(replace(task, method=method))
+        return cones.with_the_evidence(whole, chosen, task, thin[1]), choices
 
 
-def _chosen_and_solved(task: Task) -> tuple[Selection, list[Choice]]:
-    verdicts = comparison.compare_priors(task) if task.method.prior == "auto" else []
-    solved = solve(task, winners := [verdict.winner for verdict in verdicts])
-    diagnostics = [_diagnostics(task, solved, verdicts, sample) for sample in task.samples]
-    error = errors.error_maps(task, solved.choices, winners) if task.method.errors else None
-    selection = summarize(task, solved, diagnostics, error)
-    return replace(selection, priors=tuple(winners)), solved.choices
+def _chosen_and_solved(asked: Task) -> tuple[Selection, list[Choice]]:
+    task, skipped = serving(asked)
+    verdicts = comparison.compare_priors(task) if asked.method.compares else []
+    winners = tuple(verdict.winner for verdict in verdicts)
+    names = winners or [*task.method.candidates] * len(task.samples)
+    solved, skipped = solve(task, names), scans.notes_if_skipped(task) + skipped
+    diagnostics = [skipped + _diagnostics(task, solved, verdicts, s) for s in task.samples]
+    error = _error_maps(task, solved.choices, names) if task.method.errors else None
+    return replace(summarize(task, solved, diagnostics, error), priors=winners), solved.choices
 
 
 def task_of(y: Any, model: CountModel, method: Method, dtype: torch.dtype | None = None) -> Task:
+    """Check the counts against the model, and flatten both into one batch."""
     counts, leading = checked_counts(y, model, dtype or torch.get_default_dtype())
     with without_gradients(counts):
-        return Task(model.operator, model.likelihood_of(counts.detach().clone()), leading, method)
+        likelihood = model.likelihood_of(counts.detach().clone())
+    return Task(model, model.operator, likelihood, leading, method=method)
+
+
+def _check_errors_are_known(task: Task) -> None:
+    for name, candidate in task.method.candidates.items():
+        if not candidate._has_error_maps:
+            raise ValueError(
+                f"errors are not known under {name}; use network, tv, weighted-tv, gaussian or auto"
+            )
+    # Scans, binning and stacked views say for themselves that they are no convolutions.
+    learned = task.is_blurred_emission or task.operator._convolves() is False
+    if task.operator.image_ndim != 2 or not learned:
+        raise ValueError(
+            "errors are known only for 2-D images, under no blur, a convolution or a scan"
+        )
+
+
+def _error_maps(task: Task, choices: Sequence[Choice], names: Sequence[str]) -> Tensor:
+    views = views_of(task.operator, task.likelihood, task.leading)
+    network, maps = on_device(shipped("errors"), task.likelihood.counts.device), []
+    for sample, (choice, name) in enumerate(zip(choices, names, strict=True)):
+        view, learned = views(slice(sample, sample + 1)), task.method.candidates[name]._is_network
+        maps.append(expected_error(network, view, choice.image, learned=learned))
+    return torch.cat(maps)
 
 
 @contextlib.contextmanager
 def without_gradients(counts: Tensor) -> Iterator[None]:
-    """None is recorded, but a search may turn that on."""
+    """Record no gradient, but let a search turn that on."""
     with torch.inference_mode(False), torch.no_grad(), full_precision(counts.device):
         yield
 

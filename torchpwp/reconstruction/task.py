@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpwp.models.base import Likelihood
-from torchpwp.operators.base import LinearOperator
-from torchpwp.priors.base import Prior
 from torchpwp.selection.curve import Trial
 from torchpwp.selection.search import SearchOptions
-from torchpwp.solvers.assembly import build_problem
-from torchpwp.solvers.network.evidence import Neighbours
-from torchpwp.solvers.problem import Problem
-from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.reconstructor import Acquisition, Reconstructor
 
 if TYPE_CHECKING:
     from torchpwp.calibration.scan.survey import Calibration
@@ -43,48 +37,49 @@ class ReferenceSlice(NamedTuple):
 class Method:
     """How to reconstruct, whatever the counts."""
 
-    prior: nn.Module | str = "tv"
+    candidates: Mapping[str, Reconstructor]
     search: SearchOptions = field(default_factory=SearchOptions)
-    scheme: Scheme = field(default_factory=Scheme)
+    listed: bool = False  # Whether the user chose the candidates, and so must hear of a refusal.
     calibrate: bool = False
     debias: bool | None = None  # None leaves it to the network alone.
     errors: bool = False
-    spacing: tuple[float, ...] | None = None  # For the kinds of TV that have names.
-    mean_weight: float | None = None  # Of "weighted-tv", over the image that this is a tile of.
     reference: ReferenceSlice | None = None
-    # A layer's μ for each sample, and its iterations or stages.
-    layer_mu: Tensor | None = None
-    depth: int | None = None
-
-
-@dataclass(frozen=True)
-class Task:
-    """A flat batch of counts with their physics, and the method."""
-
-    operator: LinearOperator
-    likelihood: Likelihood
-    leading: tuple[int, ...]
-    method: Method
-    calibration: Calibration | None = None
-    # For a lone frame, (pools, 2, H, W) of other frames: their light for each exposure, and that.
-    lent: Tensor | None = None
+    first_mu: Tensor | None = None  # A layer's own for each sample, where a descent starts.
 
     @property
-    def samples(self) -> Sequence[int]:
-        return range(len(self.likelihood.counts))
+    def compares(self) -> bool:
+        """Whether held-out photons have to choose among several candidates."""
+        return len(self.candidates) > 1
 
-    def neighbours(self, likelihood: Likelihood) -> list[Neighbours]:
-        """What was lent, in the terms of these counts."""
-        if self.lent is None:
-            return []
-        scale, background = likelihood.scale, likelihood.background
-        return [
-            Neighbours(
-                likelihood.masked(scale * light + background).clamp_min(0),
-                likelihood.masked(exposure / scale),
-            )
-            for light, exposure in self.lent.to(scale)[:, :, None]
-        ]
+    @property
+    def first(self) -> Reconstructor:
+        """The first candidate, which is the only one unless the method `compares`."""
+        return next(iter(self.candidates.values()))
 
-    def problem(self, prior: Prior) -> Problem:
-        return build_problem(self.operator, self.likelihood, prior, self.leading)
+    @property
+    def has_a_choice(self) -> bool:
+        """Whether a candidate or a μ is yet to be chosen."""
+        return self.compares or not (len(self.search.given) == 1 or self.first.mu_choice == "fixed")
+
+    @property
+    def takes_any_shape(self) -> bool:
+        return all(candidate._takes_any_shape for candidate in self.candidates.values())
+
+    def settled(self, name: str | None = None, mu: float | None = None) -> Method:
+        """The method once this candidate has won, or this μ has been chosen, or both."""
+        method, search = self, self.search
+        if name is not None:
+            method = replace(self, candidates={name: self.candidates[name]})
+            if method.first.mu_choice != "search":  # The search's options were for its rivals.
+                search = replace(search, criterion="whiteness", method="auto")
+        if mu is not None:
+            search = replace(search, method="auto", grid=[mu])
+        return replace(method, search=search)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(Acquisition):
+    """A flat batch of counts with their physics, and the method."""
+
+    method: Method
+    calibration: Calibration | None = None

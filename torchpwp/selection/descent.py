@@ -22,27 +22,25 @@ from torchpwp.selection.curve import (
     underfits,
 )
 from torchpwp.selection.minimum import Shape, conclude, parabola_vertex
-from torchpwp.solvers.backward import checkpointed
-from torchpwp.solvers.splitting import Scheme
-from torchpwp.solvers.state import feasible_image
+from torchpwp.solvers.reconstructor import Reconstructor
 
 # Set by hand. `experiments.descent` compares the outcome with a fine sweep.
-_MOST_STEPS, _FEWEST_UNROLLED = 15, 50
+_MOST_STEPS = 15
 _SHORT_STRIDE, _LONG_STRIDE = 1.0, 2.5  # Outside a bracket. In octaves, as are the next two.
 _RESOLUTION, _NEAR = 1 / 16, 0.5
 _FLAT_SLOPE, _BRACKET_MARGIN = 0.01, 0.1  # Shares of the score, and of the bracket.
 
 
-def slopes(scheme: Scheme, iterations: int, scorer: Scorer, fitted: Fitted) -> Tensor:
+def slopes(solver: Reconstructor, scorer: Scorer, fitted: Fitted) -> Tensor:
     """d score / d log μ for each sample, through further iterations from a converged state."""
     with torch.enable_grad():
         log_mu = fitted.mu.log().requires_grad_()
-        splitting = scheme.split(fitted.problem, log_mu.exp())
-        state = checkpointed(splitting, fitted.state, max(iterations, _FEWEST_UNROLLED))
-        scores = scorer(fitted._replace(rate=fitted.problem.rate(feasible_image(splitting, state))))
+        image = solver._image(fitted.problem, log_mu.exp(), fitted.state)
+        scores = scorer(fitted._replace(rate=fitted.problem.rate(image)))
         if not scores.requires_grad:
             raise ValueError(
-                "method='gradient' needs a criterion that is differentiable in the rate"
+                "method='gradient' needs a criterion that is differentiable in the rate, and a "
+                "reconstructor that is differentiable in mu"
             )
         return torch.autograd.grad(scores.sum(), log_mu)[0].nan_to_num(0, 0, 0)
 

@@ -19,7 +19,7 @@ from torchpwp.selection.runner import Runner, Track
 from torchpwp.selection.search import SearchOptions, whiteness_scorer
 from torchpwp.solvers.assembly import with_likelihood
 from torchpwp.solvers.problem import Problem
-from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.reconstructor import Reconstructor
 from torchpwp.solvers.state import State
 
 # The tolerance's factor, for each unit of noise over contrast, and its limits. A solve that stops
@@ -40,7 +40,7 @@ class CrossValidation:
         self,
         problem: Problem,
         folds: Sequence[Fold],
-        scheme: Scheme,
+        solver: Reconstructor,
         options: SearchOptions,
         track: Track,
     ) -> None:
@@ -51,7 +51,7 @@ class CrossValidation:
         limits = slack * options.tol, options.max_iterations
         for seen, error, factor in folds:
             scorer = functools.partial(self._scored, error)
-            runner = Runner(scheme, with_likelihood(problem, seen), scorer, *limits)
+            runner = Runner(solver, with_likelihood(problem, seen), scorer, *limits)
             self._folds.append((runner, Track(0, Curve(origin * factor))))
 
     def error(self, position: float) -> float:

@@ -14,7 +14,6 @@ from torchpwp.criteria import risk
 from torchpwp.selection import minimum
 from torchpwp.selection.curve import Curve, Fitted, Search
 from torchpwp.selection.runner import Observer, Runner, Track
-from torchpwp.solvers.convergence import converge
 
 # Tuned on the development half of experiments.regret.
 _PROBES = 3
@@ -43,7 +42,7 @@ def refine(
             estimator.weights[row] = one.likelihood.sensitivity(one.rate(image))
     tracks = [Track(t.sample, Curve(t.curve.origin, t.curve.exact), t.kept) for t in anchored]
     searches = [_search(t, anchor, estimator) for t, anchor in zip(tracks, anchors, strict=True)]
-    scoring = dataclasses.replace(runner, scorer=estimator, observers=observers, unrolled=None)
+    scoring = dataclasses.replace(runner, scorer=estimator, observers=observers, takes_slopes=False)
     return tracks, scoring.run(tracks, searches)
 
 
@@ -92,10 +91,11 @@ class _Estimator:
         covariance = torch.zeros_like(mu)
         for seed in range(self.probes):
             taken = risk.probe(counts, seed)
-            splitting = runner.scheme.split(risk.thinned(problem, taken), mu)
-            outcome = converge(
-                splitting, fitted.state, _PROBE_SLACK * runner.tol, runner.max_iterations
+            thinned, limits = (
+                risk.thinned(problem, taken),
+                (_PROBE_SLACK * runner.tol, runner.max_iterations),
             )
+            outcome = runner.solver._converge(thinned, mu, lambda: fitted.state, *limits)
             change = problem.rate(outcome.image) - fitted.rate
             covariance += risk.covariance(problem, weights, change, taken) / self.probes
         if fitted.samples[0] not in self.freedom:

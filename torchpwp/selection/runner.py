@@ -14,9 +14,9 @@ from torchpwp._backend.batches import concatenate, map_tensors, take
 from torchpwp.criteria import fit
 from torchpwp.selection import descent
 from torchpwp.selection.curve import Curve, Fitted, Scorer, Search, Trial
-from torchpwp.solvers.convergence import Outcome, converge
+from torchpwp.solvers.convergence import Outcome
 from torchpwp.solvers.problem import Problem
-from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.reconstructor import Reconstructor
 from torchpwp.solvers.state import State, initial_state, tensors_of
 
 Observer = Callable[[Trial, Outcome], None]
@@ -43,13 +43,13 @@ class _Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner:
-    scheme: Scheme
+    solver: Reconstructor
     problem: Problem
     scorer: Scorer
     tol: float
     max_iterations: int
     observers: Sequence[Observer] = ()
-    unrolled: int | None = None  # Take slopes too, through this many iterations.
+    takes_slopes: bool = False
 
     @property
     def pixels(self) -> int:
@@ -119,10 +119,10 @@ class Runner:
 
     def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
         problem = take(self.problem, self._samples(batch))
-        # With no names for them, the first state and gain are freed as the solve goes on.
-        return problem, converge(
-            self.scheme.split(problem, self._mu(batch)),
-            concatenate([self._warm_start(request) for request in batch]),
+        return problem, self.solver._converge(
+            problem,
+            self._mu(batch),
+            lambda: concatenate([self._warm_start(request) for request in batch]),
             self.tol,
             self.max_iterations,
         )
@@ -150,8 +150,8 @@ class Runner:
         fitted = Fitted(problem, rate, samples, self._mu(batch), outcome.state)
         scores = self._by_track(self.scorer(fitted))
         slopes = None
-        if self.unrolled is not None:
-            slopes = self._by_track(descent.slopes(self.scheme, self.unrolled, self.scorer, fitted))
+        if self.takes_slopes:
+            slopes = self._by_track(descent.slopes(self.solver, self.scorer, fitted))
         dispersions = self._by_track(fit.dispersion(problem.likelihood, rate))
         residual = fit.residual(problem.likelihood, rate)
         correlations = self._by_track(fit.neighbour_correlation(residual))

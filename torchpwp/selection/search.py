@@ -23,7 +23,7 @@ from torchpwp.selection.curve import Curve, Fitted, Scorer, Search, Trial
 from torchpwp.selection.runner import Observer, Runner, Track
 from torchpwp.solvers.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp.solvers.problem import Problem
-from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.reconstructor import Reconstructor
 from torchpwp.solvers.state import State
 
 if TYPE_CHECKING:
@@ -113,28 +113,27 @@ class Choice(NamedTuple):
 
 
 def search_mu(
+    solver: Reconstructor,
     problem: Problem,
     options: SearchOptions,
-    scheme: Scheme,
     leading: tuple[int, ...],
-    starts: Sequence[Start],
+    starts: Sequence[Start] = (),
     samples: Sequence[int] | None = None,
-    depth: int = 0,
 ) -> list[Choice]:
-    """For `samples`, or for all. `depth` iterations are unrolled to take a slope."""
+    """Choose μ for each of `samples`, or of all, and solve there."""
     scorer, search = _scorer_and_search(options, problem, leading)
     descends = options.method == "gradient" and options.criterion not in ("adp", "nedp")
     observers = _observers(options, "whiteness" if options.whitens else options.name, problem)
     limits = options.tol, options.max_iterations
-    runner = Runner(scheme, problem, scorer, *limits, observers, depth if descends else None)
+    runner = Runner(solver, problem, scorer, *limits, observers, descends)
     scout = runner
     if runner.pixels >= _LARGE and _may_scout(options, problem):
         scout = replace(runner, tol=_SCOUTING * options.tol)
-    guesses, given, choices = _first_guess(problem), options.given, []
+    guesses, given, choices = solver._first_mu(problem).tolist(), options.given, []
     for group in runner.groups(samples):
         tracks, searches = [], []
         for sample in group:
-            mu, state, supervise = starts[sample]
+            mu, state, supervise = starts[sample] if starts else Start()
             curve = Curve(1.0, given) if given else Curve(mu or guesses[sample])
             tracks.append(Track(sample, curve, first=state))
             searches.append(supervise(tracks[-1], search) if supervise else search(curve))
@@ -213,10 +212,6 @@ def _observers(options: SearchOptions, score: str, problem: Problem) -> list[Obs
     observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
     batched = len(problem.curvature) > 1
     return observers if writer is None else [*observers, Board(writer, score, batched)]
-
-
-def _first_guess(problem: Problem) -> list[float]:
-    return problem.mu_guess.tolist()
 
 
 def whiteness_scorer(center: bool) -> Scorer:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpwp._backend import checks
 from torchpwp._backend.batches import map_tensors, restore_leading
@@ -18,10 +19,14 @@ from torchpwp.priors.base import Prior
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers import convergence, inputs
 from torchpwp.solvers.assembly import problem_of_counts
-from torchpwp.solvers.backward import BACKWARD_MODES
+from torchpwp.solvers.backward import BACKWARD_MODES, checkpointed
 from torchpwp.solvers.iteration import iterate
+from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.reconstructor import Acquisition, Reconstructor
 from torchpwp.solvers.splitting import UPDATES, Scheme, Splitting
 from torchpwp.solvers.state import State, feasible_image, initial_state, state_at, tensors_of
+
+_FEWEST_FOR_A_SLOPE = 50  # Steps that a search differentiates, from a converged state.
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Solution:
         )
 
 
-class ADMM(nn.Module):
+class ADMM(Reconstructor):
     """Solve min over x ≥ 0 of R(x) + μ · KL(model(x); y), as a differentiable layer.
 
     KL(λ; y) = Σ λ − y log λ, up to a constant. The splitting is that of Bevilacqua, Lanza,
@@ -108,8 +113,8 @@ class ADMM(nn.Module):
         self,
         y: Tensor,
         mu: Any = None,
-        *,
         model: CountModel | None = None,
+        *,
         start: Any = None,
         prior: Prior | None = None,
     ) -> Tensor:
@@ -215,6 +220,42 @@ class ADMM(nn.Module):
             f"mu={describe(self.log_mu.exp())}, iterations={self.iterations}, "
             f"update={self.update!r}{beta}, backward={self.backward!r}"
         )
+
+    @property
+    def bytes_per_pixel(self) -> int:  # type: ignore[override]
+        """The memory that it needs beyond TV's."""
+        return 0 if self._is_plain_tv else Reconstructor.bytes_per_pixel
+
+    @property
+    def _is_plain_tv(self) -> bool:  # type: ignore[override]
+        return type(self.prior) is TotalVariation and self.prior.weights is None
+
+    @property
+    def _has_error_maps(self) -> bool:  # type: ignore[override]
+        return type(self.prior) is TotalVariation and self.prior.weights is None
+
+    @property
+    def _takes_any_shape(self) -> bool:  # type: ignore[override]
+        return not isinstance(getattr(self.prior, "weights", None), Tensor)
+
+    def _problem(self, acquisition: Acquisition) -> Problem:
+        Scheme(self.update, self.beta).check(acquisition.operator)
+        return acquisition.problem(self.prior)
+
+    def _first_mu(self, problem: Problem) -> Tensor:
+        return problem.mu_guess
+
+    def _converge(
+        self, problem: Problem, mu: Tensor, start: Callable[[], State], tol: float, steps: int
+    ) -> convergence.Outcome:
+        scheme = Scheme(self.update, self.beta)
+        return convergence.converge(scheme.split(problem, mu), start(), tol, steps)
+
+    def _image(self, problem: Problem, mu: Tensor, solved: State | None = None) -> Tensor:
+        splitting = Scheme(self.update, self.beta).split(problem, mu)
+        steps = max(self.iterations, _FEWEST_FOR_A_SLOPE)
+        state = checkpointed(splitting, solved or initial_state(problem, mu), steps)
+        return feasible_image(splitting, state)
 
     def _begin(
         self,

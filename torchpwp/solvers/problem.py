@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpwp._backend.batches import per_sample, sample_mean
 from torchpwp._backend.linear import TensorMap
-from torchpwp.models.base import Likelihood
+from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.maps import LinearMap
 from torchpwp.priors.base import Regularizer
@@ -37,6 +37,7 @@ class Problem:
     peakedness: Tensor
 
     quick_inverse: TensorMap | None = None
+    model: CountModel | None = None  # For a user's `Reconstructor`, which is called with one.
 
     @property
     def mu_guess(self) -> Tensor:

@@ -9,15 +9,15 @@ from torch import nn
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.distributed import alone
-from torchpwp.operators.tomography.radon import Radon
+from torchpwp.operators.base import LinearOperator
 from torchpwp.training.checkpoints import pretrained
 from torchpwp.training.train import train
 
 STEPS = 200
 
 
-def check_adaptable(operator: nn.Module) -> None:
-    if any(isinstance(part, Radon) and part.image_ndim == 3 for part in operator.modules()):
+def check_adaptable(operator: LinearOperator) -> None:
+    if operator.image_ndim == 3 and operator.scan_geometry() is not None:
         raise ValueError(
             'the prior "adapt" does not serve a cone, as each of its steps would hold whole '
             'volumes; use "network", or train on a small scan with batch_size=1'

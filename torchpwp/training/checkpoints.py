@@ -87,9 +87,6 @@ def pretrained(
     """
     prior = load_prior(shipped_file(checks.check_choice(name, "pretrained prior", SHIPPED)))
     if isinstance(prior, Network):
-        if prior.neighbours:  # A layer is given none, and so keeps the parameters of `Network()`.
-            del prior.beside, prior.gates
-            prior.neighbours = 0
         return Unrolled(model, prior, mu=mu)
     return ADMM(model, prior, mu=mu, iterations=iterations)
 
@@ -104,7 +101,6 @@ def shipped_file(name: str) -> Path:
 def _configuration(prior: nn.Module) -> dict[str, Any]:
     if type(prior) is Network:
         sizes = {"widths": prior.widths, "blocks": prior.blocks}
-        sizes |= {"neighbours": prior.neighbours} if prior.neighbours else {}
         return {"class": "Network", "arguments": sizes}
     if type(prior) is FilterBank:
         arguments = {key: getattr(prior, key) for key in ("pairs", "size", "width", "depth")}
@@ -137,7 +133,7 @@ def _build(configuration: dict[str, Any], tensors: dict[str, Tensor]) -> Prior:
     if configuration["class"] == "Network":
         # Half precision is only for storage.
         tensors.update({k: t.float() for k, t in tensors.items() if t.dtype == torch.float16})
-        return Network(**configuration["arguments"])
+        return Network(*(configuration["arguments"][name] for name in ("widths", "blocks")))
     if configuration["class"] == "FilterBank":
         return FilterBank(**configuration["arguments"])
     if configuration["class"] == "TotalVariation":

@@ -16,9 +16,8 @@ from torch import Tensor
 from torchpwp._backend.batches import concatenate, map_tensors, take
 from torchpwp._backend.modes import to_numpy
 from torchpwp.models.base import CountModel
-from torchpwp.operators.base import Identity, LinearOperator
+from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
-from torchpwp.operators.blur import Blur
 from torchpwp.operators.maps import LinearMap
 from torchpwp.operators.tomography.radon import PatchRadon, Radon
 from torchpwp.priors.total_variation import TotalVariation
@@ -49,24 +48,36 @@ class Frames:
         shapes = np.array([frame.unseen.shape[1:] for frame in known])
         # Only a convolution acts on a crop as it does on the whole.
         self._shape, self.margins = shapes.min(0), [0] * shapes.shape[1]
-        self._crops = crop is not None and type(model.operator) in (Identity, Blur)
+        whole = tuple(shapes[0].tolist())
+        alike = crop is not None and _is_same_shape(self.operator, first.unseen)
+        cropped = self.operator.cropped(whole) if alike else None
+        self._crops = cropped is not None
         if self._crops and crop:
             self._shape = np.minimum(self._shape, crop)
         elif (shapes != self._shape).any():
             raise ValueError(_UNLIKE)
-        if isinstance(model.operator, Blur) and (shapes != self._shape).any():
-            sizes = model.operator.psf.shape[-len(self._shape) :]
-            self.margins = np.minimum(np.array(sizes) // 2, self._shape // 4).tolist()
+        if cropped is not None and (shapes != self._shape).any():
+            kernel: Any = self.operator.convolution_kernel(whole)
+            self.margins = np.minimum(np.array(kernel.shape[1:]) // 2, self._shape // 4).tolist()
+            self.operator = cropped
         self._by_frame = None
-        if any(getattr(part, "per_sample_shape", ()) for part in self.operator.modules()):
+        if self.operator._sample_shape():
             if streams:
                 raise ValueError("an operator that differs by frame needs an array or a Dataset")
             self._by_frame = _ByFrame(self.operator, self._source.leading)
         self.patches = None
         # A small scan is as quick whole.
-        radon = self.operator if type(self.operator) is Radon and not streams else None
-        if crop and radon and radon.image_ndim == 2 and min(radon.geometry.image_shape) > 2 * crop:
-            self.patches = Patches(radon, crop)
+        splits = first.seen.linear or first.seen.attenuates  # The rest of a ray joins the model.
+        scan: Any = None if streams or not splits else self.operator.scan_geometry()
+        plain = scan and self.operator.matrix_key() == scan  # A patch would lose any weights.
+        if (
+            crop
+            and scan
+            and plain
+            and len(scan.image_shape) == 2
+            and min(scan.image_shape) > 2 * crop
+        ):
+            self.patches = Patches(Radon(scan), crop)
         self._kept: list[Batch] = []
         if streams:
             count = int(np.clip(_STREAM_PIXELS // self._shape.prod(), 1, _STREAM_CROPS))
@@ -138,7 +149,13 @@ class Frames:
         return map_tensors(cut, frame)
 
 
-_UNLIKE = "frames of different shapes need crop, and a Blur or Identity operator"
+_UNLIKE = "frames of different shapes need crop, and an operator that is a convolution"
+
+
+def _is_same_shape(operator: LinearOperator, data: Tensor) -> bool:
+    """Whether the image has the shape of one frame of these data."""
+    frames = data[0].expand(*operator._sample_shape(), *data.shape[1:])
+    return operator.image_shape_for(frames) == data.shape[1:]
 
 
 def _below(limit: int, generator: torch.Generator) -> int:

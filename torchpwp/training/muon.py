@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchpwp.solvers.network.unet import Network
 
 _MOMENTUM = 0.95  # This, and the steps and coefficients of `_orthogonal`, are Jordan's.
-_EDGES = ("first", "last", "beside", "gates")
+_EDGES = ("first", "last")
 _ADAM_PACE, ADAM_BETAS = 0.15, (0.9, 0.99)  # Heuristics. The pace is its learning rate over Muon's.
 
 

@@ -13,7 +13,6 @@ from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.scan.calibrate import calibrate
 from torchpwp.models.emission import Emission
 from torchpwp.models.transmission import Transmission
-from torchpwp.operators.tomography.radon import Radon
 
 
 def through_camera(raw: Any, model: Any, camera: Camera | Literal["auto"]) -> tuple[Any, Any]:
@@ -49,7 +48,7 @@ def mended(counts: Any, model: Any) -> tuple[Any, Any]:
         if len(counts) != len(model):
             return counts, model  # `train` says what is wrong with that.
         return counts, [mended(y, one)[1] for y, one in zip(counts, model, strict=True)]
-    if not isinstance(model, Transmission) or type(model.operator) is not Radon:
+    if not isinstance(model, Transmission) or model.operator.scan_geometry() is None:
         return counts, model
     if isinstance(counts, list | tuple):
         counts = torch.stack([checks.as_float(one, "counts") for one in counts])

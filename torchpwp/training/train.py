@@ -16,7 +16,6 @@ from torchpwp._backend import checks
 from torchpwp._backend.distributed import joined
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.models.base import CountModel
-from torchpwp.operators.tomography.radon import Radon
 from torchpwp.priors.base import Prior
 from torchpwp.priors.denoiser import Denoiser
 from torchpwp.priors.filter_bank import FilterBank
@@ -90,7 +89,7 @@ def train(
         calibrate: Mend each scan's dead pixels, stripes and unsteady beam, as `reconstruct` does.
         steps: The most steps of the optimizer.
         batch_size: Crops in a step, over all ranks.
-        crop: The random crops' side in pixels, under `Blur` and `Identity`, and under a `Radon`
+        crop: The random crops' side in pixels, under any convolution, and under a `Radon`
             of over twice that size. None, and any other operator, takes whole frames.
         iterations: ADMM's steps in each reconstruction.
         learning_rate: The peak of a cosine schedule. A trained `Network` gets 0.4 of it, and a
@@ -132,7 +131,7 @@ def train(
         )
     # Too few crops cannot tell two good priors apart, and every model must have its turn.
     batches = max(FEWEST_VALIDATION_BATCHES, validate_every // 4, len(sources))
-    if all(type(s.operator) is Radon and s.operator.image_ndim == 3 for s in sources):
+    if all(s.operator.image_ndim == 3 and s.operator.scan_geometry() for s in sources):
         batches = max(2, len(sources))  # A cone's volume is many slices already.
     settings["validation_batches"] = batches
     device = sources[0].device

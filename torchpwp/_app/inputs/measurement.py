@@ -40,7 +40,6 @@ class Sample(NamedTuple):
     warnings: list[Diagnostic]
     transmission: bool = False
     judged: Tensor | None = None  # A narrower mask, for whiteness alone.
-    lent: Tensor | None = None  # As in a `Task`.
 
     def to(self, device: torch.device) -> Sample:
         return Sample(*(v.to(device) if isinstance(v, Tensor) else v for v in self))  # type: ignore[arg-type]

@@ -28,13 +28,6 @@ class Evidence(NamedTuple):
     coverage: Tensor  # 1 where the data see a pixel in full, and 0 where not at all.
 
 
-class Neighbours(NamedTuple):
-    """Other frames or slices of nearly the same scene, pooled. None of the frame's own photons."""
-
-    counts: Tensor  # Their mean, as the frame's own exposure would have given it.
-    frames: Tensor  # How many frames' worth of photons that is, at each pixel of the image.
-
-
 class View(Protocol):
     """One kind of physics, made ready for a flat batch."""
 

@@ -11,22 +11,19 @@ probability distribution", 1994).
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.network.blurred import Blurred
-from torchpwp.solvers.network.evidence import TILTS, Evidence, Neighbours, View, squashed
+from torchpwp.solvers.network.evidence import TILTS, Evidence, View, squashed
 from torchpwp.solvers.network.unet import Network
 
 # Pixels. The shipped weights depend on these heuristics, and on the scales of the features below.
 _NEAR_SIGMA, _FAR_SIGMA = 3, 8
-_APART = 4  # A local squared difference from the neighbours, where noise gives 1.
 _PIXELS_AT_ONCE = 1 << 20
 
 
@@ -43,7 +40,6 @@ def stage(
     *,
     first: bool,
     orientations: Sequence[int] = (0,),
-    neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
     """The next image, which may be negative. It is the mean over some of the eight orientations."""
     view = as_trained(network, view)
@@ -51,17 +47,7 @@ def stage(
     x = nearer_the_counts(view, x) if tempers and first else x
     evidence = view.evidence(x)
     fine, coarse, traits = features(view, x, evidence, first)
-    unit, steps = tempered(view, evidence) if tempers else (evidence.noise, list(evidence.steps))
-    for counts, frames in neighbours:
-        other = copy.copy(view)
-        other.likelihood = replace(view.likelihood, counts=counts)
-        pooled, share = other.evidence(x), frames / (1 + frames)
-        # No gate closes well enough for a bright scene that has moved, so such places are left out.
-        apart = smoothed(share * (pooled.scores[0] - evidence.scores[0]) ** 2, 1.5, view.periodic)
-        alike = 1 / (1 + (apart / _APART).clamp_max(1e4) ** 2)
-        maps = 6 * squashed(pooled.scores[0] * frames.sqrt() / 6), (frames * alike).log1p()
-        fine = torch.cat([fine, torch.stack(maps, 1)], 1)
-        steps.append(4 * share * alike * pooled.steps[0])
+    unit, steps = tempered(view, evidence) if tempers else (evidence.noise, evidence.steps)
 
     def corrected(orientation: int) -> Tensor:
         change, *gates = oriented(network, orientation, fine, coarse, traits).unbind(1)

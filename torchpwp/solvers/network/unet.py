@@ -21,7 +21,6 @@ from torchpwp.priors.base import Prior, Regularizer, Scene
 from torchpwp.solvers.network.evidence import STEPS, TRAITS
 
 FINE, COARSE = STEPS + 3, 4  # Input maps at the full resolution, and at half of it.
-BY_NEIGHBOUR = 2  # Further maps at the full resolution.
 _TILE = 768  # A tile has about its square in pixels.
 
 
@@ -34,7 +33,6 @@ class Network(Prior):
     Args:
         widths: The channels at each level. The first works at half the image's resolution.
         blocks: The residual blocks at the lowest level. The others have one down and one up.
-        neighbours: How many pools of other frames or slices it can take as further evidence.
         tempered: Whether its stages are held back where the contrast is far above the noise: the
             corrections in denoising, and the ringing in deblurring. The shipped weights are. A
             `state_dict` brings its own setting.
@@ -43,14 +41,11 @@ class Network(Prior):
     torch.Size([16, 16])
     """
 
-    neighbours = 0  # For pickles that lack it.
-
     def __init__(
         self,
         widths: Sequence[int] = (64, 96, 160),
         blocks: int = 2,
         *,
-        neighbours: int = 0,
         tempered: bool = False,
     ) -> None:
         super().__init__()
@@ -66,12 +61,6 @@ class Network(Prior):
         self.after = nn.ModuleList(_Block(width) for width, _ in pairs)
         self.last = Convolution(self.widths[0], 4 * (1 + STEPS), bias=False)
         nn.init.zeros_(self.last.weight)
-        self.neighbours = checks.check_integer(neighbours, "neighbours", minimum=0)
-        if neighbours:  # Layers of their own, which cost nothing for a frame alone.
-            inputs = 4 * BY_NEIGHBOUR * neighbours
-            self.beside = Convolution(inputs, self.widths[0], bias=False)
-            self.gates = Convolution(self.widths[0], 4 * neighbours, bias=False)
-            nn.init.zeros_(self.gates.weight)
         self.register_buffer("tempering", torch.ones(()) if tempered else None)
 
     @property
@@ -84,7 +73,6 @@ class Network(Prior):
 
         Args:
             fine: (samples, 7, H, W) of the image's detail and its residuals, in units of the noise.
-                Each pool of neighbours adds two maps, and gets a gate of its own.
             coarse: (samples, 4, H, W) of smooth maps of the image and of the count level.
             traits: (samples or 1, 8) numbers that describe the physics and the stage.
         """
@@ -100,16 +88,15 @@ class Network(Prior):
         return outputs[..., :height, :width].to(fine.dtype)
 
     def extra_repr(self) -> str:
-        return (
-            f"widths={self.widths}, blocks={self.blocks}"
-            + f", neighbours={self.neighbours}" * bool(self.neighbours)
-        )
+        return f"widths={self.widths}, blocks={self.blocks}"
 
     def regularizer_for(self, scene: Scene) -> Regularizer:
         raise TypeError("a Network is no proximal map for ADMM; use Unrolled(model, network)")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """Weights give their images only in the kind of stage that they were trained in."""
+        for unused in "beside", "gates":  # Stored weights may have layers for neighbouring frames.
+            state.pop(f"{prefix}{unused}.weight", None)
         if f"{prefix}first.weight" in state and (f"{prefix}tempering" in state) != self.tempered:
             mark = None if self.tempered else self.first.weight.new_ones(())
             self.register_buffer("tempering", mark)
@@ -135,11 +122,9 @@ class Network(Prior):
         return _joined(rows, 2)
 
     def _whole(self, maps: Tensor, biases: Tensor) -> Tensor:
-        fine, others, coarse = maps[:, :FINE], maps[:, FINE:-COARSE], maps[:, -COARSE:]
+        fine, coarse = maps[:, :FINE], maps[:, FINE:]
         halved = [functional.pixel_unshuffle(fine, 2), functional.avg_pool2d(coarse, 2)]
         hidden = self.first(channels_last(torch.cat(halved, 1)))
-        if others.shape[1]:
-            hidden = hidden + self.beside(channels_last(functional.pixel_unshuffle(others, 2)))
         *upper, lowest = biases.split(list(self.widths), 1)
         skips = []
         for bias, block, down in zip(upper, self.before, self.down, strict=True):
@@ -148,8 +133,7 @@ class Network(Prior):
         hidden = self.middle(hidden.add_(lowest))
         for up, block in zip(reversed(self.up), reversed(self.after), strict=True):
             hidden = block(_doubled(up(hidden), skips.pop()))
-        outputs = _doubled(self.last(hidden))
-        return torch.cat([outputs, _doubled(self.gates(hidden))], 1) if others.shape[1] else outputs
+        return _doubled(self.last(hidden))
 
 
 def _joined(parts: list[Tensor], dim: int) -> Tensor:

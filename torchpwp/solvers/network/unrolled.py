@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpwp._backend import checks
-from torchpwp._backend.batches import restore_leading, take
+from torchpwp._backend.batches import restore_leading
 from torchpwp._backend.constants import describe, on_device
 from torchpwp._backend.distributed import using_all_parameters
 from torchpwp._backend.heap import keep_temporaries
@@ -18,14 +17,14 @@ from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.priors.base import Prior
 from torchpwp.solvers import inputs
-from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.network.custom import custom_stage
-from torchpwp.solvers.network.evidence import Neighbours, View
+from torchpwp.solvers.network.evidence import View
 from torchpwp.solvers.network.scanned import Sliced
 from torchpwp.solvers.network.stage import as_trained, stage
 from torchpwp.solvers.network.unet import Network
-from torchpwp.solvers.network.views import views_of
+from torchpwp.solvers.network.views import refusal, views_of
 from torchpwp.solvers.photometry import debiased
+from torchpwp.solvers.reconstructor import Acquisition, Answer, Reconstructor, Request
 from torchpwp.solvers.state import State
 
 _PIXELS_AT_ONCE = 1 << 20
@@ -33,11 +32,11 @@ _PIXELS_AT_ONCE = 1 << 20
 _ORIENTATIONS = ((0, 7), (1, 6), (3, 4), (2, 5))
 
 
-class Unrolled(nn.Module):
+class Unrolled(Reconstructor):
     """A few stages of `network` between data steps, as a differentiable layer.
 
-    It serves 2-D images: denoising, any convolution, scans, `Bin` and `Stack`. A cone's volume is
-    shown to it slice by slice.
+    It serves 2-D images under any operator. The shipped weights were trained on denoising,
+    convolutions and scans. A cone's volume is shown to it slice by slice.
 
     Args:
         model: An `Emission` or a `Transmission`. None means that every call brings its own.
@@ -52,6 +51,8 @@ class Unrolled(nn.Module):
     >>> layer(torch.poisson(torch.full((32, 32), 9.0))).std() < 0.5
     tensor(True)
     """
+
+    mu_choice, bytes_per_pixel, _is_network = "fixed", 250, True
 
     def __init__(
         self,
@@ -73,7 +74,7 @@ class Unrolled(nn.Module):
         self.log_mu = inputs.initial_log_mu(mu)
 
     def forward(
-        self, y: Tensor, mu: Any = None, *, model: CountModel | None = None, start: Any = None
+        self, y: Tensor, mu: Any = None, model: CountModel | None = None, *, start: Any = None
     ) -> Tensor:
         """The image after the last stage.
 
@@ -88,6 +89,26 @@ class Unrolled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"mu={describe(self.log_mu.exp())}, stages={self.stages}"
+
+    @property
+    def _has_error_maps(self) -> bool:  # type: ignore[override]
+        return isinstance(self.prior, Network)
+
+    def _refusal(self, acquisition: Acquisition) -> str | None:
+        return refusal(acquisition.operator, acquisition.image_shape, acquisition.likelihood.counts)
+
+    def _mu(self, acquisition: Acquisition, given: float | None) -> Tensor:
+        return inputs.flat_mu(
+            given, self.log_mu, acquisition.leading, acquisition.likelihood.counts
+        )
+
+    def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
+        """Its strength is not searched for, since the best residual is not quite the whitest."""
+        mu = self._mu(acquisition, request.mu)
+        physics = acquisition.operator, acquisition.likelihood.times(mu), acquisition.leading
+        return Answer(
+            unroll(self.prior, *physics, self.stages, debias=request.debias is not False), mu
+        )
 
     def _forward(self, y: Tensor, mu: Any, model: Any, start: Any) -> Tensor:
         model = self.model if model is None else model
@@ -104,7 +125,7 @@ class Unrolled(nn.Module):
 
 def is_a_stage(prior: Any) -> bool:
     """Whether it runs in `Unrolled`, and not in `ADMM`."""
-    others = Prior, ADMM, Unrolled, CountModel, LinearOperator
+    others = Prior, Reconstructor, CountModel, LinearOperator
     return isinstance(prior, Network) or (
         isinstance(prior, nn.Module) and not isinstance(prior, others)
     )
@@ -119,7 +140,6 @@ def unroll(
     start: Tensor | None = None,
     *,
     debias: bool = True,
-    neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
     keep_temporaries()
     views = views_of(operator, likelihood, leading, custom=not isinstance(network, Network))
@@ -128,8 +148,7 @@ def unroll(
     for first in range(0, len(counts), together):
         part = slice(first, first + together)
         begun = None if start is None else start[part]
-        view, pools = views(part), [take(pool, part) for pool in neighbours]
-        images.append(final_image(network, view, stages, begun, debias=debias, neighbours=pools))
+        images.append(final_image(network, views(part), stages, begun, debias=debias))
     image = torch.cat(images)
     if (total := readable(image.detach().sum())) is not None and not total.isfinite().all():
         raise FloatingPointError(
@@ -152,7 +171,6 @@ def final_image(
     start: Tensor | None = None,
     *,
     debias: bool = True,
-    neighbours: Sequence[Neighbours] = (),
 ) -> Tensor:
     x = as_trained(network, view).start() if start is None else start.reshape(-1, *start.shape[-2:])
     network = on_device(network, x.device)
@@ -166,9 +184,7 @@ def final_image(
         # In denoising, the next stage makes up for all that a second turn would gain.
         once = tempered and view.stages == 1 and number < stages - 1
         turns = _ORIENTATIONS[number % 4][: 1 if once else 2]
-        x = stage(
-            network, view, x, first=first, orientations=turns, neighbours=neighbours
-        ).clamp_min(0)
+        x = stage(network, view, x, first=first, orientations=turns).clamp_min(0)
     x = x.reshape(view.shape) if isinstance(view, Sliced) else x
     if debias and view.likelihood.linear:
         return debiased(

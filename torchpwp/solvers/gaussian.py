@@ -7,20 +7,33 @@ import functools
 import torch
 from torch import Tensor
 
-from torchpwp.models.base import Likelihood
-from torchpwp.operators.base import Identity, LinearOperator
-from torchpwp.operators.blur import Blur, smoothed
+from torchpwp._backend.batches import take
+from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.reconstructor import Acquisition, Answer, Reconstructor, Request
 
 _STEPS = range(-6, 17)  # Of the width, in quarters of an octave from one pixel.
 
 
-def serves(operator: LinearOperator, likelihood: Likelihood) -> bool:
-    return isinstance(operator, Identity | Blur) and likelihood.linear
+class GaussianFilter(Reconstructor):
+    """A filter of width 1/μ pixels. By default it takes the width of least estimated error."""
+
+    mu_choice, bytes_per_pixel, _has_error_maps = "own", 20, True
+
+    def _refusal(self, acquisition: Acquisition) -> str | None:
+        return (
+            None if acquisition.is_blurred_emission else "it is for Emission under a blur or none"
+        )
+
+    def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
+        problem = acquisition.problem()
+        found = [_filtered(take(problem, [sample]), request.mu) for sample in acquisition.samples]
+        images, mus = zip(*found, strict=True)
+        return Answer(torch.cat(images), torch.tensor(mus, dtype=torch.float64, device="cpu"))
 
 
-def smoothed_counts(problem: Problem, mu: float | None) -> tuple[Tensor, float]:
-    """For one sample, at the width 1/μ. None takes the width of least unbiased estimated error."""
+def _filtered(problem: Problem, mu: float | None) -> tuple[Tensor, float]:
+    """One sample's image, and its μ."""
     likelihood, periodic = problem.likelihood.unclipped(), problem.basis.periodic
     light = likelihood.masked(likelihood.counts - likelihood.background)
     seen = likelihood.masked(likelihood.scale.expand_as(light))
