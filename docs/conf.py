@@ -4,6 +4,7 @@ The source folder is the top of the repository, so that one relative link serves
 a repository browser. The README is the front page, and its tables of pages are the navigation.
 """
 
+import inspect
 import re
 import shutil
 from pathlib import Path
@@ -19,6 +20,9 @@ from torchpwp._app.cli.main import cli
 project = "torchpwp"
 author = copyright = "the torchpwp authors"
 release = torchpwp.__version__
+# Sphinx orders a class's members by the file that its `__module__` names.
+for cls in filter(inspect.isclass, (getattr(torchpwp, name) for name in torchpwp.__all__)):
+    cls.__module__ = next(filter(inspect.isfunction, vars(cls).values()), cls).__module__
 
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "checkpoints/*.md"]

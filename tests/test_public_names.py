@@ -50,7 +50,7 @@ ARGUMENTS = {
     "ct": f"counts geometry angles center flux rows hardening emission logged {COMMAND} device "
     "hounsfield calibrate",
     "restore": "counts psf sigma boundary center_psf na wavelength refractive_index pinhole "
-    f"spacing camera calibrate {COMMAND} device save_camera",
+    f"spacing camera calibrate {COMMAND} device save_camera operator",
     "gaussian_psf": "size sigma dtype",
     "load_prior": "path into",
     "pretrained": "name model mu iterations",

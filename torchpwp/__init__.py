@@ -2,9 +2,8 @@
 
 import lazy_loader as _lazy
 
+from torchpwp._backend.version import __version__ as __version__
 from torchpwp._migrations import install_import_hook as _install_import_hook
-
-__version__ = "0.1.0"
 
 # The stub beside this file lists the names. They load on first use, so that `torchpwp --help`
 # does not wait for PyTorch.

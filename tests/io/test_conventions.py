@@ -245,12 +245,12 @@ def run(code, **environment):
 def test_a_call_leaves_its_host_as_it_was_and_outlives_a_full_cache(tmp_path):
     code = """if True:
         import resource, torch, torchpwp as pwp
-        from torchpwp._core import devices, heap
+        from torchpwp._backend import devices, heap
         from torchpwp._backend.kernels.dispatch import can_compile
         x, layer = torch.ones(8, 8), pwp.Radon(pwp.ParallelBeam((8, 8), [0.0], 8))
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
         assert can_compile(x) and layer(x).sum() == 64
-        with devices.without_tf32():
+        with devices.ieee_convolutions():
             pass
         if hasattr(cudnn := torch.backends.cudnn, "conv"):
             assert cudnn.allow_tf32

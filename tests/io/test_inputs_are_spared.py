@@ -13,8 +13,8 @@ import tifffile
 
 import torchpwp as pwp
 from torchpwp._app.cli.main import main
+from torchpwp._app.paths import check_outputs
 from torchpwp.io.arrays import paths_read
-from torchpwp.io.atomic import check_outputs
 
 FRAME = np.random.default_rng(0).poisson(50, (16, 16)).astype("u2")
 QUICK = {"mu": 1, "max_iterations": 2}

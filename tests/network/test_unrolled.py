@@ -175,18 +175,19 @@ def test_a_larger_mu_smooths_less():
     assert misfits == sorted(misfits, reverse=True)
 
 
-@pytest.mark.parametrize(
-    ("model", "shape"),
-    [
-        (pwp.Emission(pwp.Identity(ndim=1)), (8,)),
-        (pwp.Emission(problems.Binning()), (8, 8)),
-        (pwp.Emission(pwp.Matrix(torch.rand(64, 64) ** 9, (8, 8), (8, 8))), (8, 8)),
-        (pwp.Transmission(pwp.Identity(), 9.0), (8, 8)),
-    ],
-)
-def test_an_operator_that_it_cannot_serve_names_tv(model, shape):
-    with pytest.raises(ValueError, match='"tv"'):
-        pwp.reconstruct(torch.ones(shape), model, "network")
+def test_a_model_that_it_cannot_serve_names_tv():
+    with pytest.raises(ValueError, match=r'no 1-D Identity.*"tv"'):
+        pwp.reconstruct(torch.ones(8), pwp.Emission(pwp.Identity(ndim=1)), "network")
+
+
+@pytest.mark.parametrize("operator", [pwp.Bin(2), pwp.Blur(pwp.gaussian_psf(5, 1.0))])
+def test_the_same_matrix_gives_the_same_picture_whatever_its_class(operator):
+    truth = 30 * problems.camera(32)
+    columns = operator(torch.eye(32 * 32).reshape(-1, 32, 32))
+    matrix = pwp.Matrix(columns.flatten(1).T, (32, 32), columns.shape[1:])
+    counts = pwp.Emission(operator).sample(truth)
+    ours, theirs = (SHIPPED(counts, model=pwp.Emission(h)) for h in (operator, matrix))
+    assert distance(theirs, ours) < 1e-3
 
 
 @pytest.mark.parametrize("flaw", ["gain", "psf"])

@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchpwp import __version__
 from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.job import Job, inputs_of
-from torchpwp._app.options.declared import Options, output_paths
+from torchpwp._app.options.declared import Options
+from torchpwp._app.paths import check_outputs, output_paths
 from torchpwp._app.scheduler import Name, Part, Parts, slab_name
 from torchpwp._backend.diagnostic import Diagnostic, gathered, messages
+from torchpwp._backend.version import __version__
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.io.arrays import check_fits, check_writable_type, write_array
-from torchpwp.io.atomic import check_outputs, replacing
+from torchpwp.io.atomic import replacing
 from torchpwp.io.source import Metadata, Result
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.radon import Radon

@@ -14,14 +14,14 @@ import torch
 from torchpwp._app import output, slabs, slices, tiles
 from torchpwp._app.job import Job, inputs_of, open_job
 from torchpwp._app.memory import MANY_PIXELS, available_memory
-from torchpwp._app.options.declared import Options, output_paths
+from torchpwp._app.options.declared import Options
+from torchpwp._app.paths import check_outputs, output_paths
 from torchpwp._app.scheduler import PartsInMemory, PartsOnDisk, Progress, Scheduler
 from torchpwp._app.shared import with_shared_choices
 from torchpwp._backend.distributed import Ranks, joined
 from torchpwp._backend.heap import without_holes
 from torchpwp.calibration.camera.camera import write_cameras
 from torchpwp.io.arrays import check_fits
-from torchpwp.io.atomic import check_outputs
 from torchpwp.training.checkpoints import save_prior
 
 # Of the number of pieces and the rank.

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpwp import __version__
 from torchpwp._app.options.declared import Options
 from torchpwp._backend.batches import middle_plane
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.distributed import Ranks
+from torchpwp._backend.version import __version__
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.selection.curve import Trial
 from torchpwp.selection.result import Selection

@@ -6,7 +6,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -29,57 +29,3 @@ def replacing(*paths: Path) -> Iterator[list[Path]]:
                 shutil.rmtree(temporary)
             else:
                 temporary.unlink(missing_ok=True)
-
-
-def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, force: bool) -> None:
-    """Fail now, and not after the computation. `inputs` are as `paths_read` gives them."""
-    needed = set(map(_identity, _leading_to(inputs))) - {None}
-    stores = {_identity(path): path for path in inputs if path.is_dir()}
-    for output in outputs:
-        if not output.parent.is_dir():
-            raise FileNotFoundError(f"the output folder {output.parent} does not exist")
-        is_store = output.suffix.lower() == ".zarr" and any(
-            (output / name).exists() for name in (".zgroup", "zarr.json")
-        )
-        if output.is_dir() and not is_store:
-            raise IsADirectoryError(f"the output {output} is a folder")
-        if _identity(output) in needed:
-            raise FileExistsError(
-                f"the output {output} would overwrite an input; choose another -o"
-            )
-        for parent in (output.parent.resolve() / output.name).parents:
-            if store := stores.get(_identity(parent)):
-                raise FileExistsError(
-                    f"the output {output} lies inside the input {store}; choose another -o"
-                )
-    for output in outputs:
-        if os.path.lexists(output) and not force:
-            raise FileExistsError(f"{output} already exists; pass --force to overwrite it")
-    for folder in {output.parent for output in outputs}:
-        probe = folder / f".{secrets.token_hex(6)}.partial"
-        try:
-            probe.touch()
-        except OSError as error:
-            raise PermissionError(f"cannot write in {folder}: {error.strerror}") from None
-        probe.unlink()
-
-
-def _identity(path: Path) -> tuple[int, int] | None:
-    """The same for every name of a file."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
-
-
-def _leading_to(paths: Sequence[Path]) -> set[Path]:
-    """The paths, and every folder and symbolic link on the way to them."""
-    found, waiting = set(), [path.absolute() for path in paths]
-    while waiting:
-        if (path := waiting.pop()) not in found:
-            found.add(path)
-            waiting.append(path.parent)
-            if path.is_symlink():
-                waiting.append(path.parent.resolve() / path.readlink())
-    return found

@@ -139,7 +139,7 @@ class LinearOperator(Movable):
         return None if geometry is None else geometry._directions
 
     def psf_at(self, place: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
-        """The data that one unit of light gives: (samples or 1, *data).
+        """The data that one unit of light gives, as `(samples or 1, *data)`.
 
         Args:
             place: The index of the lit pixel.
@@ -167,7 +167,7 @@ class LinearOperator(Movable):
         return probing.remembered(self, ("convolves", *shape), probe)
 
     def convolution_kernel(self, shape: tuple[int, ...]) -> Tensor | None:
-        """The PSF of a convolution, as (samples or 1, *PSF), and None for any other operator.
+        """The PSF of a convolution, as `(samples or 1, *PSF)`, and None for any other operator.
 
         Args:
             shape: Of the image, in pixels.

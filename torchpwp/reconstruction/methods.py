@@ -94,6 +94,14 @@ def resolve(
     return found
 
 
+def read_prior(path: str | os.PathLike) -> nn.Module:
+    """The prior in a file. If there is no such file, a name was likely misspelt."""
+    if not Path(path).is_file():
+        hint = nearest(os.fspath(path), NAMES)
+        raise ValueError(f"the prior {path} is no file, nor one of {', '.join(NAMES)}{hint}")
+    return load_prior(path)
+
+
 def _automatic(operator: LinearOperator) -> list[Candidate]:
     """The likeliest winner comes first. The network was not trained on blurred volumes."""
     others: list[Candidate] = ["tv", "weighted-tv", "gaussian"]
@@ -105,10 +113,7 @@ def _reconstructor(given: Any, settings: Settings) -> Reconstructor:
     if isinstance(given, str) and given in NAMED:
         return NAMED[given](settings)
     if isinstance(given, str | os.PathLike):
-        if not Path(given).is_file():
-            hint = nearest(os.fspath(given), NAMES)
-            raise ValueError(f"the prior {given} is no file, nor one of {', '.join(NAMES)}{hint}")
-        given = load_prior(given)
+        given = read_prior(given)
     if type(given) is Unrolled:
         method = NetworkMethod(given.prior, settings)
         method.log_mu, method.stages = given.log_mu, given.stages

@@ -69,7 +69,7 @@ class ADMM(Reconstructor):
     image processing".
 
     Args:
-        model: An `Emission` or a `Transmission`. None means that every call brings its own.
+        model: A `CountModel`, such as `Emission`. None means that every call brings its own.
         prior: R. None means `TotalVariation()`.
         mu: The starting value of the parameter `log_mu`. A larger μ smooths less.
         iterations: How many steps a call takes.

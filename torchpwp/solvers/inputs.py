@@ -48,10 +48,12 @@ def flat_mu(mu: Any, log_mu: Tensor, leading: tuple[int, ...], like: Tensor) -> 
 def checked_model(model: Any) -> CountModel:
     if model is None:
         raise TypeError(
-            "model is missing: give an Emission or a Transmission to the layer or the call"
+            "model is missing: give a CountModel, such as an Emission, to the layer or the call"
         )
     if not isinstance(model, CountModel):
-        raise TypeError(f"model must be an Emission or a Transmission, not {type(model).__name__}")
+        raise TypeError(
+            f"model must be an Emission, a Transmission or another CountModel, not {type(model).__name__}"
+        )
     return model
 
 

@@ -101,13 +101,13 @@ class Reconstructor(nn.Module):
     _adapts = False  # It is to be trained on the counts first.
 
     def forward(self, counts: Tensor, mu: Tensor, model: CountModel) -> Tensor:
-        """The images, as (samples, *image).
+        """The images, as `(samples, *image)`.
 
         A search calls it on any choice of the user's samples, and on counts from which photons or
         views were held out. So take all that it needs from the arguments.
 
         Args:
-            counts: (samples, *data) in photons. They are zero where `model.mask` is False.
+            counts: `(samples, *data)` in photons. They are zero where `model.mask` is False.
             mu: (samples,) positive weights.
             model: The physics of these very samples.
         """

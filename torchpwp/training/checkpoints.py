@@ -78,7 +78,7 @@ def pretrained(
     Args:
         name: "network" gives an `Unrolled`, which is ready as it is. "restore" and "ct" give an
             `ADMM`, whose μ is for `select_mu` to choose.
-        model: An `Emission` or a `Transmission`. None means that every call brings its own.
+        model: A `CountModel`, such as `Emission`. None means that every call brings its own.
         mu: The starting value of the layer's μ. A larger μ smooths less.
         iterations: How many steps a call of an `ADMM` takes.
 

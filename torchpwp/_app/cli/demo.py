@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchpwp._app.cli.progress import progress_bar
+from torchpwp._app.paths import check_outputs
 from torchpwp._backend.devices import checked_device
-from torchpwp.io.atomic import check_outputs, replacing
+from torchpwp.io.atomic import replacing
 from torchpwp.models.emission import Emission
 from torchpwp.models.transmission import Transmission
 from torchpwp.operators.blur import Blur, gaussian_psf

@@ -14,8 +14,9 @@ import click
 
 from torchpwp._app.options import declared, kinds
 from torchpwp._app.options.declared import one_of, option
+from torchpwp._app.paths import check_outputs, output_paths
 from torchpwp._backend.heap import claim_the_process
-from torchpwp.io.atomic import check_outputs
+from torchpwp._backend.version import __version__
 
 _WARNINGS_PRINTED = 8
 _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -98,7 +99,7 @@ def _flags(*groups: type) -> Callable[[Any], Any]:
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="torchpwp", prog_name="torchpwp")
+@click.version_option(__version__, prog_name="torchpwp")
 def cli() -> None:
     """Turn photon counts into images, with no knob to tune."""
 
@@ -139,7 +140,7 @@ def _reconstruct(given: declared.Options, output: Path, force: bool) -> None:
     from torchpwp.io.arrays import check_writable_type
 
     check_writable_type(output)  # A bad path is refused before the slow imports.
-    check_outputs(declared.output_paths(output, given.errors), given.inputs(), force=force)
+    check_outputs(output_paths(output, given.errors), given.inputs(), force=force)
     import numpy as np
 
     from torchpwp._app.cli.progress import progress_bar

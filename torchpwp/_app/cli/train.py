@@ -14,11 +14,11 @@ from torchpwp._app.adapting import together
 from torchpwp._app.cli.progress import progress_bar
 from torchpwp._app.job import inputs_of
 from torchpwp._app.options.declared import CtOptions, RestoreOptions
+from torchpwp._app.paths import check_outputs
 from torchpwp._app.training_data import array_files, read_samples
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.distributed import joined
-from torchpwp.io.atomic import check_outputs
-from torchpwp.reconstruction.priors import read_prior
+from torchpwp.reconstruction.methods import NAMES, read_prior
 from torchpwp.selection.board import summary_writer
 from torchpwp.training.checkpoints import SHIPPED, pretrained, save_prior
 from torchpwp.training.train import train
@@ -99,9 +99,10 @@ def _warn(text: str) -> None:
 
 
 def _trainable_prior(name: str) -> torch.nn.Module:
-    prior = pretrained(name).prior if name in SHIPPED else read_prior(name)
-    if isinstance(prior, str):
+    if name in SHIPPED:
+        return pretrained(name).prior
+    if name in NAMES:
         raise ValueError(
             f"--prior {name} has no weights to train; give {', '.join(SHIPPED)} or a file"
         )
-    return prior
+    return read_prior(name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
@@ -280,14 +279,6 @@ class CtOptions(Options, ScanOptions):
         "overrule whiteness.",
         True,
     )
-
-
-def output_paths(output: Path, errors: bool = False) -> list[Path]:
-    """Return the files of a job. The image comes last: once it is there, so are the others."""
-    stem, suffix = re.fullmatch(r"(.+?)((?:\.ome|\.nii)?\.[^.]*|)", output.name).groups()  # type: ignore[union-attr]
-    beside = [output.with_name(f"{stem}-errors{suffix}")] if errors else []
-    bare = output.with_suffix("") if output.suffix.lower() == ".gz" else output
-    return [bare.with_suffix(".json"), bare.with_suffix(".png"), *beside, output]
 
 
 def _plain(value: Any) -> Any:

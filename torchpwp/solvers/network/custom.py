@@ -43,7 +43,7 @@ def _called(module: nn.Module, images: Tensor) -> Tensor:
 
 def _same_shape(module: nn.Module, images: Tensor) -> Tensor:
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), images.dtype)
-    with without_tf32(), autocast_to(images.device, callers_precision()):
+    with without_tf32(module), autocast_to(images.device, callers_precision()):
         result = module(images.to(dtype))
     if not isinstance(result, Tensor) or result.shape != images.shape:
         found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__

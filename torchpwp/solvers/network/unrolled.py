@@ -39,7 +39,7 @@ class Unrolled(Reconstructor):
     convolutions and scans. A cone's volume is shown to it slice by slice.
 
     Args:
-        model: An `Emission` or a `Transmission`. None means that every call brings its own.
+        model: A `CountModel`, such as `Emission`. None means that every call brings its own.
         network: None means a new, untrained `Network`. Any other module must map (N, 1, H, W) to
             the same. It sees the data's picture in units of the noise, and gives a correction.
         mu: The starting value of `log_mu`. It weighs the data as μ times the photons would, and 1
