@@ -34,6 +34,7 @@ class Likelihood:
     below: Tensor | None = None  # What clipping the shifted counts at zero added to them.
     striped: Tensor | None = None  # 1 for a sinogram whose columns may keep an error of their own.
     judged: Tensor | None = None  # A narrower mask, for whiteness alone.
+    share: float = 1.0  # Of the measured photons, if the others were held out.
 
     linear: ClassVar[bool] = False  # Whether λ = scale · t + background, as in emission.
     attenuates: ClassVar[bool] = False  # Whether λ = scale · exp(−t) + background.
@@ -105,7 +106,8 @@ class Likelihood:
     def split(self, share: float, generator: torch.Generator | None) -> tuple[Likelihood, Tensor]:
         """What is left when `share` of the photons is taken, and those, scaled to its mean."""
         taken, rest = photons_taken(self.counts, share, generator), 1 - share
-        left = replace(self.times(rest), counts=(self.counts - taken).clamp_min(0))
+        counts = (self.counts - taken).clamp_min(0)
+        left = replace(self.times(rest), counts=counts, share=self.share * rest)
         unseen = taken * rest / share
         return left, unseen if left.below is None else unseen - left.below
 

@@ -52,7 +52,7 @@ def checked_model(model: Any) -> CountModel:
         )
     if not isinstance(model, CountModel):
         raise TypeError(
-            f"model must be an Emission, a Transmission or another CountModel, not {type(model).__name__}"
+            f"model must be a CountModel, such as an Emission, not {type(model).__name__}"
         )
     return model
 

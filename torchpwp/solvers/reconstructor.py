@@ -104,7 +104,8 @@ class Reconstructor(nn.Module):
         """The images, as `(samples, *image)`.
 
         A search calls it on any choice of the user's samples, and on counts from which photons or
-        views were held out. So take all that it needs from the arguments.
+        views were held out. So take all that it needs from the arguments. The counts that are left
+        are scaled to keep their mean, and need not be whole numbers.
 
         Args:
             counts: `(samples, *data)` in photons. They are zero where `model.mask` is False.
@@ -147,12 +148,14 @@ class Reconstructor(nn.Module):
     def _image(self, problem: Problem, mu: Tensor, solved: State | None = None) -> Tensor:
         """The solution at μ, which autograd can follow. `solved` is where `_converge` ended."""
         assert problem.model is not None
-        operator, counts = problem.model.operator, problem.likelihood.measured()
+        # With photons held out, the rest are scaled up, so that the exposure stays the user's.
+        likelihood = problem.likelihood.times(1 / problem.likelihood.share)
+        operator, counts = problem.model.operator, likelihood.measured()
         if operator._sample_shape():
             operator = _ForSamples(operator, problem.operator)
-        model = problem.model.for_batch(operator, problem.likelihood)
+        model = problem.model.for_batch(operator, likelihood)
         name = f"the image from {type(self).__name__}"
-        image = checks.as_float(self(counts.clone(), mu, model), name).to(counts)
+        image = checks.as_float(self(counts, mu, model), name).to(counts)
         if image.shape != (wanted := (len(counts), *problem.basis.shape)):
             raise ValueError(f"{name} has shape {tuple(image.shape)}, but must have {wanted}")
         checks.check_values(image, name)
