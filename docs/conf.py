@@ -4,6 +4,7 @@ The source folder is the top of the repository, so that one relative link serves
 a repository browser. The README is the front page, and its tables of pages are the navigation.
 """
 
+import importlib
 import inspect
 import re
 import shutil
@@ -25,7 +26,7 @@ for cls in filter(inspect.isclass, (getattr(torchpwp, name) for name in torchpwp
     cls.__module__ = next(filter(inspect.isfunction, vars(cls).values()), cls).__module__
 
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "checkpoints/*.md"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "CHANGELOG.md", "docs/**", "checkpoints/*.md"]
 exclude_patterns = [".*", "site"]
 extensions = [
     "myst_parser",
@@ -43,8 +44,9 @@ default_role = "literal"  # Docstrings mark code with single backticks.
 autodoc_default_options = {
     "members": True,
     # The solver and PyTorch call these. They are not public, and may change.
-    "exclude-members": "as_linear_map, check_data_shape, extra_repr, for_entry, gram_bound, "
-    "gram_is_diagonal, image_shape_for, likelihood_of, matrix_key, regularizer_for",
+    "exclude-members": "as_linear_map, check_data_shape, extra_repr, for_batch, for_entry, "
+    "gram_bound, gram_is_diagonal, image_shape_for, likelihood_of, matrix_key, quick_inverse, "
+    "regularizer_for",
 }
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
@@ -74,7 +76,7 @@ def navigation(readme: str) -> str:
 
 def reference(module_name: str) -> str:
     """A summary table of the module's `__all__`, and then each name in full."""
-    module = torchpwp.interop if module_name == "torchpwp.interop" else torchpwp
+    module = importlib.import_module(module_name)
     names = sorted(module.__all__, key=lambda name: (not name.islower(), name.lower()))
     lines = [
         f".. currentmodule:: {module_name}",

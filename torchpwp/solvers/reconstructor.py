@@ -151,6 +151,7 @@ class Reconstructor(nn.Module):
         # With photons held out, the rest are scaled up, so that the exposure stays the user's.
         likelihood = problem.likelihood.times(1 / problem.likelihood.share)
         operator, counts = problem.model.operator, likelihood.measured()
+        counts = counts.expand(len(mu), *counts.shape[1:]).clone()  # One sample may try many μ.
         if operator._sample_shape():
             operator = _ForSamples(operator, problem.operator)
         model = problem.model.for_batch(operator, likelihood)
