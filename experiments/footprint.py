@@ -24,7 +24,8 @@ def estimated_megabytes(kind: str, counts: Path, options: str) -> float:
     parsed = (CtOptions if kind == "ct" else RestoreOptions).parsed(**given)
     with contextlib.ExitStack() as files:
         job = open_job(parsed, files)
-        return estimate(parsed, job.method, job.measurement.stack, job.operators[0]).total / 2**20
+        stack, shape = job.measurement.stack, job.measurement.grid.shape
+        return estimate(parsed, job.method, stack, job.operators[0], shape).total / 2**20
 
 
 def paths(folder: Path) -> Iterator[tuple[str, str, Path, str]]:

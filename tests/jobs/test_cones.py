@@ -12,6 +12,7 @@ import torchpwp as pwp
 from experiments import ellipsoids
 from experiments.ellipsoids import Ellipsoid, snr
 from tests import problems
+from tests.jobs.test_operators import Blank
 from torchpwp._app import memory, slabs
 from torchpwp._app.cli.main import main
 
@@ -255,3 +256,12 @@ def test_a_real_nikon_file_is_read():
     cone = read_scanner(problems.data_file("nikon/scan.xtekct"), None).geometry
     assert cone.sinogram_shape == (3142, 2000, 1500)
     assert cone.pixel_size == pytest.approx(0.2 * 76.7512 / 1127.464, rel=1e-4)
+
+
+@pytest.mark.parametrize("limit", [1e9, 2.1 * 2**20])
+def test_a_list_chooses_for_a_volume_and_its_slabs(limit, monkeypatch):
+    monkeypatch.setattr(memory, "_LIBRARIES", 0)
+    result = pwp.ct(counts(), geometry=CONE, flux=FLUX, prior=[Blank(), "tv"], max_memory=limit)
+    assert result.report["prior"] == "tv"
+    assert ("slabs" in [found.code for found in result.diagnostics]) == (limit < 1e9)
+    assert snr(result.image, TRUTH) > snr(plain().image, TRUTH) - 1

@@ -21,12 +21,12 @@ KILLED_AFTER_TWO_TILES = """
 import os, signal
 from torchpwp._app.cli.main import main
 from torchpwp._app.scheduler import PartsOnDisk as Parts
-save = Parts.save
+save = Parts.__setitem__
 def fatal(self, name, *rest):
     save(self, name, *rest)
     if name == "0-1":
         os.kill(os.getpid(), signal.SIGKILL)
-Parts.save = fatal
+Parts.__setitem__ = fatal
 main()
 """
 
@@ -130,7 +130,7 @@ def test_the_joints_of_a_mosaic_do_not_raise_mu(monkeypatch):
     counts = model.sample(torch.tensor(20 * (field > field.std())).float())
     options = {"sigma": (0.95,) * 3, "background": 0.5}
     block = pwp.restore(counts[:64, :64, :64], **options)
-    monkeypatch.setattr(tiles, "_solve_tile", lambda job, *_: sys.exit(*job.method.search.grid))
+    monkeypatch.setattr(tiles.Tiles, "solve", lambda *given: sys.exit(given[-1].facts["mu"]))
     with pytest.raises(SystemExit) as chosen:
         pwp.restore(counts, **options, max_memory=limit(150).split()[1])
     assert chosen.value.code == pytest.approx(block.mu, rel=0.25)
@@ -144,7 +144,7 @@ def test_a_large_pictures_prior_is_chosen_on_a_mosaic(monkeypatch):
         return compare(task)
 
     monkeypatch.setattr(comparison, "compare_priors", spy)
-    monkeypatch.setattr("torchpwp._app.tiles._JUDGED_WHOLE", 0)
+    monkeypatch.setattr("torchpwp._app.choices._COMPARED_WHOLE", 0)
     counts = torch.poisson(10 * problems.camera(288))
     assert pwp.restore(counts, prior="auto").report["prior"] == "network"
     assert sizes == [96**2]

@@ -7,8 +7,8 @@ import inspect
 import io
 import os
 import textwrap
-from collections.abc import Callable
-from dataclasses import fields, replace
+from collections.abc import Callable, Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_type_hints
 
@@ -50,14 +50,11 @@ class Restoration:
     """
 
     def __init__(self, _output: Output) -> None:
-        blocks = list(_output.blocks)
-        self.image = np.concatenate([block.ravel() for block in blocks]).reshape(_output.shape)
-        self._output = replace(_output, blocks=blocks)
-        self.error: np.ndarray | None = None
-        if _output.errors is not None:
-            errors = list(_output.errors)
-            self.error = np.concatenate([block.ravel() for block in errors]).reshape(_output.shape)
-            self._output = replace(self._output, errors=errors)
+        def whole(blocks: Iterable[np.ndarray]) -> np.ndarray:
+            return np.concatenate([block.ravel() for block in blocks]).reshape(_output.shape)
+
+        self.image, self._output = whole(_output.blocks), _output
+        self.error = None if _output.errors is None else whole(_output.errors)
         self.report = report = _output.report
         self.mu = np.array(mu) if isinstance(mu := report["mu"], list) else mu
         self.warnings, self.notes = report["warnings"], report["notes"]

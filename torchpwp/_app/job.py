@@ -9,24 +9,24 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 
-from torchpwp._app.inputs.blur import blur_operators, voxel_size
+from torchpwp._app.inputs.blur import Grid, blur_operators, voxel_size
 from torchpwp._app.inputs.measurement import Measurement, Sample
 from torchpwp._app.inputs.scan import scan_operator, with_the_scanners_settings
 from torchpwp._app.memory import available_memory, plan_memory, plan_slabs
 from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
-from torchpwp._app.pooling import Way
+from torchpwp._app.pooling import Pooling
 from torchpwp._app.tiling import Tiling
 from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.checks import check_number
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import Diagnostic, unclassified
-from torchpwp.calibration.psf.haze import overhang
+from torchpwp.calibration.psf.haze import extended, overhang
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
@@ -42,6 +42,8 @@ from torchpwp.training.checkpoints import SHIPPED, shipped_file
 
 @dataclass
 class Job:
+    """An open file with its physics and its method. A slice is one sample, or a cone's volume."""
+
     options: Options
     measurement: Measurement
     operators: Sequence[LinearOperator]  # One for all channels, or one for each.
@@ -49,7 +51,7 @@ class Job:
     device: torch.device
     tiling: Tiling | None  # If a whole slice would not fit in memory.
     diagnostics: list[Diagnostic]  # Those of the whole job.
-    pooling: Way | None = None  # How a slice is joined by its neighbours.
+    pooling: Pooling | None = None
     limit: float = math.inf  # Of the memory, in bytes.
     settings: Settings = field(default_factory=Settings)
     whole: Any = None  # What the tiles of the slice at hand share.
@@ -59,41 +61,45 @@ class Job:
 
     @property
     def cone(self) -> ConeBeam | None:
-        geometry = getattr(self.operators[0], "geometry", None)
-        return geometry if isinstance(geometry, ConeBeam) else None
+        """The geometry of a `ct` whose samples are the rows of a volume's projections."""
+        operator = self.operators[0]
+        is_cone = self.options.tomography and operator.image_ndim == 3
+        return cast("ConeBeam", operator.scan_geometry()) if is_cone else None
 
     @property
     def leading(self) -> tuple[int, ...]:
-        """Of the slices, or of a cone's volumes."""
+        """The shape of the slices, or of a cone's volumes."""
         return self.measurement.stack.leading[: -1 if self.cone else None]
 
     @functools.cached_property
     def slabs(self) -> list[Slab]:
-        """Of each volume. None unless it is a cone's."""
+        """The slabs of each volume. There are none unless it is a cone's."""
         stack = self.measurement.stack
         return (
             plan_slabs(self.options, self.method, stack, self.cone, self.limit) if self.cone else []
         )
 
     def spread(self, count: int) -> list[int]:
-        """So many slices, evenly through the stack."""
+        """Return up to `count` slices, evenly through the stack."""
         return np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int)).tolist()
 
     def using(self, **changes: Any) -> Job:
-        """The job with these changes to its method."""
+        """Return the job with these changes to its method."""
         return replace(self, method=replace(self.method, **changes))
 
     def settled(self, name: str | None = None, mu: float | None = None) -> Job:
-        """The job once this candidate has won, or this μ has been chosen, or both."""
+        """Return the job once this candidate has won, or this μ has been chosen, or both."""
         return replace(self, method=self.method.settled(name, mu))
 
-    def under(self, prior: Any) -> Job:
-        """The job with another prior."""
-        return self.using(candidates=resolve(prior, self.operators[0], self.settings))
+    def with_network(self, network: nn.Module) -> Job:
+        """Return the job with an adapted network, under the name of the one that it began as."""
+        (name,) = self.method.candidates
+        (method,) = resolve(network.to(self.device), self.operators[0], self.settings).values()
+        return self.using(candidates={name: method})
 
     @contextlib.contextmanager
     def logging(self, index: int) -> Iterator[Job]:
-        """With the search of this slice going to TensorBoard."""
+        """Yield the job with the search of this slice going to TensorBoard."""
         folder = self.options.logdir
         with summary_writer(
             folder / f"slice{index}" if folder and len(self) > 1 else folder
@@ -101,44 +107,41 @@ class Job:
             yield self.using(search=replace(self.method.search, writer=log))
 
     def operator(self, index: int) -> LinearOperator:
+        """Return the operator of this slice's channel."""
         return self.operators[
             self.measurement.stack.channel(index) if len(self.operators) > 1 else 0
         ]
 
-    def task(self, sample: Sample, index: int) -> Task:
-        operator = self.operator(index)
+    def task(self, sample: Sample, operator: LinearOperator) -> Task:
+        """Return the library's task for a sample. A hazy volume gets masked planes at both ends."""
         if planes := overhang(operator, len(sample.counts)):
-            sample = sample.with_unseen_planes(planes)
-        sample = sample.to(self.device)
+            margins, used = (0, 0, 0, 0, planes, planes), sample.used
+            judged = None if sample.judged is None else nn.functional.pad(sample.judged, margins)
+            sample = sample.map(lambda values: extended(values, planes))
+            sample = sample._replace(mask=nn.functional.pad(used, margins), judged=judged)
+        sample = sample.map(lambda values: values.to(self.device))
         task = steps.task_of(sample.counts, sample.model(operator), self.method)
         judged = None if sample.judged is None else sample.judged[None].to(task.likelihood.counts)
         return replace(task, likelihood=replace(task.likelihood, judged=judged), whole=self.whole)
 
     def solve(
-        self, sample: Sample, index: int, calibration: Calibration | None = None
+        self, sample: Sample, operator: LinearOperator, calibration: Calibration | None = None
     ) -> tuple[Selection, Choice]:
-        """A slice, or any part of one."""
-        selection, (choice,) = steps.run(replace(self.task(sample, index), calibration=calibration))
-        if planes := overhang(self.operator(index), len(sample.counts)):
+        """Reconstruct a slice, or any part of one, and return the result on the CPU."""
+        selection, (choice,) = steps.run(
+            replace(self.task(sample, operator), calibration=calibration)
+        )
+        if planes := overhang(operator, len(sample.counts)):
             names = "image", "counts", "residual"
             selection = replace(
                 selection, **{n: getattr(selection, n)[planes:-planes] for n in names}
             )
         return map_tensors(torch.Tensor.cpu, selection), choice
 
-    def in_result_units(self, tensors: dict[str, Tensor], index: int) -> dict[str, Tensor]:
-        converted = {"image": self.measurement.in_result_units(tensors["image"], index)}
-        if "error" in tensors:
-            scaled, zero = (
-                self.measurement.in_result_units(k * tensors["error"], index) for k in (1, 0)
-            )
-            converted["error"] = (scaled - zero).abs()
-        return tensors | converted
-
     def with_the_cameras(
         self, sample: Sample, index: int, found: Sequence[Diagnostic]
     ) -> list[Diagnostic]:
-        """The checks of the model need not repeat what the camera has said, or did on purpose."""
+        """Join a sample's warnings with the model's, less those that repeat the camera's."""
         if any(warning.code == "noise-clipped" for warning in sample.warnings):
             found = [d for d in found if "read-noise" not in d.values.get("causes", ())]
             found = [d for d in found if d.code != "looks-clipped"]
@@ -163,14 +166,19 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         found = list(source.notes)
         operators: list[LinearOperator]
         if isinstance(options, CtOptions):
-            stack, *operators = scan_operator(options, source, found)
+            stack, radon = scan_operator(options, source, found)
+            operators, grid, spacing = [radon], Grid(radon.geometry.image_shape, None, None), None
         else:
             assert isinstance(options, RestoreOptions)
             stack, operators = blur_operators(options, source, files, found)
-        spacing = voxel_size(options, stack, later) if isinstance(options, RestoreOptions) else None
+            grid = Grid(stack.sample_shape, (1,) * len(stack.inner), 1.0)
+            if options.operator is not None:
+                with torch.no_grad():
+                    grid = Grid.of(options.operator, stack.sample_shape)
+            spacing = voxel_size(options, stack, grid, later)
         method = _method(options, operators[0], settings := Settings(spacing=spacing))
-        tiling = plan_memory(options, method, stack, operators, limit, held=whole * len(stack))
-        measurement = Measurement(options, stack, operators, files, found)
+        tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
+        measurement = Measurement(options, stack, operators, grid, files, found)
     found = unclassified(dict.fromkeys(str(warning.message) for warning in caught)) + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings
@@ -178,6 +186,7 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
 
 
 def _method(options: Options, operator: LinearOperator, settings: Settings) -> Method:
+    """Return the method that the options ask for."""
     method = Method(
         resolve(options.prior, operator, settings),
         SearchOptions(options.criterion, options.method, max_iterations=options.max_iterations),
@@ -190,5 +199,5 @@ def _method(options: Options, operator: LinearOperator, settings: Settings) -> M
 
 
 def inputs_of(options: Options) -> list[Path]:
-    """All that no output may replace."""
+    """Return every file that no output may replace."""
     return [*options.inputs(), *map(shipped_file, (*SHIPPED, "errors"))]

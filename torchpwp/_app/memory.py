@@ -8,19 +8,19 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import psutil
 import torch
 
-import torchpwp as pwp
 from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.options.declared import Options
-from torchpwp._app.tiling import Tiling
+from torchpwp._app.tiling import Tiling, can_be_tiled
 from torchpwp._backend.heap import may_avoid_holes
-from torchpwp._backend.modes import to_numpy
 from torchpwp._backend.numerics import fast_length
 from torchpwp.calibration.psf.haze import overhang
+from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.slab import Slab, rays_through
 from torchpwp.reconstruction.task import Method
 
@@ -29,7 +29,7 @@ _ALWAYS_MAPPED = 1 << 23  # From here on, glibc does.
 
 # Peaks that `experiments.footprint` measures, rounded up. All but the first are bytes a pixel.
 _LIBRARIES = (540 if torch.version.cuda is None and torch.version.hip is None else 880) << 20
-_TV = {2: 135, 3: 140}
+_TV, _TV_IN_3D = 135, 140
 _AUTO = 400
 _TRAINING = 700 << 20  # For the batches of "adapt", and the slices that they are cut from.
 _NETWORK_LAYERS, _NETWORK_TILE = 450, 768**2  # It takes so many pixels at a time.
@@ -41,9 +41,12 @@ _OVERLAP, _THINNEST = 3, 4  # Slices, on either side of a slab and in it.
 _MOST_VOXELS = 450_000_000  # The projector counts in 32 bits, with four copies of each.
 _MOST_SLICES = 4  # With their mirror images, they fill the lanes of the projector.
 _HELD = 28  # The counts and the result, outside the tile at hand.
+_FOR_A_WINDOW = 24  # An operator that is no convolution may act on the whole for each tile.
 
 
 class Footprint(NamedTuple):
+    """A peak of memory, in bytes."""
+
     fixed: int
     per_pixel: int
     pixels: int
@@ -54,27 +57,33 @@ class Footprint(NamedTuple):
 
 
 def estimate(
-    options: Options, method: Method, stack: Samples, operator: pwp.LinearOperator
+    options: Options,
+    method: Method,
+    stack: Samples,
+    operator: LinearOperator,
+    shape: tuple[int, ...],
 ) -> Footprint:
-    shape, fixed = stack.sample_shape, _LIBRARIES
-    if not stack.source.streams:
-        fixed += math.prod(stack.source.shape) * stack.source.dtype.itemsize
-    if isinstance(operator, pwp.Radon):
-        fixed += _FOR_A_RAY * math.prod(shape)
-        shape = operator.geometry.image_shape[-2:]
-    per_pixel = _TV[len(shape)] + _FOR_A_MAP * _maps(options)
+    """Estimate the peak memory of solving one whole sample, whose image has this shape."""
+    fixed = _LIBRARIES + _bytes_loaded(stack)
+    if operator.scan_geometry() is not None:
+        per_ray = _FOR_A_RAY if operator.data_ndim == 2 else _FOR_A_CONES_RAY
+        fixed += per_ray * math.prod(stack.sample_shape)
+    else:
+        shape = max(shape, stack.sample_shape, key=math.prod)
+    per_pixel = (_TV if len(shape) < 3 else _TV_IN_3D) + _FOR_A_MAP * _maps(options)
     planes = overhang(operator, shape[0])
     shape = (shape[0] + 2 * planes, *shape[1:])
-    if isinstance(operator, pwp.Blur) and len(shape) == 3:
-        padded = math.prod(
-            fast_length(a + b - 1) for a, b in zip(shape, operator.psf.shape, strict=True)
-        )
+    if len(shape) == 3 and operator._convolves():
+        kernel = operator.convolution_kernel(shape)
+        assert kernel is not None
+        sizes = zip(shape, kernel.shape[1:], strict=True)
+        padded = math.prod(fast_length(a + b - 1) for a, b in sizes)
         per_pixel += round(_FOR_PADDING * (padded / math.prod(shape) - 1))
     if math.prod(shape) < (MANY_PIXELS if may_avoid_holes() else _ALWAYS_MAPPED):
         per_pixel += _FOR_HOLES
     if options.criterion == "risk":
         per_pixel += _FOR_RISK
-    elif isinstance(operator, pwp.Identity):
+    elif operator.is_identity():
         per_pixel += _FOR_DENOISING
     per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(options.method, 0)
     candidates = method.candidates.values()
@@ -93,49 +102,50 @@ def plan_memory(
     options: Options,
     method: Method,
     stack: Samples,
-    operators: Sequence[pwp.LinearOperator],
+    operators: Sequence[LinearOperator],
+    shape: tuple[int, ...],
     limit: float,
     *,
-    held: int = 0,
+    whole: bool,
 ) -> Tiling | None:
-    """None if a whole slice fits. `held` counts samples that all stay in memory, for training."""
-    if isinstance(cone := getattr(operators[0], "geometry", None), pwp.ConeBeam) and not held:
-        plan_slabs(
-            options, method, stack, cone, limit
-        )  # It refuses early. The axis may yet change them.
+    """Return the tiles of an image of this shape, or None if it needs none. Raise if none fit.
+
+    `whole` says that all samples stay in memory, for training.
+    """
+    operator, cause = operators[0], ""
+    if options.tomography and len(shape) == 3 and not whole:
+        cone: Any = operator.scan_geometry()
+        plan_slabs(options, method, stack, cone, limit)  # To refuse early. The axis may yet move.
         return None
-    whole = estimate(options, method, stack, operators[0])
-    needed = whole.fixed + 16 * held * math.prod(stack.sample_shape) if held else whole.total
+    one = estimate(options, method, stack, operator, shape)
+    needed = one.fixed + 16 * len(stack) * math.prod(stack.sample_shape) if whole else one.total
     if needed <= limit:
         return None
-    if not held and not options.tomography:
-        outside = whole.fixed + (_HELD + _FOR_A_MAP * _maps(options)) * whole.pixels
-        psfs = [to_numpy(blur.psf) for blur in operators if isinstance(blur, pwp.Blur)]
-        most = int((limit - outside) / whole.per_pixel)
-        if most > 0 and (
-            tiling := Tiling.within(most, stack.sample_shape, psfs, operators[0].periodic)
-        ):
-            return tiling
+    if not whole and not options.tomography:
+        cause = ", and the operator cannot be cut into tiles"
+        if shape == stack.sample_shape and can_be_tiled(operator, shape):
+            cause, held = ", and even tiles would not fit", _HELD + _FOR_A_MAP * _maps(options)
+            if not operator._convolves():
+                held += _FOR_A_WINDOW
+            most = int((limit - one.fixed - held * one.pixels) / one.per_pixel)
+            if most > 0 and (tiling := Tiling.of(operators, shape, most)):
+                return tiling
     raise ValueError(
         f"counts of shape {stack.source.shape} would need about {needed / 2**30:.1f} GB of "
-        f"memory, past the limit of {limit / 2**30:.1f} GB"
-        + ", and even tiles would not fit" * (not held and not options.tomography)
-        + "; crop or bin them, or raise --max-memory"
+        f"memory, past the limit of {limit / 2**30:.1f} GB{cause}; crop or bin them, or raise "
+        "--max-memory"
     )
 
 
-def slices_at_once(
-    options: Options, method: Method, stack: Samples, operator: pwp.LinearOperator, limit: float
-) -> int:
-    """How many of a scan's slices to calibrate together. It only saves time, so it leaves room."""
-    one = estimate(options, method, stack, operator).total
-    return 1 + int(min(max(limit / 2 - one, 0) / (one - _LIBRARIES), _MOST_SLICES - 1))
+def slices_at_once(one: Footprint, limit: float) -> int:
+    """Return how many slices to calibrate together. That only saves time, so it leaves room."""
+    return 1 + int(min(max(limit / 2 - one.total, 0) / (one.total - _LIBRARIES), _MOST_SLICES - 1))
 
 
 def plan_slabs(
-    options: Options, method: Method, stack: Samples, cone: pwp.ConeBeam, limit: float
+    options: Options, method: Method, stack: Samples, cone: ConeBeam, limit: float
 ) -> list[Slab]:
-    """As few as fit. Each is as thick as it can be."""
+    """Return as few slabs as fit in `limit` bytes, each as thick as it can be."""
     wanted = range(cone.image_shape[0])
     if options.errors:
         raise ValueError("errors are known only for 2-D images, and not for a cone's volume")
@@ -145,14 +155,14 @@ def plan_slabs(
             raise ValueError(
                 f"--rows must choose adjacent ones of the {cone.image_shape[0]} slices"
             )
-    learned = any(candidate._is_network for candidate in method.candidates.values())
-    most = max(candidate.bytes_per_pixel for candidate in method.candidates.values())
-    per_voxel = _FOR_A_VOXEL + most + _FOR_GRADIENTS * (options.method == "gradient")
+    candidates = method.candidates.values()
+    per_voxel = _FOR_A_VOXEL + max(candidate.bytes_per_pixel for candidate in candidates)
+    if options.method == "gradient":
+        per_voxel += _FOR_GRADIENTS
     per_ray = _FOR_A_CONES_RAY + _FOR_A_MAP * _maps(options)
-    fixed = _LIBRARIES + _NETWORK_LAYERS * _NETWORK_TILE * learned
-    fixed += (
-        math.prod(stack.source.shape) * stack.source.dtype.itemsize * (not stack.source.streams)
-    )
+    fixed = _LIBRARIES + _bytes_loaded(stack)
+    if any(candidate._is_network for candidate in candidates):
+        fixed += _NETWORK_LAYERS * _NETWORK_TILE
 
     def needed(kept: range) -> float:
         views, rows, solved = rays_through(cone, kept, _OVERLAP)
@@ -181,7 +191,7 @@ def plan_slabs(
 
 
 def available_memory(device: torch.device) -> float:
-    """This process's share of the machine's or the container's memory, and at most its GPU's."""
+    """Return this process's share of the machine's memory in bytes, and at most its GPU's."""
     total = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -191,14 +201,13 @@ def available_memory(device: torch.device) -> float:
     return share
 
 
+def _bytes_loaded(stack: Samples) -> int:
+    """Return the size of a file that can only be read whole, and 0 for any other."""
+    source = stack.source
+    return 0 if source.streams else math.prod(source.shape) * source.dtype.itemsize
+
+
 def _maps(options: Options) -> int:
-    """How many arrays as large as the counts there may be."""
-    given = (
-        options.exposure,
-        options.background,
-        options.read_noise,
-        options.mask,
-        options.flats,
-        options.darks,
-    )
-    return sum(not isinstance(value, float | str | None) for value in given)
+    """Return how many arrays as large as the counts there may be."""
+    names = "exposure", "background", "read_noise", "mask", "flats", "darks"
+    return sum(not isinstance(getattr(options, name), float | str | None) for name in names)

@@ -5,27 +5,26 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import json
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.job import Job, inputs_of
-from torchpwp._app.options.declared import Options
+from torchpwp._app.partition import Partition, pieces_of, summary
 from torchpwp._app.paths import check_outputs, output_paths
-from torchpwp._app.scheduler import Name, Part, Parts, slab_name
-from torchpwp._backend.diagnostic import Diagnostic, gathered, messages
+from torchpwp._app.scheduler import Part, Parts
+from torchpwp._backend.batches import middle_plane
+from torchpwp._backend.diagnostic import gathered, messages
 from torchpwp._backend.version import __version__
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.io.arrays import check_fits, check_writable_type, write_array
 from torchpwp.io.atomic import replacing
 from torchpwp.io.source import Metadata, Result
-from torchpwp.operators.base import LinearOperator
-from torchpwp.operators.tomography.radon import Radon
-from torchpwp.operators.tomography.slab import Slab
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +47,13 @@ class Output:
     cameras: Sequence[Camera] = ()
     errors: Iterable[np.ndarray] | None = None  # As `blocks`.
 
+    def in_memory(self) -> Output:
+        """Return the output with all its blocks read, so that it outlives the job's files."""
+        errors = None if self.errors is None else list(self.errors)
+        return dataclasses.replace(self, blocks=list(self.blocks), errors=errors)
+
     def figure(self) -> Figure:
+        """Draw the middle slice: its counts, its result, the search and the residual."""
         from torchpwp.selection.figure import draw
 
         tensors, facts, _ = self.shown
@@ -66,6 +71,7 @@ class Output:
         )
 
     def save(self, path: Path, *, force: bool) -> None:
+        """Write the report, the figure and the images. Either all appear, or none."""
         check_writable_type(path)
         check_fits(path, self.shape, self.axes)
         paths = output_paths(path, self.errors is not None)
@@ -78,86 +84,110 @@ class Output:
                 write_array(name, file, Result(self.shape, self.axes, iter(blocks), self.metadata))
 
 
-def assembled(job: Job, parts: Parts) -> Output:
-    options, stack, detector = job.options, job.measurement.stack, job.measurement.detector
-    slices, found = zip(*(parts.load(index)[1:] for index in range(len(job))), strict=True)
-    report: dict[str, Any] = {"format_version": FORMAT_VERSION, "version": __version__}
-    output = laid_out(options, stack, operator := job.operators[0], parts, report, job.slabs)
-    report |= {
-        "mu": np.reshape([facts["mu"] for facts in slices], job.leading).tolist(),
-        "prior": slices[0].get("prior") or _name_of_the_prior(job),
+class Layout(NamedTuple):
+    """The shape, the axes and the metadata of a job's result."""
+
+    shape: tuple[int, ...]
+    axes: str
+    inner: str  # The axes of each image that the partition joins.
+    metadata: Metadata
+
+    @staticmethod
+    def of(job: Job) -> Layout:
+        """Lay a picture out as its file is. Any other image follows the file's leading axes."""
+        stack, operator = job.measurement.stack, job.operators[0]
+        (shape, zoom, _), metadata = job.measurement.grid, stack.source.metadata
+        if (geometry := operator.scan_geometry()) is not None:
+            unit = "mm" if getattr(job.options, "scanner_file", None) else ""
+            shape = geometry.image_shape if job.options.tomography else shape  # It may have grown.
+            if job.cone:
+                shape = (sum(len(slab.kept) for slab in job.slabs), *shape[1:])
+            own, whole = "ZYX"[-len(shape) :], (*job.leading, *shape)
+            axes = "ZYX" if len(whole) == 3 else own.rjust(len(whole), "Q")
+            metadata = Metadata(dict.fromkeys(own, geometry.pixel_size), unit)
+            return Layout(whole, axes, "YX" if job.cone else own, metadata)
+        inner = "UWZYX"[-len(shape) :]
+        if shape != stack.sample_shape or zoom is None:
+            zooms = dict.fromkeys(set(stack.outer) - set(inner), 1)
+            zooms |= zip(inner, zoom or (), strict=False)
+            spacing = {a: size / zooms[a] for a, size in metadata.spacing.items() if a in zooms}
+            metadata = dataclasses.replace(metadata, spacing=spacing, fits_header="")
+        if inner == stack.inner:
+            sizes = dict(zip(inner, shape, strict=True))
+            whole = tuple(map(sizes.get, stack.axes, stack.source.shape))
+            return Layout(whole, stack.axes, inner, metadata)
+        outer = "".join("Q" if axis in inner else axis for axis in stack.outer)
+        return Layout((*stack.leading, *shape), outer + inner, inner, metadata)
+
+    def blocks(self, images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the images in the file's own order. Channels that interleave come together."""
+        inner = [self.axes.index(axis) for axis in self.inner]
+        between = [i for i in range(min(inner), len(self.axes)) if i not in inner]
+        count, order = math.prod(self.shape[i] for i in between), between + inner
+        while block := list(itertools.islice(images, count)):
+            shaped = np.stack(block).reshape([self.shape[i] for i in order])
+            yield shaped.transpose(np.argsort(order))
+
+
+def assembled(partition: Partition, parts: Parts) -> Output:
+    """Join the finished pieces. The images are joined one at a time, as they are asked for."""
+    job, layout, middle = partition.job, Layout.of(partition.job), len(partition.job) // 2
+    options, noun = job.options, "volume" if job.cone else "slice"
+
+    def in_result_units(name: str, values: Tensor, index: int) -> Tensor:
+        converted = job.measurement.in_result_units(values, index)
+        if name == "error":  # A difference of images has no offset.
+            return (converted - job.measurement.in_result_units(0 * values, index)).abs()
+        return converted
+
+    def images(name: str) -> Iterator[np.ndarray]:
+        for index in range(len(job)):
+            for values in partition.join(name, pieces_of(parts, index)):
+                yield in_result_units(name, values, index).numpy()
+
+    slices = [summary(partition, parts, index) for index in range(len(job))]
+    pictures = dict(partition.shown(pieces_of(parts, middle)))
+    for name in pictures.keys() & {"image", "error"}:
+        pictures[name] = middle_plane(in_result_units(name, pictures[name], middle)).clone()
+    source = getattr(options, "scanner_file", None) or options.counts.path
+    title = source.name.encode(errors="replace").decode()
+    return Output(
+        shape=layout.shape,
+        axes=layout.axes,
+        blocks=layout.blocks(images("image")),
+        errors=layout.blocks(images("error")) if options.errors else None,
+        metadata=layout.metadata,
+        report=_report(job, slices, layout.metadata, noun),
+        shown=slices[middle]._replace(tensors=pictures),
+        title=f"{title}, {noun} {middle}" if len(job) > 1 else title,
+        inputs=inputs_of(options),
+        cameras=() if options.tomography else job.measurement.detector.cameras(),
+    )
+
+
+def _report(job: Job, slices: Sequence[Part], metadata: Metadata, noun: str) -> dict[str, Any]:
+    """Return the JSON report, from the summary of each slice."""
+    options, detector, facts = job.options, job.measurement.detector, [s.facts for s in slices]
+    found = job.diagnostics + gathered([s.diagnostics for s in slices], (len(job),), noun)
+    report = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "mu": np.reshape([own["mu"] for own in facts], job.leading).tolist(),
+        "prior": facts[0]["prior"] or next(iter(job.method.candidates)),
         "criterion": options.criterion,
-        "converged": all(facts["converged"] for facts in slices),
-        **reported(
-            job.diagnostics + gathered(found, (len(job),), "volume" if job.cone else "slice")
-        ),
+        "converged": all(own["converged"] for own in facts),
+        "warnings": messages(found, "warning"),
+        "notes": messages(found, "note"),
+        "diagnostics": list(map(dataclasses.asdict, found)),
         "curve": {
-            name: [facts[name] for facts in slices] if job.leading else slices[0][name]
+            name: [own[name] for own in facts] if job.leading else facts[0][name]
             for name in ("mus", "scores")
         },
         **detector.typical,
         "cameras": [] if options.tomography else detector.described(),
-        "pixel_size": {**output.metadata.spacing, "unit": output.metadata.unit},
+        "pixel_size": {**metadata.spacing, "unit": metadata.unit},
         "settings": options.as_json(),
     }
-    if isinstance(operator, Radon):
-        report["center"] = operator.geometry._axis_column
-    return dataclasses.replace(output, cameras=() if options.tomography else detector.cameras())
-
-
-def _name_of_the_prior(job: Job) -> str:
-    given = job.options.prior
-    return (
-        str(given)
-        if given and given != "auto" and not job.method.listed
-        else next(iter(job.method.candidates))
-    )
-
-
-def reported(diagnostics: Sequence[Diagnostic]) -> dict[str, Any]:
-    return {
-        "warnings": messages(diagnostics, "warning"),
-        "notes": messages(diagnostics, "note"),
-        "diagnostics": list(map(dataclasses.asdict, diagnostics)),
-    }
-
-
-def layout_of(
-    stack: Samples, operator: LinearOperator, slabs: Sequence[Slab]
-) -> tuple[tuple[int, ...], str]:
-    """The result's shape and axes."""
-    if not isinstance(operator, Radon):
-        return stack.source.shape, stack.axes
-    leading = (*stack.leading[:-1], sum(len(s.kept) for s in slabs)) if slabs else stack.leading
-    axes = "ZYX" if slabs or len(leading) == 1 else "YX"
-    return (*leading, *operator.geometry.image_shape[-2:]), axes.rjust(len(leading) + 2, "Q")
-
-
-def laid_out(
-    options: Options,
-    stack: Samples,
-    operator: LinearOperator,
-    parts: Parts,
-    report: dict[str, Any],
-    slabs: Sequence[Slab] = (),
-) -> Output:
-    count = len(stack) // stack.leading[-1] if slabs else len(stack)
-    names = [slab_name(index, slab.kept) for index in range(count) for slab in slabs]
-
-    def blocks(kind: str) -> Iterable[np.ndarray]:
-        def read(name: Name) -> np.ndarray:
-            return parts.load(name).tensors[kind].numpy()
-
-        if slabs:
-            return itertools.chain.from_iterable(map(read, names))
-        return map(read, range(count)) if isinstance(operator, Radon) else stack.blocks(read)
-
-    metadata, source = stack.source.metadata, getattr(options, "scanner_file", None)
-    if isinstance(operator, Radon):
-        sizes = dict.fromkeys("ZYX" if slabs else "YX", operator.geometry.pixel_size)
-        metadata = Metadata(sizes, "mm" if source else "")
-    title = (source or options.counts.path).name.encode(errors="replace").decode()
-    title += f", {'volume' if slabs else 'slice'} {count // 2}" * (count > 1)
-    shown, errors = parts.load(count // 2), blocks("error") if options.errors else None
-    layout = *layout_of(stack, operator, slabs), blocks("image"), metadata
-    return Output(*layout, report, shown, title, inputs_of(options), errors=errors)
+    if (geometry := job.operators[0].scan_geometry()) is not None:
+        report["center"] = geometry._axis_column
+    return report

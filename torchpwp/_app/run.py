@@ -11,13 +11,14 @@ from pathlib import Path
 
 import torch
 
-from torchpwp._app import output, slabs, slices, tiles
+from torchpwp._app.choices import partition_of, with_shared_choices
 from torchpwp._app.job import Job, inputs_of, open_job
 from torchpwp._app.memory import MANY_PIXELS, available_memory
 from torchpwp._app.options.declared import Options
+from torchpwp._app.output import Layout, Output, assembled
+from torchpwp._app.partition import solve_pieces
 from torchpwp._app.paths import check_outputs, output_paths
-from torchpwp._app.scheduler import PartsInMemory, PartsOnDisk, Progress, Scheduler
-from torchpwp._app.shared import with_shared_choices
+from torchpwp._app.scheduler import PartsOnDisk, Progress, Scheduler
 from torchpwp._backend.distributed import Ranks, joined
 from torchpwp._backend.heap import without_holes
 from torchpwp.calibration.camera.camera import write_cameras
@@ -34,39 +35,43 @@ def run_job(
     *,
     force: bool = False,
     watch: Watch = lambda *_: contextlib.nullcontext(Progress()),
-) -> output.Output | None:
-    """With a `path` the job is written there, can resume, and spreads over `torchrun`'s ranks.
+) -> Output | None:
+    """Take the counts that the options name to their result.
 
-    Only the first rank returns the output.
+    With a `path` the result is written there, and the job can resume and spreads over `torchrun`'s
+    ranks. Only the first rank returns the output.
     """
     with contextlib.ExitStack() as files:
         ranks = files.enter_context(joined()) if path else Ranks(0, 1)
         _check_side_outputs(options, path, force)
         job = open_job(options, files)
-        _check_the_result_fits(job, path)
-        pieces = len(job) * (len(job.tiling or job.slabs) or 1)
-        parts = PartsOnDisk(path, job.options, job.tiling) if path else PartsInMemory()
-        with _tight_heap(job), watch(pieces, ranks.rank) as progress:
-            scheduler = Scheduler(parts, ranks, progress)
+        _check_the_job(job, path)
+        on_disk = PartsOnDisk(path, job.options, job.tiling) if path else None
+        with _tight_heap(job), watch(len(job) * partition_of(job).count, ranks.rank) as progress:
+            scheduler = Scheduler(on_disk or {}, ranks, progress)
             job = job.using(search=replace(job.method.search, callback=progress.show))
             job = with_shared_choices(job, scheduler)
-            (slabs if job.cone else tiles if job.tiling else slices).solve(job, scheduler)
+            solve_pieces(partition := partition_of(job), scheduler)
         if ranks.rank > 0:
             return None
-        finished = output.assembled(job, parts)
-        if path and isinstance(parts, PartsOnDisk):
-            finished.save(path, force=force)
-            parts.discard()
-        if camera_file := getattr(options, "save_camera", None):
-            write_cameras(camera_file, finished.cameras)
-        if options.save_prior:
-            save_prior(job.method.first.prior, options.save_prior)  # type: ignore[arg-type]
-        return finished
+        output = assembled(partition, scheduler.parts)
+        if path and on_disk:
+            output.save(path, force=force)
+            on_disk.discard()
+        _write_side_outputs(job, output)
+        return output if path else output.in_memory()
+
+
+def _write_side_outputs(job: Job, output: Output) -> None:
+    """Write the cameras and the adapted network, if they were asked for."""
+    if file := getattr(job.options, "save_camera", None):
+        write_cameras(file, output.cameras)
+    if file := job.options.save_prior:
+        save_prior(job.method.first.prior, file)  # type: ignore[arg-type]
 
 
 def _check_side_outputs(options: Options, path: Path | None, force: bool) -> None:
-    if options.save_prior and options.prior != "adapt":
-        raise ValueError("--save-prior writes the weights that --prior adapt finds, so give that")
+    """Refuse a file for the camera or the prior that would overwrite another."""
     taken = [output.resolve() for output in (output_paths(path, options.errors) if path else [])]
     for name in "camera", "prior":
         if file := getattr(options, f"save_{name}", None):
@@ -76,8 +81,11 @@ def _check_side_outputs(options: Options, path: Path | None, force: bool) -> Non
             taken.append(file.resolve())
 
 
-def _check_the_result_fits(job: Job, path: Path | None) -> None:
-    shape, axes = output.layout_of(job.measurement.stack, job.operators[0], job.slabs)
+def _check_the_job(job: Job, path: Path | None) -> None:
+    """Refuse, before any solve, a job whose results could not be kept."""
+    if job.options.save_prior and not job.method.first._adapts:
+        raise ValueError("--save-prior writes the weights that --prior adapt finds, so give that")
+    shape, axes, *_ = Layout.of(job)
     size = 4 * math.prod(shape) * (1 + job.options.errors)
     if path:
         check_fits(path, shape, axes)
@@ -90,6 +98,7 @@ def _check_the_result_fits(job: Job, path: Path | None) -> None:
 
 
 def _tight_heap(job: Job) -> contextlib.AbstractContextManager[None]:
+    """Return a context that keeps the heap free of holes, if the slices are large."""
     shape = job.cone.sinogram_shape if job.cone else job.measurement.stack.sample_shape
     large = math.prod(shape) >= MANY_PIXELS
     return without_holes() if large else contextlib.nullcontext()

@@ -23,29 +23,28 @@ from torchpwp.selection.curve import Trial
 from torchpwp.selection.result import Selection
 
 _KIND = "torchpwp finished piece"
-Name = int | str
-
-
-def slab_name(volume: int, slices: range) -> str:
-    return f"{volume}-{slices.start}-{slices.stop}"
 
 
 class Part(NamedTuple):
+    """A finished piece of work: its arrays, its facts and its diagnostics."""
+
     tensors: dict[str, Tensor]
     facts: dict[str, Any]  # What JSON can hold.
     diagnostics: Sequence[Diagnostic]
 
     @staticmethod
     def of(selection: Selection, *, drawn: bool = False) -> Part:
+        """Keep a selection's image and search, and if it is `drawn` what the figure needs."""
         shown = {name: getattr(selection, name) for name in ("counts", "residual") if drawn}
         tensors = {"image": selection.image} | {k: middle_plane(v) for k, v in shown.items()}
         tensors |= {} if selection.error is None else {"error": selection.error}
         facts = {k: getattr(selection, k).tolist() for k in ("mu", "mus", "scores", "converged")}
+        facts["prior"] = next(iter(selection.priors), None)
         return Part(tensors, facts, selection.diagnostics)
 
 
 class PartsOnDisk:
-    """A part counts only if it comes from the same options, tiles, input files and version."""
+    """Finished parts. One counts only under the same options, tiles, input files and version."""
 
     def __init__(self, output: Path, options: Options, tiling: object = None) -> None:
         self.folder = output.with_name(f".{output.name[:60]}.parts")
@@ -53,23 +52,24 @@ class PartsOnDisk:
         job = json.dumps([__version__, output.name, options.as_json(), stamps, repr(tiling)])
         self._job = hashlib.sha256(job.encode()).hexdigest()
 
-    def save(self, name: Name, part: Part) -> None:
+    def __setitem__(self, name: str, part: Part) -> None:
         self.folder.mkdir(exist_ok=True)
         described = [self._job, part.facts, list(map(dataclasses.asdict, part.diagnostics))]
         write_tensors(self.folder / f"{name}.part", _KIND, part.tensors, described)
 
-    def load(self, name: Name) -> Part:
+    def __getitem__(self, name: str) -> Part:
         tensors, (job, facts, found) = read_tensors(self.folder / f"{name}.part", _KIND)
         if job != self._job:
             raise ValueError(f"another run is writing to {self.folder}")
         return Part(tensors, facts, [Diagnostic(**fields) for fields in found])
 
-    def has(self, name: Name) -> bool:
+    def __contains__(self, name: str) -> bool:
         with contextlib.suppress(OSError, ValueError):
-            return bool(self.load(name))
+            return bool(self[name])
         return False
 
     def discard(self) -> None:
+        """Delete the parts and their folder."""
         for pattern in "*.part", ".*.partial":
             for path in self.folder.glob(pattern):
                 path.unlink()
@@ -77,24 +77,8 @@ class PartsOnDisk:
             self.folder.rmdir()
 
 
-class PartsInMemory:
-    def __init__(self) -> None:
-        self._parts: dict[Name, Part] = {}
-
-    def save(self, name: Name, part: Part) -> None:
-        self._parts[name] = part
-
-    def load(self, name: Name) -> Part:
-        return self._parts[name]
-
-    def has(self, name: Name) -> bool:
-        return name in self._parts
-
-
-Parts = PartsOnDisk | PartsInMemory
-
-
-Pieces = Mapping[Name, Callable[[], Part]]
+Parts = PartsOnDisk | dict[str, Part]
+Work = Mapping[str, Callable[[], Part]]
 
 
 class Progress:
@@ -118,26 +102,22 @@ class Scheduler:
     ranks: Ranks
     progress: Progress
 
-    def run(self, pieces: Pieces, *, counted: bool = False, together: int = 1) -> None:
+    def run(self, pieces: Work, *, counted: bool = False, in_a_row: int = 1) -> None:
         """Return when all ranks have finished. `counted` pieces move the bar.
 
-        A rank takes `together` pieces in a row.
+        A rank takes `in_a_row` pieces in a row.
         """
         rank, size = self.ranks
-        own = [name for at, name in enumerate(pieces) if at // together % size == rank]
-        waiting = [name for name in own if not self.parts.has(name)]
+        own = [name for at, name in enumerate(pieces) if at // in_a_row % size == rank]
+        waiting = [name for name in own if name not in self.parts]
         for done, name in enumerate(waiting):
             if counted:
                 self.progress.reach(len(pieces) - (len(waiting) - done) * size)
-            self.parts.save(name, pieces[name]())
+            self.parts[name] = pieces[name]()
         self.ranks.wait()
 
-    def once(self, name: Name, work: Callable[[], Part]) -> Part:
-        self.run({name: work})
-        return self.parts.load(name)
-
-    def resumed(self, pieces: Pieces, noun: str) -> list[Diagnostic]:
-        """Under several ranks, another may have finished some just now."""
-        finished = sum(map(self.parts.has, pieces)) if self.ranks.size == 1 else 0
+    def resumed(self, pieces: Work, noun: str) -> list[Diagnostic]:
+        """Say how many pieces an earlier run finished. Several ranks cannot tell."""
+        finished = sum(name in self.parts for name in pieces) if self.ranks.size == 1 else 0
         note = finding("resumed", finished=finished, total=len(pieces), pieces=noun)
         return [note] if finished else []

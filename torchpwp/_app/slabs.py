@@ -1,9 +1,8 @@
-"""The pieces of a cone-beam job: each volume whole, or in slabs under one μ."""
+"""The partition of a cone-beam job: each volume whole, or in slabs under one μ."""
 
 from __future__ import annotations
 
-import functools
-import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,71 +11,68 @@ from torch import Tensor
 
 from torchpwp._app.inputs.measurement import Sample
 from torchpwp._app.job import Job
-from torchpwp._app.scheduler import Part, Parts, Pieces, Scheduler, slab_name
-from torchpwp._backend.batches import middle_plane
-from torchpwp._backend.diagnostic import finding, once_each
+from torchpwp._app.partition import Partition, Pieces
+from torchpwp._app.scheduler import Part
+from torchpwp._backend.diagnostic import finding
 from torchpwp._backend.heap import return_free_pages
+from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import Slab
 from torchpwp.reconstruction import cones
-from torchpwp.selection.result import Selection
 
 _ROWS_WEIGHED = 32  # To find where the object is.
 
 
-def solve(job: Job, scheduler: Scheduler) -> None:
-    slabs, parts, volumes = job.slabs, scheduler.parts, range(len(job))
-    shares_mu = len(slabs) > 1 and job.method.has_a_choice
+class Slabs(Partition):
+    """A volume is cut along its axis, and its μ and prior are chosen on a thin slab."""
 
-    def solved(index: int, slab: Slab) -> Part:
+    noun = "slabs"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.count = len(job.slabs)
+        if self.count > 1:
+            self.notes.append(finding("slabs", slabs=self.count))
+
+    def stand_in(self, index: int) -> tuple[Sample, LinearOperator]:
+        return cut(self.job, index, thin_slab(self.job, index))
+
+    def leader(self, index: int) -> int | None:
+        return index if self.count > 1 and self.job.method.has_a_choice else None
+
+    def choose(self, index: int) -> Part:
+        _, facts, found = _solved(self.job, index, slab := thin_slab(self.job, index))
+        found = [diagnostic for diagnostic in found if diagnostic.code != "mu-from-slab"]
+        return Part({}, facts, [*found, cones.note_on(slab)])
+
+    def solve(self, index: int, number: int, chosen: Part | None) -> Part:
         return_free_pages()
-        fixed = job
-        if shares_mu:
-            chosen = parts.load(f"{index}-mu").facts
-            search = replace(job.method.search, criterion="whiteness")
-            fixed = job.using(search=search).settled(chosen["prior"], chosen["mu"])
-        return _solved(fixed, index, slab)
+        job = self.job
+        if chosen:
+            job = job.using(search=replace(job.method.search, criterion="whiteness"))
+            job = job.settled(chosen.facts["prior"], chosen.facts["mu"])
+        return _solved(job, index, job.slabs[number])
 
-    if shares_mu:
-        scheduler.run({f"{i}-mu": functools.partial(_choose, job, i) for i in volumes})
-    places = itertools.product(volumes, slabs)
-    pieces: Pieces = {slab_name(i, s.kept): functools.partial(solved, i, s) for i, s in places}
-    job.diagnostics += [finding("slabs", slabs=len(slabs))] * (len(slabs) > 1)
-    job.diagnostics += scheduler.resumed(pieces, "slabs")
-    scheduler.run(pieces, counted=True)
-    scheduler.run({i: functools.partial(_summary, job, parts, i, shares_mu) for i in volumes})
+    def join(self, name: str, pieces: Pieces) -> Iterator[Tensor]:
+        for number in range(self.count):
+            yield from pieces(number).tensors[name]
 
 
-def projections(job: Job, index: int, slab: Slab) -> Sample:
-    """The slab's rays of one volume, read row by row."""
+def cut(job: Job, index: int, slab: Slab) -> tuple[Sample, LinearOperator]:
+    """Return the slab's rays of one volume, which are read row by row, and their projector."""
     views, first = torch.as_tensor(slab.views), index * job.measurement.stack.leading[-1]
-    shape = len(views), job.measurement.stack.sample_shape[1]
 
-    def cut(values: object) -> object:
-        return (
-            values[views]
-            if isinstance(values, Tensor) and values.shape[:-1].numel() > 1
-            else values
-        )
+    def in_views(values: Tensor) -> Tensor:
+        return values[views] if values.shape[:-1].numel() > 1 else values
 
-    rows = [Sample(*map(cut, job.measurement.sample(first + row))) for row in slab.rows]  # type: ignore[arg-type]
-
-    def stacked(maps: list[Tensor]) -> Tensor:
-        if all(one.ndim == 0 and one == maps[0] for one in maps):
-            return maps[0]
-        return torch.stack(torch.broadcast_tensors(*map(torch.atleast_2d, maps)), 1)
-
-    mask = None
-    if any(row.mask is not None for row in rows):
-        everything = torch.ones(shape, dtype=torch.bool)
-        mask = stacked([everything if row.mask is None else row.mask for row in rows])
-    names = "counts", "scale", "background", "read_noise"
-    maps = {name: stacked([getattr(row, name) for row in rows]) for name in names}
-    warnings = once_each(warning for row in rows for warning in row.warnings)
-    return rows[0]._replace(mask=mask, warnings=warnings, **maps)  # type: ignore[arg-type]
+    rows = [job.measurement.sample(first + row).map(in_views) for row in slab.rows]
+    if (sample := Sample.stacked(rows, axis=1)).is_masked:
+        raise ValueError(f"every ray through the slices from {slab.kept[0]} on is masked or NaN")
+    return sample, Radon(slab.cone)
 
 
 def thin_slab(job: Job, index: int) -> Slab:
+    """Return a thin slab where the object is, from a few rows of the detector."""
     assert job.cone is not None
     rows = job.cone.detectors[0]
     tried, weights = np.unique(np.linspace(0, rows - 1, _ROWS_WEIGHED).astype(int)), []
@@ -87,44 +83,11 @@ def thin_slab(job: Job, index: int) -> Slab:
     return cones.thin_slab(job.cone, np.interp(range(rows), tried, weights))
 
 
-def to_train_on(job: Job) -> tuple[list[Sample], Radon]:
-    """The same thin slab of every volume."""
-    slab = thin_slab(job, len(job) // 2)
-    return [projections(job, index, slab) for index in range(len(job))], Radon(slab.cone)
-
-
-def selection_of(job: Job, index: int, slab: Slab) -> Selection:
-    sample = projections(job, index, slab)
-    if sample.mask is not None and not sample.mask.any():
-        raise ValueError(f"every ray through the slices from {slab.kept[0]} on is masked or NaN")
-    with replace(job, operators=[Radon(slab.cone)]).logging(index) as logged:
-        selection = logged.solve(sample, index)[0]
-    found = job.with_the_cameras(sample, index, selection.diagnostics)
-    return replace(selection, diagnostics=tuple(found))
-
-
-def _choose(job: Job, index: int) -> Part:
-    selection = selection_of(job, index, slab := thin_slab(job, index))
-    _, facts, found = Part.of(selection)
-    facts["prior"] = next(iter(selection.priors), None)
-    return Part({}, facts, [*(d for d in found if d.code != "mu-from-slab"), cones.note_on(slab)])
-
-
 def _solved(job: Job, index: int, slab: Slab) -> Part:
-    tensors, facts, found = Part.of(selection := selection_of(job, index, slab), drawn=True)
+    """Solve a slab, and keep its own slices."""
+    sample, operator = cut(job, index, slab)
+    with job.logging(index) as logged:
+        tensors, facts, found = Part.of(logged.solve(sample, operator)[0], drawn=True)
     kept = tensors["image"][slab.kept.start - slab.solved.start :][: len(slab.kept)]
-    facts["prior"] = next(iter(selection.priors), None)
-    return Part(job.in_result_units(tensors | {"image": kept.clone()}, index), facts, found)
-
-
-def _summary(job: Job, parts: Parts, index: int, shares_mu: bool) -> Part:
-    """All of a volume but its slices, which stay in their slabs."""
-    names = [slab_name(index, slab.kept) for slab in job.slabs]
-    chosen, converged, shown = parts.load(f"{index}-mu" if shares_mu else names[0]), True, {}
-    found = list(chosen.diagnostics)
-    for name in names:
-        tensors, facts, diagnostics = parts.load(name)
-        converged, found = converged and facts["converged"], [*found, *diagnostics]
-        if name == names[len(names) // 2]:
-            shown = {kind: middle_plane(values).clone() for kind, values in tensors.items()}
-    return Part(shown, chosen.facts | {"converged": converged}, once_each(found))
+    found = job.with_the_cameras(sample, index, found)
+    return Part(tensors | {"image": kept.clone()}, facts, found)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend import checks
+from torchpwp._backend.constants import shallow_copy
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.scan.calibrate import calibrate
-from torchpwp.models.emission import Emission
-from torchpwp.models.transmission import Transmission
+from torchpwp.models.base import CountModel
 
 
 def through_camera(raw: Any, model: Any, camera: Camera | Literal["auto"]) -> tuple[Any, Any]:
-    """The counts and their model, or a list of each. The model keeps all but its read noise."""
+    """Return raw frames as counts with their model, which takes the camera's read noise."""
     if not (isinstance(camera, Camera) or camera == "auto"):
         raise TypeError(f'camera must be a Camera or "auto", not {camera!r}')
     if isinstance(raw, list | tuple):
@@ -30,7 +30,7 @@ def through_camera(raw: Any, model: Any, camera: Camera | Literal["auto"]) -> tu
         return [counts for counts, _ in pairs], [calibrated for _, calibrated in pairs]
     if not isinstance(raw, Tensor | np.ndarray):
         raise TypeError("camera takes arrays; in a Dataset, call Camera.to_counts on each item")
-    if not isinstance(model, Emission):
+    if not (isinstance(model, CountModel) and model.is_linear()):
         raise TypeError(f"camera goes with an Emission, not with {type(model).__name__}")
     raw = checks.as_float(raw, "counts")
     if model.mask is not None:
@@ -39,16 +39,17 @@ def through_camera(raw: Any, model: Any, camera: Camera | Literal["auto"]) -> tu
         camera = Camera.fit(raw.reshape(-1, *raw.shape[-2:]))
     counts, noise = camera.to_counts(raw, model.operator)
     scaled = {n: getattr(model, n).detach() / camera.excess for n in ("exposure", "background")}
-    return counts, Emission(model.operator, mask=noise.mask, read_noise=noise.read_noise, **scaled)
+    return counts, shallow_copy(noise, **scaled)
 
 
 def mended(counts: Any, model: Any) -> tuple[Any, Any]:
-    """Scans get a model with their flaws in its flux and its mask. Anything else stays as it is."""
+    """Return scans with a model that has their flaws in its flux and mask. Others stay as is."""
     if isinstance(model, list | tuple) and isinstance(counts, list | tuple):
         if len(counts) != len(model):
             return counts, model  # `train` says what is wrong with that.
         return counts, [mended(y, one)[1] for y, one in zip(counts, model, strict=True)]
-    if not isinstance(model, Transmission) or model.operator.scan_geometry() is None:
+    kind = model._closed_form() if isinstance(model, CountModel) else None
+    if not (kind and kind.attenuates) or model.operator.scan_geometry() is None:
         return counts, model
     if isinstance(counts, list | tuple):
         counts = torch.stack([checks.as_float(one, "counts") for one in counts])
@@ -60,8 +61,6 @@ def mended(counts: Any, model: Any) -> tuple[Any, Any]:
         after = calibrate(model.operator, before, may_widen=False).likelihood
     if after is before:
         return counts, model
-    mask = None if after.mask is None else after.mask.reshape(counts.shape) > 0
-    kept = {"background": model.background, "read_noise": model.read_noise}
-    return counts, Transmission(
-        model.operator, after.scale.reshape(counts.shape), mask=mask, **kept
-    )
+    calibrated = shallow_copy(model, flux=after.scale.reshape(counts.shape))
+    calibrated.mask = None if after.mask is None else after.mask.reshape(counts.shape) > 0
+    return counts, calibrated

@@ -10,14 +10,19 @@ import click
 import torch
 from torch import Tensor
 
-from torchpwp._app.adapting import together
+from torchpwp._app import alignment, slabs
 from torchpwp._app.cli.progress import progress_bar
-from torchpwp._app.job import inputs_of
-from torchpwp._app.options.declared import CtOptions, RestoreOptions
+from torchpwp._app.inputs.measurement import Sample, training_set
+from torchpwp._app.job import inputs_of, open_job
+from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
+from torchpwp._app.options.kinds import ArrayFile
 from torchpwp._app.paths import check_outputs
-from torchpwp._app.training_data import array_files, read_samples
 from torchpwp._backend.devices import checked_device
+from torchpwp._backend.diagnostic import messages
 from torchpwp._backend.distributed import joined
+from torchpwp.io.arrays import is_array_file
+from torchpwp.io.scanners import settings_in
+from torchpwp.operators.base import LinearOperator
 from torchpwp.reconstruction.methods import NAMES, read_prior
 from torchpwp.selection.board import summary_writer
 from torchpwp.training.checkpoints import SHIPPED, pretrained, save_prior
@@ -32,6 +37,7 @@ def run(
     output: Path,
     force: bool,
 ) -> None:
+    """Train a prior on the files or folders `counts`, and write it to `output`."""
     device = checked_device(given["device"])
     scan = any(
         given[name] is not None
@@ -45,8 +51,8 @@ def run(
     training["calibrate"] = scan and given["calibrate"]
     # The truth is in the units of the counts as they were stated.
     given["calibrate"] = given["calibrate"] and not truth
-    jobs = [kind.parsed(counts=file, **given) for name in counts for file in array_files(name)]
-    clean = array_files(truth) if truth else []
+    jobs = [kind.parsed(counts=file, **given) for name in counts for file in _array_files(name)]
+    clean = _array_files(truth) if truth else []
     plain = {"max_memory": given["max_memory"], "calibrate": False}
     references = [RestoreOptions.parsed(counts=file, **plain) for file in clean]
     start = training["prior"]
@@ -55,17 +61,10 @@ def run(
         [output], inputs + ([Path(start)] if start and Path(start).is_file() else []), force=force
     )
     training["prior"] = None if start is None else _trainable_prior(start)
-    samples, operator = read_samples(jobs, _warn)
-    truths = (
-        [sample.counts.to(device) for sample in read_samples(references, _warn)[0]]
-        if truth
-        else None
-    )
-    frames, model = together([sample.to(device) for sample in samples], operator)
-    if truths is not None and isinstance(frames, Tensor):
-        training["truth"] = torch.stack(truths)
-    else:
-        training["truth"] = truths
+    frames, model = training_set(*_read_samples(jobs), device)
+    if truth:
+        truths = [sample.counts.to(device) for sample in _read_samples(references)[0]]
+        training["truth"] = torch.stack(truths) if isinstance(frames, Tensor) else truths
     state = output.with_name(f".{output.name[:60]}.parts")
     with (
         joined(device) as ranks,
@@ -94,11 +93,52 @@ def run(
             )
 
 
+def _array_files(name: str) -> list[ArrayFile]:
+    """Return the file of this name, or the arrays in a folder that is not one scan."""
+    if not Path(name).is_dir() or settings_in(Path(name)):
+        return [ArrayFile.named(name)]
+    found = [
+        p for p in sorted(Path(name).iterdir()) if is_array_file(p) and not p.name.startswith(".")
+    ]
+    if not found:
+        raise ValueError(f"the folder {name} holds no image or array files")
+    return [ArrayFile(path) for path in found]
+
+
+def _read_samples(jobs: list[Options]) -> tuple[list[Sample], LinearOperator]:
+    """Return all slices of these files in photons, and the operator that they share."""
+    samples, operators = list[Sample](), []
+    for options in jobs:
+        options.independent = True  # Slices are what trains, even if their axis leans.
+        with contextlib.ExitStack() as files:
+            job = open_job(options, files, whole=True)
+            if len(job.operators) > 1:
+                raise ValueError(
+                    "train takes one PSF for all channels; train on each channel apart"
+                )
+            if alignment.is_wanted(job):
+                job = alignment.applied(job, alignment.measured(job, job.diagnostics))
+            if job.cone:  # The same thin slab of every volume.
+                slab = slabs.thin_slab(job, len(job) // 2)
+                read = [slabs.cut(job, index, slab) for index in range(len(job))]
+            else:
+                read = [(job.measurement.sample(i), job.operator(i)) for i in range(len(job))]
+        found = job.diagnostics + [warning for sample, _ in read for warning in sample.warnings]
+        for text in dict.fromkeys(messages(found, "warning")):
+            _warn(f"{options.counts}: {text}")
+        samples += [sample for sample, _ in read]
+        operators.append(read[0][1])
+    if len({operator.scan_geometry() for operator in operators}) > 1:
+        raise ValueError("the scans differ in geometry or rotation axis, and cannot train together")
+    return samples, operators[0]
+
+
 def _warn(text: str) -> None:
     click.echo(f"warning: {text}", err=True)
 
 
 def _trainable_prior(name: str) -> torch.nn.Module:
+    """Return the shipped or stored prior that training starts from."""
     if name in SHIPPED:
         return pretrained(name).prior
     if name in NAMES:

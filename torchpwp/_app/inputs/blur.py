@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,10 +22,53 @@ from torchpwp.io import units
 from torchpwp.io.source import Metadata, Optics, Source
 from torchpwp.operators.base import Identity, LinearOperator
 from torchpwp.operators.blur import Blur, gaussian_psf
+from torchpwp.operators.probing import blank_for
 
 _SAME_SIZE = 0.02  # Headers round their pixel sizes by about so much.
 _MOST_RESAMPLING = 20  # A larger ratio of pixel sizes is rather a wrong unit.
 _OFF_CENTRE = 0.95  # Pixels: a whole one, less the centroid's noise.
+_EVEN = 0.02  # A flat image gives flat data if they vary by less than this share.
+
+
+class Grid(NamedTuple):
+    """How an operator's image relates to its data."""
+
+    shape: tuple[int, ...]  # Of the image.
+    zoom: tuple[int, ...] | None  # Image pixels per data pixel. None if the data are no picture.
+    gain: float | None  # The data of a flat image of 1. None if they are not flat.
+
+    @staticmethod
+    def of(operator: LinearOperator, data_shape: tuple[int, ...]) -> Grid:
+        """Ask an operator of the user's for its grid, and probe it for what it does not state."""
+        blank = blank_for(operator)
+        shape = data_shape
+        if not operator._convolves():
+            shape = operator.image_shape_for(blank.new_zeros(data_shape))
+        if operator.scan_geometry() is not None:
+            return Grid(shape, None, None)
+        if shape == data_shape and (kernel := operator.convolution_kernel(shape)) is not None:
+            return Grid(shape, (1,) * len(shape), float(kernel.sum()))
+        flat = operator.as_linear_map(shape, blank).forward(blank.new_ones(1, *shape))
+        is_flat = flat.max() - flat.min() < _EVEN * flat.mean()
+        return Grid(
+            shape, _zoom(operator, shape, data_shape), float(flat.mean()) if is_flat else None
+        )
+
+
+def _zoom(
+    operator: LinearOperator, shape: tuple[int, ...], data_shape: tuple[int, ...]
+) -> tuple[int, ...] | None:
+    """Return the binning, if the data's last axes show a point of the image where it is."""
+    picture = data_shape[-len(shape) :]
+    if len(picture) < len(shape) or np.mod(shape, picture).any():
+        return None
+    zoom = np.floor_divide(shape, picture)
+    for place in np.array(shape) // 4, 3 * np.array(shape) // 4:
+        light = operator.psf_at(tuple(place.tolist()), shape).reshape(-1, *picture).sum(0)
+        peak = np.array(np.unravel_index(int(light.argmax()), picture))
+        if (np.abs(peak - place // zoom) > np.array(picture) / 8).any():
+            return None
+    return tuple(zoom.tolist())
 
 
 def blur_operators(
@@ -57,20 +101,16 @@ def blur_operators(
         return stack, [Blur(torch.tensor(p).float(), options.boundary) for p in psfs]
 
 
-def _gives_images(operator: LinearOperator) -> bool:
-    """Whether the data's axes are the image's, so that the file's names and sizes apply to both."""
-    return operator.image_ndim == operator.data_ndim in (2, 3) and operator.scan_geometry() is None
-
-
 def _samples_for(
     operator: LinearOperator, source: Source, axes: str | None, notes: list[Diagnostic]
 ) -> Samples:
+    """See the source as samples of an operator's data."""
     if math.prod(leading := operator._sample_shape()) > 1:
         raise ValueError(
             f"the operator differs between {leading} samples, but restore takes one for all "
             "slices; restore each apart, or use reconstruct"
         )
-    if _gives_images(operator):
+    if operator.image_ndim == operator.data_ndim in (2, 3) and operator.scan_geometry() is None:
         stack = image_stack(source, axes, operator.data_ndim, notes)
     else:
         stack = data_stack(source, axes, operator.data_ndim)
@@ -199,14 +239,12 @@ def _from_optics(
 
 
 def voxel_size(
-    options: RestoreOptions, stack: Samples, notes: list[Diagnostic]
+    options: RestoreOptions, stack: Samples, grid: Grid, notes: list[Diagnostic]
 ) -> tuple[float, ...] | None:
     """Return the image's voxel size: the given one, or else the file's."""
     spacing, known = options.spacing, stack.source.metadata.spacing
-    if options.operator is not None and not _gives_images(options.operator):
-        return spacing
-    if spacing is None and stack.inner == "ZYX" and set(known) >= set("ZYX"):
-        spacing = tuple(known[axis] for axis in "ZYX")
+    if spacing is None and grid.zoom and len(grid.zoom) == 3 and set(known) >= set("ZYX"):
+        spacing = tuple(known[axis] / zoom for axis, zoom in zip("ZYX", grid.zoom, strict=True))
         notes.append(finding("voxel-size", spacing=spacing))
     return spacing
 

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-import torchpwp as pwp
+from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
 from torchpwp._app.inputs.maps import Maps
 from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.options.declared import CtOptions, Options
 from torchpwp._app.options.kinds import ArrayFile
-from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import suspicions
 from torchpwp.calibration.camera.camera import Camera
-from torchpwp.calibration.psf.haze import extended
 from torchpwp.calibration.scan import logged
 from torchpwp.calibration.scan.hardening import linearized
 from torchpwp.calibration.scan.sinogram import by_angle
 from torchpwp.calibration.scan.survey import air_level
+from torchpwp.models.base import CountModel
+from torchpwp.models.emission import Emission
+from torchpwp.models.transmission import Transmission
+from torchpwp.operators.base import LinearOperator
 
 # A flux is in camera units if the gain is far from 1, and dividing by it brings the brightest
 # counts near the flux. Both are logs, set by hand.
@@ -32,6 +36,8 @@ _FAR_FROM_ONE, _NEAR_THE_FLUX = 0.4, 0.35
 
 
 class Sample(NamedTuple):
+    """One slice in photons, with the arrays of its model."""
+
     counts: Tensor
     scale: Tensor  # The flux or the exposure.
     background: Tensor
@@ -41,26 +47,58 @@ class Sample(NamedTuple):
     transmission: bool = False
     judged: Tensor | None = None  # A narrower mask, for whiteness alone.
 
-    def to(self, device: torch.device) -> Sample:
-        return Sample(*(v.to(device) if isinstance(v, Tensor) else v for v in self))  # type: ignore[arg-type]
+    @property
+    def used(self) -> Tensor:
+        """True for each pixel that is not masked."""
+        return torch.ones_like(self.counts, dtype=torch.bool) if self.mask is None else self.mask
 
-    def with_unseen_planes(self, planes: int) -> Sample:
-        def masked(mask: Tensor | None) -> Tensor:
-            whole = torch.ones_like(self.counts, dtype=torch.bool)
-            return torch.nn.functional.pad(
-                whole if mask is None else whole & mask, (0, 0, 0, 0, planes, planes)
-            )
+    @property
+    def is_masked(self) -> bool:
+        """Whether no pixel is used."""
+        return self.mask is not None and not self.mask.any()
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Sample:
+        """Apply a function to each of the arrays, which broadcast against the counts."""
+        return Sample._make(function(v) if isinstance(v, Tensor) else v for v in self)
+
+    @staticmethod
+    def stacked(samples: Sequence[Sample], axis: int = 0) -> Sample:
+        """Stack samples of one shape along a new axis. A number that they share stays a number."""
+
+        def stack(arrays: list[Tensor]) -> Tensor:
+            if all(array.ndim == 0 and array == arrays[0] for array in arrays):
+                return arrays[0]
+            ndim = samples[0].counts.ndim
+            padded = [array.reshape((1,) * (ndim - array.ndim) + array.shape) for array in arrays]
+            return torch.stack(torch.broadcast_tensors(*padded), axis)
 
         names = "counts", "scale", "background", "read_noise"
-        maps: dict[str, Any] = {name: extended(getattr(self, name), planes) for name in names}
-        judged = None if self.judged is None else masked(self.judged)
-        return self._replace(mask=masked(self.mask), judged=judged, **maps)
+        arrays: dict[str, Any] = {n: stack([getattr(s, n) for s in samples]) for n in names}
+        if any(sample.mask is not None for sample in samples):
+            arrays["mask"] = stack([sample.used for sample in samples])
+        warnings = once_each(warning for sample in samples for warning in sample.warnings)
+        return samples[0]._replace(warnings=warnings, judged=None, **arrays)
 
-    def model(self, operator: pwp.LinearOperator) -> pwp.Emission | pwp.Transmission:
+    def model(self, operator: LinearOperator) -> CountModel:
+        """Return the model of these counts under an operator."""
         shared = {"background": self.background, "mask": self.mask, "read_noise": self.read_noise}
         if self.transmission:
-            return pwp.Transmission(operator, self.scale, **shared)
-        return pwp.Emission(operator, exposure=self.scale, **shared)
+            return Transmission(operator, self.scale, **shared)
+        return Emission(operator, exposure=self.scale, **shared)
+
+
+def training_set(
+    samples: Sequence[Sample], operator: LinearOperator, device: torch.device
+) -> tuple[Tensor | list[Tensor], CountModel | list[CountModel]]:
+    """Return the counts and the model for `train`, as lists where the frames' shapes differ."""
+    samples = [sample.map(lambda values: values.to(device)) for sample in samples]
+    frames, first = [sample.counts for sample in samples], samples[0]
+    if all(frame.shape == first.counts.shape for frame in frames):
+        whole = Sample.stacked(samples)
+        return whole.counts, whole.model(operator)
+    if all(s.mask is None and torch.equal(s.read_noise, first.read_noise) for s in samples):
+        return frames, first.model(operator)
+    return frames, [sample.model(operator) for sample in samples]
 
 
 class _Units(NamedTuple):
@@ -72,15 +110,18 @@ class _Units(NamedTuple):
 
 
 class Measurement:
+    """Reads a file's samples in photons, and takes their images to the user's units."""
+
     def __init__(
         self,
         options: Options,
         stack: Samples,
-        operators: Sequence[pwp.LinearOperator],
+        operators: Sequence[LinearOperator],
+        grid: Grid,
         files: contextlib.ExitStack,
         notes: list[Diagnostic],
     ) -> None:
-        self.options, self.stack, self._operators = options, stack, operators
+        self.options, self.stack, self.grid, self._operators = options, stack, grid, operators
         maps = Maps(options, stack, files)
         self._is_cone = options.tomography and operators[0].image_ndim == 3
         given = getattr(options, "hardening", None)
@@ -119,10 +160,25 @@ class Measurement:
             self._flux = maps.reader(self._logged.flux, "flux")
         elif options.transmission and flats is None:
             self._check_flux(flux is not None, notes)
+        if not options.tomography:
+            self._note_what_stays_out(notes)
+
+    def _note_what_stays_out(self, notes: list[Diagnostic]) -> None:
+        """Say what of the camera has no counterpart on the operator's image."""
+        cameras = self.detector.cameras()
+        has_level = any(np.any(self._units(camera, 0).level) for camera in cameras)
+        if has_level and self.grid.gain is None:
+            step, reason = "the camera's offset", "the operator takes no flat image to flat data"
+            notes.append(finding("step-skipped", step=step, reason=reason))
+        if self.grid.zoom is None and any(camera.spectrum is not None for camera in cameras):
+            step, reason = "the camera's own blur", "the counts are no picture of the image"
+            notes.append(finding("step-skipped", step=step, reason=reason))
 
     def _if_logged(self, notes: list[Diagnostic]) -> logged.Logged | None:
-        options, radon, middle = self.options, self._operators[0], len(self.stack) // 2
-        assert isinstance(options, CtOptions) and isinstance(radon, pwp.Radon)
+        """Return the way back to counts if the scan holds line integrals, and else None."""
+        options, middle = self.options, len(self.stack) // 2
+        geometry = self._operators[0].scan_geometry()
+        assert isinstance(options, CtOptions) and geometry is not None
         of_counts = options.emission or self._flat is not None or self.detector.has_offset
         if of_counts or options.gain is not None or isinstance(options.flux, ArrayFile):
             if options.logged:
@@ -137,12 +193,13 @@ class Measurement:
         if not (options.logged or logged.looks_logged(values)):
             return None
         values = np.where(np.nan_to_num(self._mask(middle)) != 0, values, np.nan)
-        found = logged.fitted(values, by_angle(np.array(radon.geometry.angles)), options.flux)
+        found = logged.fitted(values, by_angle(np.array(geometry.angles)), options.flux)
         surprising = options.flux is not None and not options.logged
         notes.append(finding("looks-logged" if surprising else "logged", flux=found.flux))
         return found
 
     def _check_flux(self, is_given: bool, notes: list[Diagnostic]) -> None:
+        """Measure a flux that was not given, or convert one that is in camera units."""
         middle = len(self.stack) // 2
         if not is_given:
             # A cone's rows are solved together, so they must agree.
@@ -166,10 +223,12 @@ class Measurement:
                 notes.append(finding("flux-in-camera-units", gain=gain))
 
     def _air(self, index: int) -> float | None:
+        """Return the photons per cell in the air beside the object, if there is any."""
         counts = self.detector.photons(self.stack.read(index), index) - self._background(index)
         return air_level(np.where(np.nan_to_num(self._mask(index)) != 0, counts.clip(0), np.nan))
 
     def sample(self, index: int) -> Sample:
+        """Read one slice, take it to photons, and mask what cannot be used."""
         raw, camera = self.stack.read(index), self.detector.camera(index)
         with np.errstate(over="ignore"):
             raw = raw if self._logged is None else self._logged.counts(raw)
@@ -241,7 +300,7 @@ class Measurement:
         )
 
     def in_result_units(self, image: Tensor, index: int) -> Tensor:
-        """From photons before the camera spread them, to what the user asked for."""
+        """Take an image from photons, before the camera spread them, to the user's units."""
         if self._logged is not None:
             image = image * self._logged.unit
         if water := getattr(self.options, "hounsfield", None):
@@ -250,9 +309,18 @@ class Measurement:
             return image
         camera = self.detector.camera(index)
         factor, level, _ = self._units(camera, index)
-        return _tensor(camera._spread(image.numpy()) * np.float32(factor) + np.float32(level))
+        values, (shape, zoom, gain) = image.numpy(), self.grid
+        if shape != self.stack.sample_shape or zoom is None:  # The camera's maps do not apply.
+            factor, level = np.mean(factor), np.mean(level)
+        if zoom and len(zoom) > 1 and camera.spectrum is not None:
+            # Finer pixels reach frequencies beyond the camera's.
+            beyond = (np.array(camera.spectrum.shape) - 1) * (np.array(zoom[-2:]) - 1)
+            spectrum = np.pad(camera.spectrum, [(0, points) for points in beyond], "edge")
+            values = dataclasses.replace(camera, spectrum=spectrum)._spread(values)
+        return _tensor(values * np.float32(factor) + np.float32(level / gain if gain else 0))
 
     def _units(self, camera: Camera, index: int) -> _Units:
+        """Return how photons relate to the result's units under this camera."""
         (gain, offset), background = self.detector.units(camera), self._background(index)
         factor, level = camera.gain / gain, (camera.offset - offset) / gain
         if np.ndim(level) and np.isnan(level).any():  # The darks had dead pixels.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,11 @@ class Samples:
         return tuple(self.source.shape[self.axes.index(axis)] for axis in self.inner)
 
     @property
+    def outer(self) -> str:
+        """The letters of the leading axes, which lie outside a sample."""
+        return "".join(axis for axis in self.axes if axis not in self.inner)
+
+    @property
     def leading(self) -> tuple[int, ...]:
         pairs = zip(self.axes, self.source.shape, strict=True)
         sizes = tuple(size for axis, size in pairs if axis not in self.inner)
@@ -49,9 +54,8 @@ class Samples:
         return next((self.source.shape[self.axes.index(a)] for a in "CS" if a in self.axes), 1)
 
     def channel(self, sample: int) -> int:
-        outer = [axis for axis in self.axes if axis not in self.inner]
         place = np.unravel_index(sample, self.leading)
-        return next((int(place[outer.index(axis)]) for axis in "CS" if axis in outer), 0)
+        return next((int(place[self.outer.index(axis)]) for axis in "CS" if axis in self.outer), 0)
 
     def read(self, sample: int) -> np.ndarray:
         return self._read(self.source, self.axes, sample)
@@ -81,10 +85,9 @@ class Samples:
 
     def _read(self, source: Source, axes: str, sample: int) -> np.ndarray:
         """`axes` are those of `source`: all of the stack's, or some."""
-        outer = [axis for axis in self.axes if axis not in self.inner]
-        place = list(zip(outer, np.unravel_index(sample, self.leading), strict=True))
+        place = list(zip(self.outer, np.unravel_index(sample, self.leading), strict=True))
         if self.rows is not None:
-            place[-1] = outer[-1], np.intp(self.rows[place[-1][1]])
+            place[-1] = self.outer[-1], np.intp(self.rows[place[-1][1]])
         index: list[int | slice] = []
         for axis, size in zip(reversed(axes), reversed(source.shape), strict=True):
             if axis in self.inner:
@@ -97,18 +100,6 @@ class Samples:
         values = np.asarray(source.read(tuple(index)))
         values = values.reshape(values.shape + (1,) * len(absent))
         return values.transpose([(kept + absent).index(axis) for axis in self.inner])
-
-    def blocks(self, image: Reader) -> Iterator[np.ndarray]:
-        """The samples' images in the file's own order. Channels that interleave come together."""
-        first = min(map(self.axes.index, self.inner))
-        tail = list(enumerate(self.axes))[first:]
-        order = [i for i, axis in tail if axis not in self.inner] + [
-            self.axes.index(a) for a in self.inner
-        ]
-        count = math.prod(self.leading[first:])
-        for start in range(0, len(self), count):
-            block = np.stack([image(sample) for sample in range(start, start + count)])
-            yield block.reshape([self.source.shape[i] for i in order]).transpose(np.argsort(order))
 
 
 def _given_axes(axes: str, source: Source, needed: str) -> str:

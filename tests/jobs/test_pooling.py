@@ -11,10 +11,10 @@ import torchpwp as pwp
 from experiments import stacks
 from experiments.clean_scans import Ellipse, picture, sinogram
 from experiments.random_cameras import snr
-from torchpwp._app import slices
 from torchpwp._app.cli.main import main
 from torchpwp._app.inputs.measurement import Sample
-from torchpwp._app.pooling import Way, pooled
+from torchpwp._app.partition import Slices
+from torchpwp._app.pooling import Pooling, pooled
 
 
 def drawn(draw, frames=10, side=48):
@@ -75,7 +75,7 @@ def test_pooled_counts_are_poisson_and_fill_a_hole():
         )
 
     others = [(1, frame(2.0)), (2, frame(0.5))]
-    sample = pooled(frame(1.0, torch.rand(128, 128) > 0.3), others, Way(0, 2.0, None))
+    sample = pooled(frame(1.0, torch.rand(128, 128) > 0.3), others, Pooling(0, 2.0, None))
     rate = 6 * sample.scale + sample.background
     z = (sample.counts - rate) / (rate + sample.read_noise**2).sqrt()
     assert sample.mask is None
@@ -85,9 +85,9 @@ def test_pooled_counts_are_poisson_and_fill_a_hole():
 def test_a_resumed_movie_is_the_same(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", drawn(stacks.firing, 6, 32)[0])
-    line, solve = "restore in.npy --prior network --no-calibrate -o out.npy", slices._solved
+    line, solve = "restore in.npy --prior network --no-calibrate -o out.npy", Slices.solve
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(slices, "_solved", lambda *given: solve(*given) if given[-1] < 3 else 1 / 0)
+        patch.setattr(Slices, "solve", lambda *given: solve(*given) if given[1] < 3 else 1 / 0)
         main(line.split())
     main(line.split())
     whole = restored("in.npy")
