@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +106,7 @@ def _array_files(name: str) -> list[ArrayFile]:
     return [ArrayFile(path) for path in found]
 
 
-def _read_samples(jobs: list[Options]) -> tuple[list[Sample], LinearOperator]:
+def _read_samples(jobs: Sequence[Options]) -> tuple[list[Sample], LinearOperator]:
     """Return all slices of these files in photons, and the operator that they share."""
     samples, operators = list[Sample](), []
     for options in jobs:
