@@ -138,13 +138,15 @@ def test_colour_planes_stay_interleaved_under_binning():
 
 @pytest.mark.parametrize("operator", [2 * BLUR, Dimmed(BLUR.psf), Varying()])
 def test_tiles_equal_the_whole(operator):
-    counts, given = counts_of(operator, (96, 256)), {"operator": operator, "calibrate": False}
+    counts = counts_of(operator, (96, 256))
+    # Debiasing goes by the PSF in the middle of each tile, which under `Varying` differs.
+    given = {"operator": operator, "calibrate": False, "debias": False}
     tiled = pwp.restore(counts, max_memory=within(5), **given)
-    whole = pwp.reconstruct(counts, pwp.Emission(operator), debias=True)
+    whole = pwp.reconstruct(counts, pwp.Emission(operator))
     assert "tiled" in codes(tiled)
     assert tiled.mu == pytest.approx(float(whole.mu), rel=0.35)
     same = pwp.restore(counts, mu=tiled.mu, **given).image
-    assert distance(tiled.image, same) < 0.01
+    assert distance(tiled.image, same) < 2e-3
     assert np.abs(np.diff(tiled.image - same).mean(0)).max() < 0.005 * same.mean()  # No seam.
 
 
