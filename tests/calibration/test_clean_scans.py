@@ -75,18 +75,19 @@ def test_layers_survive_real_stripes_and_that_is_said():
     assert quality(found, LAYERS) > quality(plain, LAYERS)
 
 
-def test_held_out_views_overrule_whiteness_at_a_high_flux():
+def test_held_out_views_are_right_at_a_high_flux():
     case = case_of(INSERTS, parallel(30, 2 * math.pi), 2e5)
     found = pwp.select_mu(pwp.ADMM(case.model), case.counts, calibrate=True)
     assert "mu-by-held-out-views" in codes(found)
     assert lost(found, case) < 1
 
 
-def test_whiteness_stands_where_it_is_right():
+def test_held_out_views_lose_nothing_where_whiteness_is_right():
     case = case_of(INSERTS, parallel(), 300.0)
     found, papers = (pwp.reconstruct(case.counts, case.model, calibrate=c) for c in (True, False))
-    assert found.notes == ()
-    assert found.mu == pytest.approx(papers.mu)
+    assert (found.criterion, papers.criterion) == ("held-out", "whiteness")
+    assert codes(found) == {"mu-by-held-out-views"}
+    assert quality(found) > quality(papers) - 0.1
 
 
 def test_a_view_is_held_out_with_its_twin():

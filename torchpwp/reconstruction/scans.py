@@ -9,6 +9,7 @@ from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.scan.calibrate import calibrate, calibrate_each
 from torchpwp.calibration.scan.extent import widened
 from torchpwp.calibration.scan.survey import Calibration
+from torchpwp.criteria.whiteness import precise_whiteness
 from torchpwp.reconstruction.task import ReferenceSlice, Task
 from torchpwp.selection.result import Selection
 from torchpwp.selection.search import Choice
@@ -57,10 +58,11 @@ def _is_due(task: Task) -> bool:
 
 def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:
     """For one slice of a calibrated scan, what the other slices may start from."""
-    searched = selection.criterion == "whiteness" and not choice.curve.exact
+    searched = selection.criterion in ("whiteness", "held-out") and not choice.curve.exact
     usual = abs(choice.position) < _FARTHEST and choice.trial.converged and not choice.curve.flat
     if not (searched and usual and choice.whitest is not None):
         return None
     if selection.counts.numel() < _FEWEST_RAYS:
         return None
-    return ReferenceSlice(choice.position, choice.trial.score, choice.trial.correlation)
+    score = float(precise_whiteness(selection.residual, selection.residual.ndim))
+    return ReferenceSlice(choice.position, score, choice.trial.correlation)

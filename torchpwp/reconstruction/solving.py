@@ -10,7 +10,7 @@ from torchpwp._backend.batches import take
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.criteria import fit
 from torchpwp.criteria.whiteness import precise_whiteness
-from torchpwp.reconstruction import overrule
+from torchpwp.reconstruction import folds
 from torchpwp.reconstruction.task import Method, Task
 from torchpwp.selection.curve import Curve, Trial
 from torchpwp.selection.search import Choice, search_mu
@@ -77,7 +77,7 @@ def solve_by(solver: Reconstructor, task: Task, samples: Sequence[int] | None = 
         choices = [_as_it_is(take(problem, [sample]), sample, answer) for sample in chosen]
         return Solved(problem, choices, [[] for _ in chosen])
     problem = solver._problem(task)
-    starts = overrule.starts(task, solver, problem)
+    starts = folds.starts(task, solver, problem)
     if method.first_mu is not None and search.method == "gradient":
         starts = [s._replace(mu=mu) for s, mu in zip(starts, method.first_mu.tolist(), strict=True)]
     whole = len(chosen) == len(task.samples)  # A prior may couple the samples of a whole batch.

@@ -147,7 +147,7 @@ def summarize(
         mu=shaped([choice.trial.mu for choice in choices]),
         mus=shaped([[trial.mu for trial in trials] for trials in tried]),
         scores=shaped([[trial.score for trial in trials] for trials in tried]),
-        criterion=task.method.search.name,
+        criterion=choices[0].curve.criterion or task.method.search.name,
         converged=shaped([choice.trial.converged for choice in choices]).bool(),
         warnings=messages(diagnostics, "warning"),
         notes=tuple(messages(diagnostics, "note")),

@@ -73,6 +73,7 @@ class Curve:
     trials: dict[float, Trial] = field(default_factory=dict)
     diagnostics: list[Diagnostic] = field(default_factory=list)
     flat: bool = False  # A flat image already leaves a white residual.
+    criterion: str | None = None  # What the scores are, if not what the options name.
 
     def withdraw_warnings(self) -> None:
         """They were about a choice that has been overruled."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,19 @@ from torch import Tensor
 
 from torchpwp.models.base import Likelihood
 from torchpwp.selection import minimum
-from torchpwp.selection.curve import Curve, Fitted, Scorer
+from torchpwp.selection.curve import Curve, Fitted, Scorer, Search, Trial
 from torchpwp.selection.runner import Runner, Track
 from torchpwp.selection.search import SearchOptions, whiteness_scorer
 from torchpwp.solvers.assembly import with_likelihood
 from torchpwp.solvers.problem import Problem
 from torchpwp.solvers.reconstructor import Reconstructor
-from torchpwp.solvers.state import State
 
 # The tolerance's factor, for each unit of noise over contrast, and its limits. A solve that stops
 # early is too smooth, which at a high flux passes for a good μ. Set on `experiments.clean_scans`.
 _SLACK, _SLACKS = 15, (0.3, 3)
+# Where no μ brings W below `_WHITE` (white noise has 2), held-out views share the model's error and
+# favour too large a μ. Their choice is then pulled towards the usual μ, and lowered (in octaves).
+_WHITE, _PULL, _SHIFT = 2.25, 0.04, 0.375
 
 
 class Fold(NamedTuple):
@@ -33,63 +35,77 @@ class Fold(NamedTuple):
     mu_factor: float  # The μ that suits the seen data, over that which suits them all.
 
 
-class CrossValidation:
-    """For one sample. Its curve has the μ of the whole data, and the folds' mean error."""
+def cross_validate(
+    solver: Reconstructor,
+    problem: Problem,
+    folds: Sequence[Fold],
+    options: SearchOptions,
+    track: Track,
+    first: float,
+    wary: bool = False,
+) -> Search:
+    """Walk by octaves from the position `first`, or try the user's own values, for one sample.
 
-    def __init__(
-        self,
-        problem: Problem,
-        folds: Sequence[Fold],
-        solver: Reconstructor,
-        options: SearchOptions,
-        track: Track,
-    ) -> None:
-        origin, exact = track.curve.origin, track.curve.exact
-        self.curve, self._sample, self._folds = Curve(origin, exact), track.sample, []
-        self.least_whiteness = math.inf  # Of any solve, on the data that it saw.
-        slack = float(np.clip(_SLACK * problem.noise_over_contrast, *_SLACKS))
-        limits = slack * options.tol, options.max_iterations
-        for seen, error, factor in folds:
-            scorer = functools.partial(self._scored, error)
-            runner = Runner(solver, with_likelihood(problem, seen), scorer, *limits)
-            self._folds.append((runner, Track(0, Curve(origin * factor))))
+    Only the choice is solved on all the data. The track's curve gets the folds' mean error.
+    `wary` is for held-out data that may share an error of the model with the rest.
+    """
+    slack = float(np.clip(_SLACK * problem.noise_over_contrast, *_SLACKS))
+    limits = slack * options.tol, options.max_iterations
+    errors, whiteness = Curve(track.curve.origin, track.curve.exact), list[float]()
 
-    def error(self, position: float) -> float:
-        if position not in self.curve.trials:
-            for runner, track in self._folds:
-                runner.serve([(track, position)])
-            trials = [track.curve.trials[position] for _, track in self._folds]
-            score, mu = statistics.fmean(trial.score for trial in trials), self.curve.mu(position)
-            self.curve.trials[position] = replace(
-                trials[0], sample=self._sample, mu=mu, score=score
-            )
-        return self.curve.score(position)
-
-    def best(self, first: float, pull: float = 0.0) -> float:
-        """Walk by octaves from the position `first`, or try the user's own values.
-
-        The error's logarithm grows by `pull` for each squared octave from `first`.
-        """
-        curve, shape = Curve(self.curve.origin, self.curve.exact), minimum.AnyShape()
-
-        def visit(position: float) -> None:
-            score = self.error(position) * math.exp(pull * (position - first) ** 2)
-            curve.trials[position] = replace(self.curve.trials[position], score=score)
-
-        for position in sorted(curve.exact) or [first]:
-            visit(position)
-        for (position,) in () if curve.exact else minimum.widen(curve, shape, [1.0]):
-            visit(position)
-        if curve.exact or (best := shape.minimum(curve)) is None:
-            best = minimum.conclude(curve, shape)
-            self.curve.diagnostics = curve.diagnostics
-            return best
-        return round(8 * minimum.parabola_vertex(curve, best - 1, best, best + 1)) / 8
-
-    def _scored(self, error: Scorer, fitted: Fitted) -> Tensor:
-        self.least_whiteness = min(self.least_whiteness, float(whiteness_scorer(True)(fitted)))
+    def scored(error: Scorer, fitted: Fitted) -> Tensor:
+        whiteness.append(float(whiteness_scorer(True)(fitted)))
         return error(fitted)
 
-    def state_near(self, position: float) -> State:
-        kept = self._folds[0][1].kept
-        return kept[min(kept, key=lambda other: abs(other - position))].state()
+    parts = [
+        (
+            Runner(solver, with_likelihood(problem, seen), partial(scored, error), *limits),
+            Track(0, Curve(errors.origin * factor)),
+        )
+        for seen, error, factor in folds
+    ]
+
+    def trial_at(position: float) -> Trial:
+        if position not in errors.trials:
+            for runner, part in parts:
+                runner.serve([(part, position)])
+            trials = [part.curve.trials[position] for _, part in parts]
+            score, mu = statistics.fmean(trial.score for trial in trials), errors.mu(position)
+            errors.trials[position] = replace(trials[0], sample=track.sample, mu=mu, score=score)
+            if options.callback is not None:
+                options.callback(errors.trials[position])
+        return errors.trials[position]
+
+    best = _lowest(errors, trial_at, first, _PULL if wary else 0)
+    if wary:
+        best = _lowest(errors, trial_at, first, 0) if min(whiteness) < _WHITE else best - _SHIFT
+    kept = parts[0][1].kept
+    track.first = kept[min(kept, key=lambda other: abs(other - best))].state()
+    del parts[:], kept
+    yield [best]
+    # The choice's score is read off the curve, since solving the folds there would gain nothing.
+    positions, curve = errors.positions(), track.curve
+    score = float(np.interp(best, positions, list(map(errors.score, positions))))
+    curve.trials = errors.trials | {best: replace(curve.trials[best], score=score)}
+    curve.diagnostics, curve.criterion = [] if wary else errors.diagnostics, "held-out"
+    return best
+
+
+def _lowest(errors: Curve, trial_at: Callable[[float], Trial], first: float, pull: float) -> float:
+    """The position of least log error, with `pull` added for each squared octave from `first`."""
+    curve, shape = (
+        Curve(errors.origin, errors.exact, diagnostics=errors.diagnostics),
+        minimum.AnyShape(),
+    )
+
+    def visit(position: float) -> None:
+        trial, factor = trial_at(position), math.exp(pull * (position - first) ** 2)
+        curve.trials[position] = replace(trial, score=trial.score * factor)
+
+    for position in sorted(curve.exact) or [first]:
+        visit(position)
+    for (position,) in () if curve.exact else minimum.widen(curve, shape, [1.0]):
+        visit(position)
+    if curve.exact or (best := shape.minimum(curve)) is None:
+        return minimum.conclude(curve, shape)
+    return round(8 * minimum.parabola_vertex(curve, best - 1, best, best + 1)) / 8
