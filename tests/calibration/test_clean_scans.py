@@ -86,7 +86,7 @@ def test_held_out_views_lose_nothing_where_whiteness_is_right():
     case = case_of(INSERTS, parallel(), 300.0)
     found, papers = (pwp.reconstruct(case.counts, case.model, calibrate=c) for c in (True, False))
     assert (found.criterion, papers.criterion) == ("held-out", "whiteness")
-    assert codes(found) == {"mu-by-held-out-views"}
+    assert found.notes == ()
     assert quality(found) > quality(papers) - 0.1
 
 

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.batches import sample_mean, take
-from torchpwp._backend.diagnostic import finding
 from torchpwp.criteria import risk
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.base import LinearOperator
@@ -75,9 +74,7 @@ def _by_views(
     if not (folds := view_folds(task.operator, single.likelihood)):
         return (yield from search(curve))
     usual = _usual(task, single, track)
-    best = yield from cross_validate(solver, single, folds, method.search, track, usual, True)
-    curve.diagnostics.append(finding("mu-by-held-out-views"))
-    return best
+    return (yield from cross_validate(solver, single, folds, method.search, track, usual, True))
 
 
 def _usual(task: Task, problem: Problem, track: Track) -> float:

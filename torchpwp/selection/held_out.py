@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchpwp._backend.diagnostic import finding
 from torchpwp.models.base import Likelihood
 from torchpwp.selection import minimum
 from torchpwp.selection.curve import Curve, Fitted, Scorer, Search, Trial
@@ -77,8 +78,11 @@ def cross_validate(
         return errors.trials[position]
 
     best = _lowest(errors, trial_at, first, _PULL if wary else 0)
-    if wary:
-        best = _lowest(errors, trial_at, first, 0) if min(whiteness) < _WHITE else best - _SHIFT
+    if wary and min(whiteness) < _WHITE:
+        errors.withdraw_warnings()
+        best = _lowest(errors, trial_at, first, 0)
+    elif wary:
+        best, errors.diagnostics = best - _SHIFT, [finding("mu-by-held-out-views")]
     kept = parts[0][1].kept
     track.first = kept[min(kept, key=lambda other: abs(other - best))].state()
     del parts[:], kept
@@ -87,7 +91,7 @@ def cross_validate(
     positions, curve = errors.positions(), track.curve
     score = float(np.interp(best, positions, list(map(errors.score, positions))))
     curve.trials = errors.trials | {best: replace(curve.trials[best], score=score)}
-    curve.diagnostics, curve.criterion = [] if wary else errors.diagnostics, "held-out"
+    curve.diagnostics, curve.criterion = errors.diagnostics, "held-out"
     return best
 
 
