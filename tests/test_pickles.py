@@ -362,11 +362,14 @@ def test_a_class_has_its_public_name_however_it_was_reached():
 
 @pytest.mark.parametrize("file", PICKLES)
 def test_an_old_pickle_is_stored_again_without_old_names(file):
-    from torchpwp._migrations import MIGRATIONS
+    from torchpwp._migrations import OLD_FOLDERS
 
     class Unpickler(pickle.Unpickler):
         def find_class(self, module, name):
-            assert module.removeprefix("torchpwp.") not in MIGRATIONS
+            assert (
+                module.removeprefix("torchpwp.").partition(".")[0] not in OLD_FOLDERS
+                or "torchpwp" not in module
+            )
             return super().find_class(module, name)
 
     if file.endswith(".pt"):
@@ -395,3 +398,15 @@ def test_a_public_class_can_be_allowed_in_a_weights_only_load(tmp_path):
     torch.save(pwp.Camera(gain=2.0), tmp_path / "camera.pt")
     with torch.serialization.safe_globals([pwp.Camera]):
         assert torch.load(tmp_path / "camera.pt", weights_only=True).gain == 2
+
+
+def test_a_users_subclass_is_upgraded_too():
+    class Mine(pwp.Emission):
+        pass
+
+    state = vars(Mine(blur(), background=2.0))
+    del state["_buffers"]["read_noise"]  # The first release had none.
+    loaded = Mine.__new__(Mine)
+    loaded.__setstate__(state)
+    assert loaded.read_noise == 0
+    assert loaded(torch.ones(4, 4)).mean() == pytest.approx(3)

@@ -9,28 +9,15 @@ file, so PyTorch and the rest of the package are imported only inside functions.
 from __future__ import annotations
 
 import ast
-import functools
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
-from typing import Any, ForwardRef, NamedTuple
+from typing import Any, ForwardRef
 
 State = dict[str, Any]  # The attributes of a pickled object.
-
-
-class Migration(NamedTuple):
-    """What an old name stands for today.
-
-    Attributes:
-        target: The class, as "module:name".
-        upgrade: A function that brings the pickled attributes up to date, in place.
-    """
-
-    target: str
-    upgrade: Callable[[State], None] | None = None
 
 
 def _defaults(**values: Any) -> Callable[[State], None]:
@@ -40,9 +27,12 @@ def _defaults(**values: Any) -> Callable[[State], None]:
 
 def _upgrade_model(state: State) -> None:
     """Give a count model of the first release a read noise of zero."""
-    tensors = state["_buffers"] | state["_parameters"]
-    if "read_noise" not in tensors:
-        state["_buffers"]["read_noise"] = tensors["background"].new_zeros(())
+    import torch
+
+    parametrized = state["_modules"].get("parametrizations", {})
+    if "read_noise" not in (*state["_buffers"], *state["_parameters"], *parametrized):
+        like = state["_buffers"].get("background", torch.zeros(()))
+        state["_buffers"]["read_noise"] = like.new_zeros(())
         state["_non_persistent_buffers_set"].add("read_noise")
 
 
@@ -56,7 +46,8 @@ def _upgrade_network(state: State) -> None:
 
 def _upgrade_selection(state: State) -> None:
     """Give diagnostics to a selection that has only sentences."""
-    state.setdefault("diagnostics", _diagnostics(state["warnings"], state.get("notes", ())))
+    if "diagnostics" not in state:
+        state["diagnostics"] = _diagnostics(state["warnings"], state.get("notes", ()))
 
 
 def _upgrade_restoration(state: State) -> None:
@@ -109,71 +100,39 @@ def _files_read(settings: SimpleNamespace) -> list[Path]:
     return [file for path in paths if isinstance(path, Path) for file in paths_read(path)]
 
 
-_BLUR = Migration("torchpwp:Blur", _defaults(_ndim_given=False, _began_non_negative=False))
-_RADON = Migration("torchpwp:Radon", _defaults(_trained=(), image_ndim=2, data_ndim=2))
-_RESTORATION = Migration("torchpwp:Restoration", _upgrade_restoration)
-_ATTRIBUTES_ONLY = Migration("types:SimpleNamespace")
-
-# Each module that a stored pickle may name and that is gone. A public name in one of them means
-# what it means today. A row lists the others: private classes, and those that need an upgrade.
-MIGRATIONS: dict[str, dict[str, Migration]] = {
-    "_api.counts": {},
-    "_api.files": {"Restoration": _RESTORATION},
-    "_criteria.held_out": {},
-    "_criteria.whiteness": {},
-    "_diagnostics.diagnostic": {},
-    "_instruments.door": {"Restoration": _RESTORATION},
-    "_instruments.parts": {"PartsInMemory": _ATTRIBUTES_ONLY},
-    "_instruments.report": {"Finished": _ATTRIBUTES_ONLY},
-    "_instruments.settings": {"ArrayFile": _ATTRIBUTES_ONLY, "Settings": _ATTRIBUTES_ONLY},
-    "_instruments.stack": {"Stack": _ATTRIBUTES_ONLY},
-    "_io.source": {
-        "Metadata": Migration("torchpwp.io.source:Metadata"),
-        "Optics": Migration("torchpwp.io.source:Optics"),
-        "Source": _ATTRIBUTES_ONLY,
-    },
-    "_jobs.output": {"Output": Migration("torchpwp._app.output:Output")},
-    "_jobs.parts": {"Part": Migration("torchpwp._app.output:Part")},
-    "_models.emission": {"Emission": Migration("torchpwp:Emission", _upgrade_model)},
-    "_models.transmission": {"Transmission": Migration("torchpwp:Transmission", _upgrade_model)},
-    "_network.convolution": {"Convolution": Migration("torchpwp.solvers.network.unet:Convolution")},
-    "_network.layer": {},
-    "_network.unet": {
-        "Network": Migration("torchpwp:Network", _upgrade_network),
-        "_Block": Migration("torchpwp.solvers.network.unet:_Block"),
-    },
-    "_operators.algebra": {
-        "Product": Migration("torchpwp.operators.algebra:Product"),
-        "Scaled": Migration("torchpwp.operators.algebra:Scaled"),
-        "Sum": Migration("torchpwp.operators.algebra:Sum"),
-    },
-    "_operators.base": {},
-    "_operators.binning": {},
-    "_operators.blur": {"Blur": _BLUR},
-    "_operators.blur.operator": {"Blur": _BLUR},
-    "_operators.blur.psf": {},
-    "_operators.geometry": {},
-    "_operators.matrix": {},
-    "_operators.radon": {"Radon": _RADON},
-    "_operators.stack": {},
-    "_operators.tomography.cone": {},
-    "_operators.tomography.geometry": {},
-    "_operators.tomography.radon": {"Radon": _RADON},
-    "_preprocess.camera.camera": {},
-    "_priors.base": {},
-    "_priors.denoiser": {},
-    "_priors.filter_bank": {},
-    "_priors.total_variation": {},
-    "_priors.weight_network": {},
-    "_reconstruction.reconstruct": {},
-    "_selection.curve": {},
-    "_selection.result": {"Selection": Migration("torchpwp:Selection", _upgrade_selection)},
-    "_selection.select": {},
-    "_solver.layer": {},
-    "_solver.state": {},
-    "_solver.steps": {},
-    "_training.checkpoints": {},
-    "_training.train": {},
+# What brings an older pickle's attributes up to date, for each public class and its subclasses.
+UPGRADES: dict[str, Callable[[State], None]] = {
+    "Blur": _defaults(_ndim_given=False, _began_non_negative=False),
+    "Denoiser": _defaults(channels=1),
+    "Emission": _upgrade_model,
+    "Network": _upgrade_network,
+    "Restoration": _upgrade_restoration,
+    "Selection": _upgrade_selection,
+    "Transmission": _upgrade_model,
+}
+# The folders that older pickles name. A public name in any of their modules means what it means
+# today, and `MOVED` has the rest.
+OLD_FOLDERS = (
+    *("_api", "_criteria", "_diagnostics", "_instruments", "_io", "_jobs", "_models", "_network"),
+    *("_operators", "_preprocess", "_priors", "_reconstruction", "_selection", "_solver"),
+    "_training",
+)
+MOVED = {
+    "_instruments.parts:PartsInMemory": "types:SimpleNamespace",
+    "_instruments.report:Finished": "types:SimpleNamespace",
+    "_instruments.settings:ArrayFile": "types:SimpleNamespace",
+    "_instruments.settings:Settings": "types:SimpleNamespace",
+    "_instruments.stack:Stack": "types:SimpleNamespace",
+    "_io.source:Metadata": "torchpwp.io.source:Metadata",
+    "_io.source:Optics": "torchpwp.io.source:Optics",
+    "_io.source:Source": "types:SimpleNamespace",
+    "_jobs.output:Output": "torchpwp._app.output:Output",
+    "_jobs.parts:Part": "torchpwp._app.output:Part",
+    "_network.convolution:Convolution": "torchpwp.solvers.network.unet:Convolution",
+    "_network.unet:_Block": "torchpwp.solvers.network.unet:_Block",
+    "_operators.algebra:Product": "torchpwp.operators.algebra:Product",
+    "_operators.algebra:Scaled": "torchpwp.operators.algebra:Scaled",
+    "_operators.algebra:Sum": "torchpwp.operators.algebra:Sum",
 }
 
 
@@ -203,10 +162,9 @@ class _Finder:
             loader = _PublishingLoader(spec.loader, self.exports[name])
             spec.loader = loader
             return spec
-        if any(f"{old}.".startswith(f"{name}.") for old in MIGRATIONS):
+        if name.partition(".")[0] in OLD_FOLDERS:
             public = {export for names in self.exports.values() for export in names}
-            loader = _OldModuleLoader(MIGRATIONS.get(name, {}), public)
-            return ModuleSpec(fullname, loader, is_package=True)
+            return ModuleSpec(fullname, _OldModuleLoader(name, public), is_package=True)
         return None
 
 
@@ -237,42 +195,35 @@ def _publish(cls: type) -> None:
             annotations[name] = ForwardRef(annotation, module=home, is_class=True)
     vars(sys.modules[home]).setdefault("__test__", {})[cls.__name__] = cls
     cls.__module__ = "torchpwp"
+    if upgrade := UPGRADES.get(cls.__name__):
+        _upgrade_on_loading(cls, upgrade)
+
+
+def _upgrade_on_loading(cls: Any, upgrade: Callable[[State], None]) -> None:
+    restore = getattr(cls, "__setstate__", lambda self, state: vars(self).update(state))
+
+    def set_state(self: Any, state: State) -> None:
+        upgrade(state)
+        restore(self, state)
+
+    cls.__setstate__ = set_state
 
 
 class _OldModuleLoader:
     """Makes an empty module, which looks each name up when a pickle asks for it."""
 
-    def __init__(self, migrations: dict[str, Migration], public: set[str]) -> None:
-        self.migrations = {name: Migration(f"torchpwp:{name}") for name in public} | migrations
+    def __init__(self, old_module: str, public: set[str]) -> None:
+        self.old_module, self.public = old_module, public
 
     def create_module(self, spec: ModuleSpec) -> None:
         """Leave it to Python to create the module."""
 
     def exec_module(self, module: Any) -> None:
-        module.__getattr__ = functools.partial(self._look_up, module)
+        module.__getattr__ = self._look_up
 
-    def _look_up(self, module: ModuleType, name: str) -> Any:
-        if name not in self.migrations:
-            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-        target, upgrade = self.migrations[name]
-        found = pkgutil.resolve_name(target)
-        if upgrade is not None:
-            found = _upgrading(found, upgrade, module.__name__)
-        setattr(module, name, found)
-        return found
-
-
-def _upgrading(cls: Any, upgrade: Callable[[State], None], old_module: str) -> type:
-    """Return a subclass whose instances upgrade their state, and then become plain `cls`."""
-
-    def set_state(self: Any, state: State) -> None:
-        upgrade(state)
-        if type(self) is subclass:
-            object.__setattr__(self, "__class__", cls)  # A frozen dataclass refuses `setattr`.
-        if hasattr(cls, "__setstate__"):
-            cls.__setstate__(self, state)
-        else:
-            vars(self).update(state)
-
-    subclass = type(cls.__name__, (cls,), {"__module__": old_module, "__setstate__": set_state})
-    return subclass
+    def _look_up(self, name: str) -> Any:
+        if target := MOVED.get(f"{self.old_module}:{name}"):
+            return pkgutil.resolve_name(target)
+        if name in self.public:
+            return pkgutil.resolve_name(f"torchpwp:{name}")
+        raise AttributeError(f"torchpwp.{self.old_module} is gone, and had no public {name!r}")

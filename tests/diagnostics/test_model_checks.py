@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchpwp as pwp
+from experiments import cases
 from tests import problems
 from torchpwp.criteria.checks.diagnosis import diagnose
 from torchpwp.models.base import CountModel
@@ -136,3 +137,11 @@ def test_a_misfit_under_a_users_model_blames_no_scan():
     counts = DeadTime(pwp.Identity()).sample(truth + 1)
     (found,) = diagnosed(counts, DeadTime(pwp.Identity(), background=60.0), truth)
     assert "a wrong response" in found.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gain_is_measured_on_a_picture_with_few_plain_blocks(seed):
+    model, truth = pwp.Emission(pwp.Identity()), 60 * cases.picture("coins", size=128)
+    counts = 3 * model.sample(truth, torch.Generator().manual_seed(seed))
+    (found,) = [d for d in pwp.reconstruct(counts, model).diagnostics if d.code == "noise-level"]
+    assert found.values["gain"] == pytest.approx(3, rel=0.15)

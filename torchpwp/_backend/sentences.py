@@ -203,8 +203,8 @@ NOTES: dict[str, Sentence] = {
     "beam-drift": "by the columns that see only air, the beam went from {first:.3g} to {last:.3g} "
     "times the flux given",
     "beam-level": "by the columns that see only air, the beam was {level:.3g} times the flux given",
-    "mu-by-held-out-views": "mu was set by held-out views, and no mu leaves a white residual, as is "
-    "usual for a measured scan or a high flux",
+    "mu-by-held-out-views": "mu was set by held-out views, and no mu leaves a white residual, as "
+    "is usual for a measured scan or a high flux",
     # The solve.
     "pooled": "each slice was joined by up to {reach} on either side along {axis}, where they "
     "agree; --independent keeps them apart",

@@ -37,7 +37,6 @@ class Blur(LinearOperator):
     """
 
     psf: Tensor
-    _began_non_negative = _ndim_given = False
 
     def __init__(self, psf: Any, boundary: str = "reflect", *, ndim: int | None = None) -> None:
         super().__init__()

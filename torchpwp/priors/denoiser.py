@@ -38,8 +38,6 @@ class Denoiser(Prior):
     torch.Size([8, 8])
     """
 
-    channels = 1
-
     def __init__(
         self,
         module: Callable[..., Tensor],
