@@ -76,15 +76,15 @@ def test_slabs_give_the_whole_volume_and_resume(tmp_path, monkeypatch):
         f"vectors = {CONE.vectors.tolist()}"
     )
     words = f"ct {tmp_path}/y.npy --geometry {tmp_path}/g.toml --flux {FLUX} --max-memory 2.1M"
-    words, real, calls = [*words.split(), "-o", str(tmp_path / "x.npy")], slabs._solved, []
+    words, real, calls = [*words.split(), "-o", str(tmp_path / "x.npy")], slabs.Slabs.solve, []
 
     def interrupted(*arguments):
-        calls.append(arguments[2].kept)
+        calls.append(arguments[2])
         if len(calls) == 2:
             raise OSError("stopped")
         return real(*arguments)
 
-    monkeypatch.setattr(slabs, "_solved", interrupted)
+    monkeypatch.setattr(slabs.Slabs, "solve", interrupted)
     with pytest.raises(SystemExit):
         main(words)
     main(words)

@@ -153,7 +153,7 @@ class Job:
 
 
 def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = False) -> Job:
-    """Read headers and calibration, and the few slices that the noise is measured on.
+    """Open a job: read headers and calibration, and the few slices that show the noise.
 
     `whole` says that all slices are to be held in memory at once.
     """

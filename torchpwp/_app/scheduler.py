@@ -96,14 +96,14 @@ class Progress:
 
 @dataclass(frozen=True)
 class Scheduler:
-    """No piece may depend on another of its own call, so no result depends on ranks or a resume."""
+    """Runs pieces of work. None may depend on another of its call, so ranks change nothing."""
 
     parts: Parts
     ranks: Ranks
     progress: Progress
 
     def run(self, pieces: Work, *, counted: bool = False, in_a_row: int = 1) -> None:
-        """Return when all ranks have finished. `counted` pieces move the bar.
+        """Do this rank's unfinished pieces, and wait for the others. `counted` ones move the bar.
 
         A rank takes `in_a_row` pieces in a row.
         """

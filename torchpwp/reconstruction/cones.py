@@ -21,7 +21,7 @@ _WORTH_IT = 0.4  # The most rays that the slab may have, as a share of all.
 
 
 def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
-    """About the object's median height. `absorbed` weighs each row, or each view's rows."""
+    """Return a slab at the object's median height. `absorbed` weighs rows, or each view's rows."""
     middles, depth = np.add(*heights(cone)) / 2, cone.image_shape[0]
     inside = (middles > -1) & (middles < depth)
     weights = np.broadcast_to(np.nan_to_num(absorbed).clip(1e-9), middles.shape)[inside]
@@ -34,7 +34,7 @@ def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
 
 
 def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
-    """A thin slab of one calibrated cone, and its task. None if the whole is to be searched."""
+    """Return the task of a calibrated cone's thin slab, or None if the whole is to be searched."""
     method, likelihood, calibration = task.method, task.likelihood, task.calibration
     if calibration is None or len(task.samples) > 1 or task.operator.image_ndim != 3:
         return None
@@ -53,12 +53,13 @@ def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
 
 
 def following(method: Method, chosen: Selection) -> Method:
-    """The method that takes over the prior and the μ of a part."""
+    """Return the method that takes over the prior and the μ that a slab has chosen."""
     method = replace(method, search=replace(method.search, criterion="whiteness"))
     return method.settled(next(iter(chosen.priors), None), float(chosen.mu))
 
 
 def with_the_evidence(whole: Selection, chosen: Selection, task: Task, slab: Slab) -> Selection:
+    """Return the whole volume's result with the slab's curve, prior and diagnostics."""
     below = task.calibration.planes[0] if task.calibration else 0
     found = once_each([*whole.diagnostics, note_on(slab, below), *chosen.diagnostics])
     return replace(
@@ -71,4 +72,5 @@ def with_the_evidence(whole: Selection, chosen: Selection, task: Task, slab: Sla
 
 
 def note_on(slab: Slab, below: int = 0) -> Diagnostic:
+    """Return the note that names the slab's slices, less the `below` planes that were added."""
     return finding("mu-from-slab", first=slab.kept[0] - below, last=slab.kept[-1] - below)

@@ -101,14 +101,6 @@ def training_set(
     return frames, [sample.model(operator) for sample in samples]
 
 
-class _Units(NamedTuple):
-    """The result is factor · photons + level."""
-
-    factor: Any
-    level: Any
-    background: np.ndarray  # In photons.
-
-
 class Measurement:
     """Reads a file's samples in photons, and takes their images to the user's units."""
 
@@ -166,7 +158,7 @@ class Measurement:
     def _note_what_stays_out(self, notes: list[Diagnostic]) -> None:
         """Say what of the camera has no counterpart on the operator's image."""
         cameras = self.detector.cameras()
-        has_level = any(np.any(self._units(camera, 0).level) for camera in cameras)
+        has_level = any(np.any(self._units(camera, 0)[1]) for camera in cameras)
         if has_level and self.grid.gain is None:
             step, reason = "the camera's offset", "the operator takes no flat image to flat data"
             notes.append(finding("step-skipped", step=step, reason=reason))
@@ -233,7 +225,7 @@ class Measurement:
         with np.errstate(over="ignore"):
             raw = raw if self._logged is None else self._logged.counts(raw)
             counts = camera._photons(raw).astype(np.float32, order="C")
-        background, read_noise = self._units(camera, index).background, camera.read_noise
+        background, read_noise = self._units(camera, index)[2], camera.read_noise
         warnings = []
         used = np.broadcast_to(np.nan_to_num(self._mask(index)) != 0, raw.shape)
 
@@ -319,8 +311,8 @@ class Measurement:
             values = dataclasses.replace(camera, spectrum=spectrum)._spread(values)
         return _tensor(values * np.float32(factor) + np.float32(level / gain if gain else 0))
 
-    def _units(self, camera: Camera, index: int) -> _Units:
-        """Return how photons relate to the result's units under this camera."""
+    def _units(self, camera: Camera, index: int) -> tuple[Any, Any, np.ndarray]:
+        """Return the factor and level from photons to the result, and the background in photons."""
         (gain, offset), background = self.detector.units(camera), self._background(index)
         factor, level = camera.gain / gain, (camera.offset - offset) / gain
         if np.ndim(level) and np.isnan(level).any():  # The darks had dead pixels.
@@ -329,7 +321,7 @@ class Measurement:
             background, level = (background - level).clip(0), (level - background).clip(0)
         exposure = self._exposure(index)
         typical = exposure[exposure > 0].mean() if (exposure > 0).any() else 1
-        return _Units(factor, level / typical, background / factor)
+        return factor, level / typical, background / factor
 
 
 def _tensor(values: np.ndarray | float) -> Tensor:
