@@ -15,7 +15,7 @@ from experiments.commands import blurred_volume, command, saved
 from torchpwp._app.cli.main import cli
 from torchpwp._app.job import open_job
 from torchpwp._app.memory import estimate
-from torchpwp._app.options.declared import CtOptions, RestoreOptions
+from torchpwp._app.options import CtOptions, RestoreOptions
 from torchpwp._backend.heap import claim_the_process
 
 

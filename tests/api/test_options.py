@@ -10,7 +10,7 @@ import torchpwp as pwp
 from tests import problems
 from torchpwp._app.cli.main import cli
 from torchpwp._app.inputs.blur import blur_operators
-from torchpwp._app.options.declared import CtOptions, RestoreOptions
+from torchpwp._app.options import CtOptions, RestoreOptions
 from torchpwp.io.source import in_memory
 
 BLUR = pwp.Blur(pwp.gaussian_psf(5, 1.0))

@@ -12,7 +12,7 @@ import torch
 
 from torchpwp._app.inputs.scan import centred
 from torchpwp._app.job import Job
-from torchpwp._app.options.declared import CtOptions
+from torchpwp._app.options import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.scan import tilt
 from torchpwp.calibration.scan.axis import Axis, find_axis
@@ -115,8 +115,10 @@ def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
     rows, columns = (stack.leading or [1])[-1], stack.sample_shape[1]
     adjacent = stack.rows is None or stack.rows.step == 1
     parallel = not diverges(geometry) and job.options.transmission
-    apart = job.options.independent or job.options.errors  # No volume has these, or other priors.
-    may_join = adjacent and not apart and job.options.prior in (None, "tv", "auto", "network")
+    apart = job.options.independent or job.options.errors  # No volume has these.
+    first = job.method.first
+    serves_volumes = first._is_plain_tv or (first._is_network and not first._adapts)
+    may_join = adjacent and not apart and serves_volumes
     if not (cone or (parallel and rows >= _FEWEST_ROWS and may_join)):
         return None
     if cone and cone._upright_view is None:

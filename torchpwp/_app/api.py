@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_type_hints
 import numpy as np
 import torch
 
-from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
+from torchpwp._app.options import CtOptions, Options, RestoreOptions
 from torchpwp._app.output import Output
 from torchpwp._app.run import run_job
 from torchpwp._backend.diagnostic import Diagnostic

@@ -19,7 +19,7 @@ from torchpwp._app.inputs.blur import Grid, blur_operators, voxel_size
 from torchpwp._app.inputs.measurement import Measurement, Sample
 from torchpwp._app.inputs.scan import scan_operator, with_the_scanners_settings
 from torchpwp._app.memory import available_memory, plan_memory, plan_slabs
-from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
+from torchpwp._app.options import CtOptions, Options, RestoreOptions
 from torchpwp._app.pooling import Pooling
 from torchpwp._app.tiling import Tiling
 from torchpwp._backend.batches import map_tensors

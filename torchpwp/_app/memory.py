@@ -14,7 +14,7 @@ import psutil
 import torch
 
 from torchpwp._app.inputs.stack import Samples
-from torchpwp._app.options.declared import Options
+from torchpwp._app.options import Options
 from torchpwp._app.tiling import Tiling, can_be_tiled
 from torchpwp._backend.heap import may_avoid_holes
 from torchpwp._backend.numerics import fast_length

@@ -14,7 +14,7 @@ import torch
 from torchpwp._app.choices import partition_of, with_shared_choices
 from torchpwp._app.job import Job, inputs_of, open_job
 from torchpwp._app.memory import MANY_PIXELS, available_memory
-from torchpwp._app.options.declared import Options
+from torchpwp._app.options import Options
 from torchpwp._app.output import Layout, Output, assembled
 from torchpwp._app.partition import solve_pieces
 from torchpwp._app.paths import check_outputs, output_paths

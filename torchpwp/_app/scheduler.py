@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpwp._app.options.declared import Options
+from torchpwp._app.options import Options
 from torchpwp._backend.batches import middle_plane
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.distributed import Ranks

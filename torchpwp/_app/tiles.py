@@ -104,14 +104,15 @@ class Tiles(Partition):
         yield whole
 
     def shown(self, pieces: Pieces) -> dict[str, Tensor]:
+        names = ("image", "error") if self.job.method.errors else ("image",)
+        joined = {name: next(self.join(name, pieces)) for name in names}
         planes = {name: torch.zeros(self._tiling.shape[-2:]) for name in ("counts", "residual")}
         for number in range(self.count):
             tensors, (used, places) = pieces(number).tensors, _used(self._tiling.tile(number))
             for name in planes.keys() & tensors.keys():
                 values = tensors[name].numpy()[np.ix_(*used[-2:])]
                 planes[name].numpy()[np.ix_(*places[-2:])] = values
-        names = ("image", "error") if self.job.method.errors else ("image",)
-        return planes | {name: next(self.join(name, pieces)) for name in names}
+        return planes | joined
 
     def _cut(self, index: int, region: Region) -> tuple[Sample, LinearOperator]:
         """Return a region of a slice, and the operator that suits it."""

@@ -12,40 +12,40 @@ from typing import Any, NoReturn
 
 import click
 
-from torchpwp._app.options import declared, kinds
-from torchpwp._app.options.declared import one_of, option
+from torchpwp._app import options
+from torchpwp._app.options import one_of, option
 from torchpwp._app.paths import check_outputs, output_paths
 from torchpwp._backend.heap import claim_the_process
 from torchpwp._backend.version import __version__
 
 _WARNINGS_PRINTED = 8
 _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_CLICK_TYPES: dict[kinds.Kind, click.ParamType] = {
-    kinds.COUNT: click.IntRange(min=1),
-    kinds.ANGLES: _EXISTING_FILE,
-    kinds.GEOMETRY: _EXISTING_FILE,
-    kinds.FOLDER: click.Path(file_okay=False, path_type=Path),
+_CLICK_TYPES: dict[options.Kind, click.ParamType] = {
+    options.COUNT: click.IntRange(min=1),
+    options.ANGLES: _EXISTING_FILE,
+    options.GEOMETRY: _EXISTING_FILE,
+    options.FOLDER: click.Path(file_okay=False, path_type=Path),
 }
 
 
 @dataclasses.dataclass(kw_only=True)
 class _TrainingOptions:
     prior: str | None = option(
-        kinds.Kind("NAME|FILE"),
+        options.Kind("NAME|FILE"),
         "What to start from: network, restore, ct, or a trained prior's file. By default a new "
         "filter bank.",
     )
     objective: str = one_of(
         "The loss.", "whiteness", "thinning", "whiteness+thinning", "supervised"
     )
-    steps: int = option(kinds.COUNT, "How many steps of the optimizer to take.", 1000)
-    batch_size: int = option(kinds.COUNT, "Crops in each step.", 8)
-    crop: int = option(kinds.COUNT, "The side of each crop, in pixels.", 64)
-    learning_rate: float = option(kinds.NUMBER, "The optimizer's highest rate.", 8e-3)
+    steps: int = option(options.COUNT, "How many steps of the optimizer to take.", 1000)
+    batch_size: int = option(options.COUNT, "Crops in each step.", 8)
+    crop: int = option(options.COUNT, "The side of each crop, in pixels.", 64)
+    learning_rate: float = option(options.NUMBER, "The optimizer's highest rate.", 8e-3)
 
 
 class _Parsed(click.ParamType):
-    def __init__(self, kind: kinds.Kind) -> None:
+    def __init__(self, kind: options.Kind) -> None:
         self.name, self._parse = kind.metavar, kind.parse
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
@@ -67,7 +67,7 @@ def _flag(field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
     if name == "counts":
         return click.argument(name, type=_Parsed(kind))
     details: dict[str, Any] = {"help": field.metadata["help"], "show_default": bool(field.default)}
-    if kind is kinds.FLAG:
+    if kind is options.FLAG:
         names = f"--{name}" if field.default is False else f"--{name}/--no-{name}"
         return click.option(names, is_flag=True, default=field.default, **details)
     if kind.repeats:
@@ -114,7 +114,7 @@ def cli() -> None:
     help="The folder for the figures.",
 )
 @click.option("--force", is_flag=True, help="Overwrite files there that the demo did not write.")
-@_flag(declared.MachineOptions.__dataclass_fields__["device"])
+@_flag(options.MachineOptions.__dataclass_fields__["device"])
 def demo(output: Path, force: bool, device: str) -> None:
     """Deblur a photograph and reconstruct a CT slice, from simulated counts."""
     from torchpwp._app.cli.demo import run_demo
@@ -123,20 +123,20 @@ def demo(output: Path, force: bool, device: str) -> None:
 
 
 @cli.command()
-@_flags(declared.RestoreOptions)
+@_flags(options.RestoreOptions)
 def restore(output: Path, force: bool, **given: Any) -> None:
     """Deblur COUNTS, or denoise them if no PSF is given."""
-    _reconstruct(declared.RestoreOptions.parsed(**given), output, force)
+    _reconstruct(options.RestoreOptions.parsed(**given), output, force)
 
 
 @cli.command()
-@_flags(declared.CtOptions)
+@_flags(options.CtOptions)
 def ct(output: Path, force: bool, **given: Any) -> None:
     """Reconstruct slices from the COUNTS of a scan: a file, a folder of views, or a pattern."""
-    _reconstruct(declared.CtOptions.parsed(**given), output, force)
+    _reconstruct(options.CtOptions.parsed(**given), output, force)
 
 
-def _reconstruct(given: declared.Options, output: Path, force: bool) -> None:
+def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     from torchpwp.io.arrays import check_writable_type
 
     check_writable_type(output)  # A bad path is refused before the slow imports.
@@ -168,12 +168,12 @@ def _reconstruct(given: declared.Options, output: Path, force: bool) -> None:
 @cli.command()
 @click.argument("counts", nargs=-1, required=True)
 @_flags(
-    declared.BlurOptions,
-    declared.ScanOptions,
-    declared.DetectorOptions,
-    declared.CameraOptions,
+    options.BlurOptions,
+    options.ScanOptions,
+    options.DetectorOptions,
+    options.CameraOptions,
     _TrainingOptions,
-    declared.MachineOptions,
+    options.MachineOptions,
 )
 @click.option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the crops and the weights.")

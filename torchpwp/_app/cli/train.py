@@ -15,9 +15,8 @@ from torchpwp._app import alignment, slabs
 from torchpwp._app.cli.progress import progress_bar
 from torchpwp._app.inputs.measurement import Sample, training_set
 from torchpwp._app.job import inputs_of, open_job
-from torchpwp._app.options.declared import CtOptions, Options, RestoreOptions
-from torchpwp._app.options.kinds import ArrayFile
-from torchpwp._app.paths import check_outputs
+from torchpwp._app.options import CtOptions, Options, RestoreOptions
+from torchpwp._app.paths import ArrayFile, check_outputs
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import messages
 from torchpwp._backend.distributed import joined

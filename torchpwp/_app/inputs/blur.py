@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from torchpwp._app.inputs.stack import Samples, data_stack, image_stack
-from torchpwp._app.options.declared import RestoreOptions
-from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._app.options import RestoreOptions
+from torchpwp._app.paths import ArrayFile
 from torchpwp._backend import checks
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.psf import beads

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchpwp._app.inputs.maps import Maps
 from torchpwp._app.inputs.stack import Reader
-from torchpwp._app.options.declared import Options
+from torchpwp._app.options import Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.camera import series
 from torchpwp.calibration.camera.camera import Camera, read_cameras

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchpwp._app.inputs.stack import Reader, Samples
-from torchpwp._app.options.declared import Options
-from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._app.options import Options
+from torchpwp._app.paths import ArrayFile
 from torchpwp.io.source import Source, in_memory
 
 

@@ -16,8 +16,8 @@ from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
 from torchpwp._app.inputs.maps import Maps
 from torchpwp._app.inputs.stack import Samples
-from torchpwp._app.options.declared import CtOptions, Options
-from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._app.options import CtOptions, Options
+from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import suspicions
 from torchpwp.calibration.camera.camera import Camera

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from torchpwp._app.inputs.stack import Samples, projection_stack, sinogram_stack
-from torchpwp._app.options.declared import CtOptions
-from torchpwp._app.options.kinds import ArrayFile
+from torchpwp._app.options import CtOptions
+from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.io import scanners
 from torchpwp.io.source import Source
