@@ -27,6 +27,13 @@ class Varying(pwp.LinearOperator):
         return (1 - share) * x + share * BLUR(x)
 
 
+class Leaking(Varying):
+    """It loses the light that leaves the image."""
+
+    def forward(self, x):
+        return super().forward(torch.nn.functional.pad(x, (2, 2, 2, 2)))[..., 2:-2, 2:-2]
+
+
 class Dimmed(pwp.Blur):
     def forward(self, x):
         return super().forward(x) / 2
@@ -87,6 +94,7 @@ def codes(result):
         (3 * BLUR, (24, 24), 3),
         (Dimmed(BLUR.psf), (24, 24), 0.5),
         (Varying(), (24, 24), 1),
+        (Leaking(), (24, 24), 1),
     ],
 )
 def test_the_result_is_reconstructs_in_the_files_units(operator, shape, gain, tmp_path):

@@ -48,11 +48,13 @@ class Grid(NamedTuple):
             return Grid(shape, None, None)
         if shape == data_shape and (kernel := operator.convolution_kernel(shape)) is not None:
             return Grid(shape, (1,) * len(shape), float(kernel.sum()))
-        flat = operator.as_linear_map(shape, blank).forward(blank.new_ones(1, *shape))
+        flat = operator.as_linear_map(shape, blank).forward(blank.new_ones(1, *shape))[0]
+        if zoom := _zoom(operator, shape, data_shape):  # A blur may lose light at the edges.
+            for dim in range(-len(shape), 0):
+                edge = flat.shape[dim] // 8
+                flat = flat.narrow(dim, edge, flat.shape[dim] - 2 * edge)
         is_flat = flat.max() - flat.min() < _EVEN * flat.mean()
-        return Grid(
-            shape, _zoom(operator, shape, data_shape), float(flat.mean()) if is_flat else None
-        )
+        return Grid(shape, zoom, float(flat.mean()) if is_flat else None)
 
 
 def _zoom(
