@@ -19,12 +19,12 @@ collect_ignore = (
 collect_ignore += ["torchpwp/__init__.py"]
 
 # `test_devices.py` runs these, in a process of their own.
-collect_ignore += ["tests/devices/on_a_device.py", "tests/devices/pretend.py"]
+collect_ignore += ["tests/backend/devices/on_a_device.py", "tests/backend/devices/pretend.py"]
 
 if not importlib.util.find_spec("triton"):
     kernels = Path(pwp.__file__).parent.glob("_backend/kernels/gpu/*.py")
     collect_ignore += [str(path) for path in kernels if path.stem != "trust"]
-    collect_ignore += ["tests/kernels/compiling.py"]
+    collect_ignore += ["tests/backend/kernels/compiling.py"]
 elif not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported.
 

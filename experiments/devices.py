@@ -20,8 +20,8 @@ from torchpwp._backend.devices import checked_device, made_current
 
 
 def passes_its_tests(device: torch.device) -> bool:
-    files = ["tests/devices/on_a_device.py"]
-    files += ["tests/kernels/test_triton.py", "tests/interop"] * (device.type != "mps")
+    files = ["tests/backend/devices/on_a_device.py"]
+    files += ["tests/backend/kernels/test_triton.py", "tests/interop"] * (device.type != "mps")
     environment = os.environ | {"TORCHPWP_TEST_DEVICE": str(device)}
     command = [sys.executable, "-m", "pytest", "-q", *files]
     return subprocess.run(command, cwd=records.ROOT, env=environment).returncode == 0

@@ -164,7 +164,8 @@ class _Finder:
             return spec
         if name.partition(".")[0] in OLD_FOLDERS:
             public = {export for names in self.exports.values() for export in names}
-            return ModuleSpec(fullname, _OldModuleLoader(name, public), is_package=True)
+            loader = _OldModuleLoader(name, public)
+            return ModuleSpec(fullname, loader, is_package=True)
         return None
 
 
@@ -200,7 +201,7 @@ def _publish(cls: type) -> None:
 
 
 def _upgrade_on_loading(cls: Any, upgrade: Callable[[State], None]) -> None:
-    restore = getattr(cls, "__setstate__", lambda self, state: vars(self).update(state))
+    restore: Any = getattr(cls, "__setstate__", lambda self, state: self.__dict__.update(state))
 
     def set_state(self: Any, state: State) -> None:
         upgrade(state)

@@ -8,7 +8,7 @@ import torchpwp as pwp
 from experiments import scans
 from tests import problems
 from tests.problems import distance, snr
-from torchpwp.calibration.scan import logged
+from torchpwp.calibration.scan import sinogram
 from torchpwp.calibration.scan.axis import find_axis
 
 NOTED = ["stripes", "stripes", "flickers", "went from", "was 1.1 times", "masked"]
@@ -117,5 +117,5 @@ def test_the_rim_of_a_disc_that_fills_the_detector_is_no_stripe():
 def test_a_flickering_beam_is_no_noise_of_line_integrals():
     rng = np.random.default_rng(0)
     rate = 2000 * np.exp(-np.sin(np.linspace(0, math.pi, 128))) * rng.normal(1, 0.05, (120, 1))
-    found = logged.fitted(-np.log(rng.poisson(rate) / 2000), np.arange(120), None)
+    found = sinogram.fit_logged(-np.log(rng.poisson(rate) / 2000), np.arange(120), None)
     assert found.flux == pytest.approx(2000, rel=0.1)

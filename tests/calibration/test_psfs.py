@@ -6,7 +6,7 @@ from scipy.special import j1
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp.calibration.psf import beads, haze, optics
+from torchpwp.calibration.psf import Lens, computed_psf, overhang, resampled, without_pedestal
 
 
 def tiff(path, values, size):
@@ -33,13 +33,13 @@ def test_a_finely_sampled_noisy_bead_on_a_pedestal_is_as_good_as_the_truth(tmp_p
     "psf", [np.ones((9, 9)), np.eye(9), (1 + np.hypot(*np.ogrid[-7:8, -7:8]) ** 2 / 4) ** -1.5]
 )
 def test_a_psf_with_no_pedestal_is_left_alone(psf):
-    assert beads.without_pedestal(psf, []) is psf
+    assert without_pedestal(psf, []) is psf
 
 
 @pytest.mark.parametrize("size", [0.25, 0.5, 0.7, 2.0])
 @pytest.mark.parametrize("length", [40, 41])
 def test_resampling_keeps_the_sum_the_centre_and_the_width(size, length):
-    line = beads.resampled(pwp.gaussian_psf(length, 4.0).double().numpy(), (size, size)).sum(0)
+    line = resampled(pwp.gaussian_psf(length, 4.0).double().numpy(), (size, size)).sum(0)
     places = np.arange(len(line)) - len(line) // 2
     assert (line.sum(), line @ places) == pytest.approx((1, 0), abs=1e-3)
     assert (line @ places**2) ** 0.5 == pytest.approx(4 * size, rel=0.05)
@@ -74,12 +74,12 @@ def test_each_channel_has_its_own_psf():
 
 
 def test_a_computed_psf_is_the_airy_pattern_at_a_low_aperture():
-    lens = optics.Lens(0.3, 1.0, 500, 460, None)
-    volume = optics.computed_psf(lens, (1.0, 0.1, 0.1), (31, 41, 41))
+    lens = Lens(0.3, 1.0, 500, 460, None)
+    volume = computed_psf(lens, (1.0, 0.1, 0.1), (31, 41, 41))
     line, v = volume[15, 20, 20:], 2 * np.pi * 0.3 / 0.5 * 0.1 * np.arange(21) + 1e-9
     np.testing.assert_allclose(line / line[0], (2 * j1(v) / v) ** 2, atol=0.025)
     assert volume[15:, 20, 20].argmin() == 11  # 2λn / NA²
-    confocal = optics.computed_psf(lens._replace(pinhole=0.2), (0.1, 0.1), (41, 41))[20, 20:]
+    confocal = computed_psf(lens._replace(pinhole=0.2), (0.1, 0.1), (41, 41))[20, 20:]
     both = (2 * j1(v) / v * 2 * j1(v / 0.92) / (v / 0.92)) ** 2
     np.testing.assert_allclose(confocal / confocal[0], both, atol=0.05)
 
@@ -91,8 +91,8 @@ def test_missing_optics_are_named():
 
 def test_a_computed_psf_is_the_sum_of_the_lenss_plane_waves():
     """By Fourier transforms of the field in the pupil, with no Bessel function."""
-    lens, pitch, size = optics.Lens(1.4, 1.515, 520, 480, None), 0.02, 1024
-    found = optics.computed_psf(lens, (0.4, pitch, pitch), (3, 61, 61))
+    lens, pitch, size = Lens(1.4, 1.515, 520, 480, None), 0.02, 1024
+    found = computed_psf(lens, (0.4, pitch, pitch), (3, 61, 61))
     x, y = np.meshgrid(*[np.fft.fftfreq(size, pitch) * 0.52 / 1.515] * 2)
     inside = np.hypot(x, y) < 1.4 / 1.515
     z, expected = np.sqrt(np.where(inside, 1 - x * x - y * y, 1)), []
@@ -105,9 +105,7 @@ def test_a_computed_psf_is_the_sum_of_the_lenss_plane_waves():
 
 
 def test_every_plane_of_a_widefield_psf_holds_the_same_light():
-    light = optics.computed_psf(
-        optics.Lens(1.4, 1.515, 520, 480, None), (1, 0.3, 0.3), (11, 101, 101)
-    )
+    light = computed_psf(Lens(1.4, 1.515, 520, 480, None), (1, 0.3, 0.3), (11, 101, 101))
     np.testing.assert_allclose(light.sum((1, 2)), light[5].sum(), rtol=0.04)
 
 
@@ -131,10 +129,8 @@ def test_a_files_optics_choose_its_psf(tmp_path, channel, code, values):
 
 
 def test_two_photons_square_the_lasers_focus():
-    two = optics.computed_psf(
-        optics.Lens(1, 1.33, 520, 920, None, 2), (0.3, 0.02, 0.02), (5, 41, 41)
-    )
-    one = optics.computed_psf(optics.Lens(1, 1.33, 920, 900, None), (0.3, 0.02, 0.02), (5, 41, 41))
+    two = computed_psf(Lens(1, 1.33, 520, 920, None, 2), (0.3, 0.02, 0.02), (5, 41, 41))
+    one = computed_psf(Lens(1, 1.33, 920, 900, None), (0.3, 0.02, 0.02), (5, 41, 41))
     np.testing.assert_allclose(two, one**2, atol=0.002)
 
 
@@ -142,4 +138,4 @@ def test_haze_is_allowed_for_under_any_convolution():
     blur = pwp.Blur(torch.ones(7, 3, 3) / 63, ndim=3)
     product = blur @ pwp.Blur(torch.ones(1, 1, 1), ndim=3)
     operators = blur, 2.0 * blur, product, pwp.Identity(ndim=3)
-    assert [haze.overhang(operator, 12, (8, 8)) for operator in operators] == [3, 3, 3, 0]
+    assert [overhang(operator, 12, (8, 8)) for operator in operators] == [3, 3, 3, 0]

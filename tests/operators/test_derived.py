@@ -11,7 +11,7 @@ import torchpwp as pwp
 from experiments.clean_scans import Ellipse, picture, sinogram
 from tests import problems
 from tests.problems import distance, snr
-from tests.solver.torch_tools import Smear, blur
+from tests.solvers.torch_tools import Smear, blur
 from torchpwp.operators.tomography.radon import PatchRadon
 
 PARTS = [Ellipse(3 + 5j, 14, 9, 0.4, 0.05), Ellipse(-8 - 6j, 6, 6, 0, 0.05)]

@@ -8,7 +8,7 @@ from torch import nn
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance, snr
-from tests.solver.torch_tools import PHYSICS, built, convolutions
+from tests.solvers.torch_tools import PHYSICS, built, convolutions
 from torchpwp._app.cli.main import main
 from torchpwp.training.frames import Frames
 from torchpwp.training.objective import Objective

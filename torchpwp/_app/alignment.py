@@ -14,7 +14,7 @@ from torchpwp._app.inputs.scan import centred
 from torchpwp._app.job import Job
 from torchpwp._app.options import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
-from torchpwp.calibration.scan import tilt
+from torchpwp.calibration.scan import axis
 from torchpwp.calibration.scan.axis import Axis, find_axis
 from torchpwp.calibration.scan.conjugate_rays import diverges, moved_stage
 from torchpwp.calibration.scan.hardening import shared_hardening
@@ -62,7 +62,7 @@ def applied(job: Job, facts: dict[str, Any]) -> Job:
         geometry = centred(options, Radon(geometry), facts["center"]).geometry
         if "slope" in facts:
             flat = cast("ParallelBeam", geometry)
-            geometry = tilt.as_a_cone(flat, job.leading[-1], facts["center"], facts["slope"])
+            geometry = axis.as_a_cone(flat, job.leading[-1], facts["center"], facts["slope"])
     else:
         return job
     return replace(job, operators=[Radon(geometry)])  # The options of `ct` name no other operator.
@@ -127,11 +127,11 @@ def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
     tried = np.unique(np.linspace(0, rows - 1, _ROWS_FOR_THE_TILT + 2)[1:-1].round()).astype(int)
     axes = {row: _axis_in(job, row, level[0]) for row in tried.tolist()} if level else {}
     given = cone._axis_line if cone else (geometry._axis_column, 0.0)
-    weights = tilt.mirror_weights(geometry.angles, parallel)
+    weights = axis.mirror_weights(geometry.angles, parallel)
     pair = None
     if weights is not None and job.options.transmission:
         pair = np.stack([weights @ _integrals(job, row) for row in range(rows)], 1)
-    line = tilt.find_line(axes, pair, (rows, columns), *given)
+    line = axis.find_line(axes, pair, (rows, columns), *given)
     if not (cone or (line.leans and abs(line.slope) * max(rows, columns) / 2 > _HARMLESS_LEAN)):
         return None
     if line.leans:

@@ -21,8 +21,8 @@ from torchpwp._backend.diagnostic import Diagnostic
 from torchpwp.operators.base import LinearOperator
 from torchpwp.reconstruction import comparison, scans, steps
 from torchpwp.reconstruction.solving import check_search, serving
-from torchpwp.training.adapt import adapted, check_adaptable
 from torchpwp.training.checkpoints import pretrained
+from torchpwp.training.train import adapted, check_adaptable
 
 # Enough to outvote one odd slice, and few enough to be quick.
 _SLICES_FOR_THE_PRIOR, _SLICES_FOR_MU = 3, 5

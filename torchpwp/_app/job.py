@@ -26,7 +26,7 @@ from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.checks import check_number
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import Diagnostic, unclassified
-from torchpwp.calibration.psf.haze import extended, overhang
+from torchpwp.calibration.psf import extended, overhang
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam

@@ -3,9 +3,6 @@
 Conversions import what they need, since PyTorch and NumPy would slow down `--help`.
 """
 
-# `option` returns a dataclass field.
-# ruff: noqa: RUF009
-
 from __future__ import annotations
 
 import contextlib
@@ -459,7 +456,7 @@ class CtOptions(Options, ScanOptions):
     calibrate: bool = option(
         FLAG,
         "Mend stripes, an unsteady beam, dead pixels and a cut-off object, and let held-out views "
-        "overrule whiteness.",
+        "choose the weight.",
         True,
     )
 

@@ -174,7 +174,7 @@ def _report(job: Job, slices: Sequence[Part], metadata: Metadata, noun: str) -> 
         "version": __version__,
         "mu": np.reshape([own["mu"] for own in facts], job.leading).tolist(),
         "prior": facts[0]["prior"] or next(iter(job.method.candidates)),
-        "criterion": options.criterion,
+        "criterion": facts[len(facts) // 2]["criterion"],
         "converged": all(own["converged"] for own in facts),
         "warnings": messages(found, "warning"),
         "notes": messages(found, "note"),

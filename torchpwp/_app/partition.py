@@ -87,7 +87,9 @@ def summary(partition: Partition, parts: Parts, index: int) -> Part:
     facts = solved[0] | {"converged": all(piece["converged"] for piece in solved)}
     if partition.leader(index) == index:
         pieces.insert(0, chosen := parts[f"{index}-mu"])
-        facts |= {k: v for k, v in chosen.facts.items() if k in ("mus", "scores", "prior")}
+        facts |= {
+            k: v for k, v in chosen.facts.items() if k in ("mus", "scores", "criterion", "prior")
+        }
     return Part({}, facts, once_each(found for piece in pieces for found in piece.diagnostics))
 
 

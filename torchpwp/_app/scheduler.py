@@ -39,6 +39,7 @@ class Part(NamedTuple):
         tensors = {"image": selection.image} | {k: middle_plane(v) for k, v in shown.items()}
         tensors |= {} if selection.error is None else {"error": selection.error}
         facts = {k: getattr(selection, k).tolist() for k in ("mu", "mus", "scores", "converged")}
+        facts["criterion"] = selection.criterion
         facts["prior"] = next(iter(selection.priors), None)
         return Part(tensors, facts, selection.diagnostics)
 

@@ -18,7 +18,7 @@ from torchpwp._backend.heap import return_free_pages
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import Slab
-from torchpwp.reconstruction import cones
+from torchpwp.reconstruction import scans
 
 _ROWS_WEIGHED = 32  # To find where the object is.
 
@@ -43,7 +43,7 @@ class Slabs(Partition):
     def choose(self, index: int) -> Part:
         _, facts, found = _solved(self.job, index, slab := thin_slab(self.job, index))
         found = [diagnostic for diagnostic in found if diagnostic.code != "mu-from-slab"]
-        return Part({}, facts, [*found, cones.note_on(slab)])
+        return Part({}, facts, [*found, scans.note_on(slab)])
 
     def solve(self, index: int, number: int, chosen: Part | None) -> Part:
         return_free_pages()
@@ -80,7 +80,7 @@ def thin_slab(job: Job, index: int) -> Slab:
         sample = job.measurement.sample(index * rows + row)
         passed = float(((sample.counts + 0.5) / (sample.scale + 0.5)).nan_to_num(1).mean())
         weights.append(-np.log(passed) if sample.transmission else passed)
-    return cones.thin_slab(job.cone, np.interp(range(rows), tried, weights))
+    return scans.thin_slab(job.cone, np.interp(range(rows), tried, weights))
 
 
 def _solved(job: Job, index: int, slab: Slab) -> Part:

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpwp.interop._functions import from_functions
-from torchpwp.interop._libraries import require
+from torchpwp.interop._functions import from_functions, require
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 
@@ -28,7 +27,7 @@ def from_tomosipo(operator: Any) -> LinearOperator:
     >>> from_tomosipo(tomosipo.operator(volume, projection))  # doctest: +SKIP
     """
     library = require("tomosipo")
-    if isinstance(operator, ConeBeam):
+    if hasattr(operator, "sinogram_shape"):  # One of our geometries.
         return _for_a_cone(library, operator)
     volume, data = tuple(operator.domain_shape), tuple(operator.range_shape)
     flat = volume[0] == data[0] == 1

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 
 from torchpwp._backend import checks
 from torchpwp._backend.modes import transformed
-from torchpwp.interop._functions import warn_if_inexact
-from torchpwp.interop._libraries import require
+from torchpwp.interop._functions import require, warn_if_inexact
 from torchpwp.operators.base import LinearOperator
 from torchpwp.solvers.admm import ADMM
 

@@ -22,7 +22,7 @@ from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.convergence import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from torchpwp.solvers.inputs import checked_model, flat_mu
 from torchpwp.solvers.reconstructor import Reconstructor
-from torchpwp.training.adapt import adapted
+from torchpwp.training.train import adapted
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

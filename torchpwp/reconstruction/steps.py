@@ -17,7 +17,7 @@ from torchpwp._backend.modes import full_precision
 from torchpwp.criteria import fit
 from torchpwp.criteria.checks.diagnosis import diagnose
 from torchpwp.models.base import CountModel
-from torchpwp.reconstruction import comparison, cones, scans
+from torchpwp.reconstruction import comparison, scans
 from torchpwp.reconstruction.methods import shipped
 from torchpwp.reconstruction.solving import Solved, check_search, serving, solve
 from torchpwp.reconstruction.task import Method, Task
@@ -36,12 +36,12 @@ def run(task: Task) -> tuple[Selection, list[Choice]]:
         if task.method.errors:
             _check_errors_are_known(task)
         task = scans.calibrated(task)
-        if (thin := cones.part_to_choose_on(task)) is None:
+        if (thin := scans.part_to_choose_on(task)) is None:
             return _chosen_and_solved(task)
         chosen = _chosen_and_solved(thin[0])[0]
-        method = cones.following(task.method, chosen)
+        method = scans.following(task.method, chosen)
         whole, choices = _chosen_and_solved(replace(task, method=method))
-        return cones.with_the_evidence(whole, chosen, task, thin[1]), choices
+        return scans.with_the_evidence(whole, chosen, task, thin[1]), choices
 
 
 def _chosen_and_solved(asked: Task) -> tuple[Selection, list[Choice]]:

@@ -17,9 +17,8 @@ from torchpwp.priors.base import Prior
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem
 from torchpwp.solvers.backward import unrolled
-from torchpwp.solvers.network.custom import custom_stage
 from torchpwp.solvers.network.evidence import View
-from torchpwp.solvers.network.stage import as_trained, stage
+from torchpwp.solvers.network.stage import as_trained, custom_stage, stage
 from torchpwp.solvers.network.unet import Network
 from torchpwp.solvers.network.unrolled import final_image, is_a_stage, usual_stages
 from torchpwp.solvers.network.views import views_of

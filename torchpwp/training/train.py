@@ -1,4 +1,4 @@
-"""Check what `train` is given, and set a run up."""
+"""Check what `train` is given and set a run up, or adapt the shipped network to some counts."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ import torch
 from torch import nn
 
 from torchpwp._backend import checks
-from torchpwp._backend.distributed import joined
+from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp._backend.distributed import alone, joined
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.models.base import CountModel
+from torchpwp.operators.base import LinearOperator
 from torchpwp.priors.base import Prior
 from torchpwp.priors.denoiser import Denoiser
 from torchpwp.priors.filter_bank import FilterBank
 from torchpwp.solvers.network.unet import Network
 from torchpwp.solvers.network.unrolled import is_a_stage
+from torchpwp.training.checkpoints import pretrained
 from torchpwp.training.frames import frames_by_model
 from torchpwp.training.loop import FEWEST_VALIDATION_BATCHES, Loop, TrainingState
 from torchpwp.training.muon import ADAM_BETAS, Muon
@@ -182,3 +185,32 @@ def _optimizer(prior: nn.Module, trainable: list[nn.Parameter]) -> torch.optim.O
         return Muon(prior)
     # One group each, which keeps the order that a stored optimizer state relies on.
     return torch.optim.Adam([{"params": [p], "pace": 1.0} for p in trainable], betas=ADAM_BETAS)
+
+
+STEPS = 200
+
+
+def check_adaptable(operator: LinearOperator) -> None:
+    if operator.image_ndim == 3 and operator.scan_geometry() is not None:
+        raise ValueError(
+            'the prior "adapt" does not serve a cone, as each of its steps would hold whole '
+            'volumes; use "network", or train on a small scan with batch_size=1'
+        )
+
+
+def adapted(
+    counts: Any,
+    model: Any,
+    steps: int = STEPS,
+    *,
+    calibrate: bool,
+    callback: Callable[[int, float], None] | None = None,
+) -> tuple[nn.Module, Diagnostic]:
+    first = model[0] if isinstance(model, list | tuple) else model
+    check_adaptable(first.operator)
+    network = pretrained("network").prior
+    with alone():
+        run = train(counts, model, network, steps=steps, calibrate=calibrate, callback=callback)
+    if run.best_step == 0:
+        return network, finding("not-adapted", steps=len(run.losses))
+    return network, finding("adapted", steps=run.best_step)

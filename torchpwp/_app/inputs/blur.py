@@ -15,9 +15,16 @@ from torchpwp._app.options import RestoreOptions
 from torchpwp._app.paths import ArrayFile
 from torchpwp._backend import checks
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
-from torchpwp.calibration.psf import beads
-from torchpwp.calibration.psf.haze import usable_depth
-from torchpwp.calibration.psf.optics import Lens, computed_psf
+from torchpwp.calibration.psf import (
+    Lens,
+    centred,
+    computed_psf,
+    cropped,
+    resampled,
+    shift_of,
+    usable_depth,
+    without_pedestal,
+)
 from torchpwp.io import units
 from torchpwp.io.source import Metadata, Optics, Source
 from torchpwp.operators.base import Identity, LinearOperator
@@ -155,21 +162,21 @@ def _from_files(
     stack, psfs = image_stack(source, options.axes, kernels[0][0].ndim, notes), []
     for channel, (psf, metadata) in enumerate(kernels):
         found: list[Diagnostic] = []
-        psf = _on_the_images_grid(beads.without_pedestal(psf, found), metadata, stack, found)
-        if np.abs(shift := beads.shift_of(psf)).max() >= _OFF_CENTRE:
-            psf = beads.centred(psf) if options.center_psf else psf
+        psf = _on_the_images_grid(without_pedestal(psf, found), metadata, stack, found)
+        if np.abs(shift := shift_of(psf)).max() >= _OFF_CENTRE:
+            psf = centred(psf) if options.center_psf else psf
             code = "psf-centred" if options.center_psf else "psf-off-centre"
             found.append(finding(code, shift=shift + 0.0))
         room = list(stack.sample_shape)
         room[0] = usable_depth(psf, room[0], options.boundary == "reflect")
-        if (fitting := beads.cropped(psf, tuple(room))).shape != psf.shape:
+        if (fitting := cropped(psf, tuple(room))).shape != psf.shape:
             if not fitting.sum() > 0:
                 raise ValueError("the PSF has no light near its centre; try --center-psf")
             kept = fitting.sum() / psf.sum()
             found.append(finding("psf-cropped", shape=fitting.shape, kept=kept))
         # Light that falls beyond the unseen planes is lost, and not shared among the others.
         deep = room[0] > stack.sample_shape[0]
-        total = (beads.cropped(psf, (len(psf), *room[1:])) if deep else fitting).sum()
+        total = (cropped(psf, (len(psf), *room[1:])) if deep else fitting).sum()
         found.append(finding("psf-scaled", total=total))
         notes += [located(note, channel=channel) for note in found] if len(kernels) > 1 else found
         psfs.append(fitting / total)
@@ -222,7 +229,7 @@ def _on_the_images_grid(
         notes.append(finding("psf-pixels-unlikely", sizes=sizes))
         return psf
     notes.append(finding("psf-resampled", sizes=sizes))
-    return beads.resampled(psf, sizes)
+    return resampled(psf, sizes)
 
 
 def _from_optics(

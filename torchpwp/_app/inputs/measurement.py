@@ -21,7 +21,7 @@ from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import suspicions
 from torchpwp.calibration.camera.camera import Camera
-from torchpwp.calibration.scan import logged
+from torchpwp.calibration.scan import sinogram
 from torchpwp.calibration.scan.hardening import linearized
 from torchpwp.calibration.scan.sinogram import by_angle
 from torchpwp.calibration.scan.survey import air_level
@@ -166,7 +166,7 @@ class Measurement:
             step, reason = "the camera's own blur", "the counts are no picture of the image"
             notes.append(finding("step-skipped", step=step, reason=reason))
 
-    def _if_logged(self, notes: list[Diagnostic]) -> logged.Logged | None:
+    def _if_logged(self, notes: list[Diagnostic]) -> sinogram.Logged | None:
         """Return the way back to counts if the scan holds line integrals, and else None."""
         options, middle = self.options, len(self.stack) // 2
         geometry = self._operators[0].scan_geometry()
@@ -182,10 +182,10 @@ class Measurement:
         if options.logged is False:
             return None
         values = self.stack.read(middle)
-        if not (options.logged or logged.looks_logged(values)):
+        if not (options.logged or sinogram.looks_logged(values)):
             return None
         values = np.where(np.nan_to_num(self._mask(middle)) != 0, values, np.nan)
-        found = logged.fitted(values, by_angle(np.array(geometry.angles)), options.flux)
+        found = sinogram.fit_logged(values, by_angle(np.array(geometry.angles)), options.flux)
         surprising = options.flux is not None and not options.logged
         notes.append(finding("looks-logged" if surprising else "logged", flux=found.flux))
         return found

@@ -14,8 +14,13 @@ from torch import Tensor
 from torchpwp._backend.kernels import cone_tracing
 from torchpwp._backend.kernels.cone_tracing import STRIP
 from torchpwp._backend.kernels.dispatch import run_ranges, scratch
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import TIE_BREAK, directions, stepping_axes, views_of
+from torchpwp.operators.tomography.cone import (
+    TIE_BREAK,
+    ConeBeam,
+    directions,
+    stepping_axes,
+    views_of,
+)
 from torchpwp.operators.tomography.rays import NARROWEST_SLOPE
 
 _MOST_LANES = 4

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import directions, stepping_axes, views_of
+from torchpwp.operators.tomography.cone import ConeBeam, directions, stepping_axes, views_of
 from torchpwp.operators.tomography.rays import NARROWEST_SLOPE
 
 _STEPS_AT_ONCE = 1 << 20

@@ -11,8 +11,7 @@ from torch import Tensor
 from torchpwp._backend.kernels.gpu import trust
 from torchpwp._backend.modes import cached_constants
 from torchpwp.operators.tomography import cone_plain
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import TIE_BREAK, views_of
+from torchpwp.operators.tomography.cone import TIE_BREAK, ConeBeam, views_of
 from torchpwp.operators.tomography.rays import NARROWEST_SLOPE
 
 

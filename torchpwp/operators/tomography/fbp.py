@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpwp.operators.blur import smoothed
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import directions, in_voxels
+from torchpwp.operators.tomography.cone import ConeBeam, directions, in_voxels
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam, ray_lines
 from torchpwp.operators.tomography.projection import project
 

@@ -18,8 +18,7 @@ from torchpwp._backend.modes import call_opaque, is_differentiated, to_numpy, tr
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.majorant import measured_majorant, scan_majorant
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import turning_axis
+from torchpwp.operators.tomography.cone import ConeBeam, turning_axis
 from torchpwp.operators.tomography.fbp import feldkamp, filtered_back_projection, quick_feldkamp
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam, Patch
 from torchpwp.operators.tomography.projection import project

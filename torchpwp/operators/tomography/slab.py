@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp.operators.tomography.cone import ConeBeam
-from torchpwp.operators.tomography.cone_rays import directions, in_voxels
+from torchpwp.operators.tomography.cone import ConeBeam, directions, in_voxels
 
 _COLUMNS = 17  # Of each row, that stand for it.
 

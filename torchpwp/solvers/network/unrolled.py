@@ -17,10 +17,9 @@ from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.priors.base import Prior
 from torchpwp.solvers import inputs
-from torchpwp.solvers.network.custom import custom_stage
 from torchpwp.solvers.network.evidence import View
 from torchpwp.solvers.network.scanned import Sliced
-from torchpwp.solvers.network.stage import as_trained, stage
+from torchpwp.solvers.network.stage import as_trained, custom_stage, stage
 from torchpwp.solvers.network.unet import Network
 from torchpwp.solvers.network.views import refusal, views_of
 from torchpwp.solvers.photometry import debiased

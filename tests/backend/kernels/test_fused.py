@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import torchpwp as pwp
 from tests import problems
-from torchpwp._backend.kernels import dispatch, large_fft
+from torchpwp._backend.kernels import dispatch, spectral
 from torchpwp.solvers import backward
 
 
@@ -68,8 +68,8 @@ def test_the_ways_of_large_images_change_nothing(many_threads, monkeypatch, kind
     model, counts, _ = problems.small(kind)
     layer, batch = pwp.ADMM(model, iterations=7), torch.stack([counts, 3 * counts])
     expected, solved = image_and_gradients(layer, batch, "1"), layer.solve(batch).image
-    monkeypatch.setattr(large_fft, "_LARGE", 0)
-    monkeypatch.setattr(large_fft, "_AT_ONCE", 40)
+    monkeypatch.setattr(spectral, "_LARGE", 0)
+    monkeypatch.setattr(spectral, "_AT_ONCE", 40)
     monkeypatch.setattr(dispatch, "_WORTH_RECYCLING", 0)
     torch.testing.assert_close(image_and_gradients(layer, batch, "1"), expected)
     torch.testing.assert_close(layer.solve(batch).image, solved)

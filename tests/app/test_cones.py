@@ -12,7 +12,7 @@ import torchpwp as pwp
 from experiments import ellipsoids
 from experiments.ellipsoids import Ellipsoid, snr
 from tests import problems
-from tests.jobs.test_operators import Blank
+from tests.app.test_operators import Blank
 from torchpwp._app import memory, slabs
 from torchpwp._app.cli.main import main
 

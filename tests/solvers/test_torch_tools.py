@@ -9,7 +9,7 @@ from torch import nn
 import torchpwp as pwp
 from tests import problems
 from tests.problems import distance
-from tests.solver.torch_tools import LAYERS, PHYSICS, TOOLS, built, convolutions, gap
+from tests.solvers.torch_tools import LAYERS, PHYSICS, TOOLS, built, convolutions, gap
 
 # Recording a graph takes seconds, so these share the layers and the physics among them.
 GRAPHS = {
@@ -33,7 +33,7 @@ def test_a_tool_may_come_before_any_eager_call(tool):
     if tool == "onnx":
         pytest.importorskip("onnxscript")
     pairs = GRAPHS.get(tool, ["tv:ct", "network:blur"])
-    command = [sys.executable, "-m", "tests.solver.torch_tools", tool, *pairs]
+    command = [sys.executable, "-m", "tests.solvers.torch_tools", tool, *pairs]
     run = subprocess.run(command, capture_output=True, text=True, cwd=problems.ROOT)
     assert run.returncode == 0, run.stderr
     gaps = dict(line.split() for line in run.stdout.splitlines() if line.startswith(tuple(pairs)))

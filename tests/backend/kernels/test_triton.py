@@ -189,8 +189,8 @@ def test_results_repeat_exactly_under_deterministic_algorithms():
 def test_every_kernel_compiles_with_no_spill_and_only_the_cones_is_atomic(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
-        [sys.executable, "-m", "tests.kernels.compiling"],
-        cwd=Path(__file__).parents[2],
+        [sys.executable, "-m", "tests.backend.kernels.compiling"],
+        cwd=Path(__file__).parents[3],
         env=environment,
         capture_output=True,
         text=True,

@@ -26,7 +26,7 @@ QUICK = "(wait and (scan or blur-tv or solve)) or sampling"
 @pytest.mark.parametrize("part", [QUICK, pytest.param(f"not ({QUICK})", marks=pytest.mark.slow)])
 def test_on_a_device_as_strict_as_mps_and_cuda(part):
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "tests/devices/on_a_device.py", "-k", part],
+        [sys.executable, "-m", "pytest", "-q", "tests/backend/devices/on_a_device.py", "-k", part],
         cwd=problems.ROOT,
         env=os.environ | {"TORCHPWP_TEST_DEVICE": "pretend"},
         capture_output=True,
@@ -102,7 +102,7 @@ def test_tf32_does_not_stall_the_learned_prior(monkeypatch):
 FLAGS_OF_A_MODULE = """if True:
     import torch, torchpwp as pwp
     from torch.utils._python_dispatch import TorchDispatchMode
-    from tests.devices.test_devices import convolves_in_tf32
+    from tests.backend.devices.test_devices import convolves_in_tf32
     cudnn, seen = torch.backends.cudnn, []
 
     class Watch(TorchDispatchMode):

@@ -1,6 +1,6 @@
 """Each layer under each physics, through each of PyTorch's tools.
 
-`python -m tests.solver.torch_tools TOOL` uses that tool before any eager call.
+`python -m tests.solvers.torch_tools TOOL` uses that tool before any eager call.
 """
 
 import copy

@@ -25,7 +25,7 @@ def _device():
     if DEVICE != "pretend":
         yield
         return
-    from tests.devices import pretend
+    from tests.backend.devices import pretend
 
     with pretend.install():
         yield
@@ -179,7 +179,7 @@ def waits(work):
     """How often the host waits for the device, once all constants are on it."""
     work()
     if DEVICE == "pretend":
-        from tests.devices import pretend
+        from tests.backend.devices import pretend
 
         pretend.waits.clear()
         work()

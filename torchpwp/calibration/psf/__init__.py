@@ -1,1 +1,0 @@
-"""A PSF from a file, from a width or from the optics."""
