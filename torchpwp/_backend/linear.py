@@ -22,6 +22,11 @@ def apply_linear(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor
     return _Reverse.apply(x, function, transpose) if needs_grad(x) else function(x)
 
 
+def paired(forward: TensorMap, adjoint: TensorMap) -> tuple[TensorMap, TensorMap]:
+    """The two maps, each with the other as its backward pass."""
+    return lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
+
+
 def transposed(function: TensorMap, shape: tuple[int, ...], y: Tensor) -> Tensor:
     """The transpose of a linear `function` of tensors of this shape, applied to `y`."""
     if _needs_torch_func():

@@ -69,6 +69,11 @@ def readable(tensor: Tensor) -> Tensor | None:
     return values.detach() if is_ordinary(values) else None
 
 
+def edit_count(tensor: Tensor) -> int:
+    """How often it was edited in place, as far as autograd knows."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """Works under `torch.func` transforms too, where `Tensor.numpy` does not."""
     with torch._C._DisableFuncTorch():

@@ -21,7 +21,7 @@ from torchpwp._backend.kernels.dispatch import (
     run_ranges,
     scratch,
 )
-from torchpwp._backend.linear import apply_linear
+from torchpwp._backend.linear import paired
 from torchpwp._backend.modes import needs_grad
 from torchpwp._backend.numerics import fast_length
 from torchpwp.operators.basis import Basis
@@ -213,10 +213,7 @@ def direct(
         return None
     bands = [_band(f, n, periodic).astype(dtype) for f, n in zip(factors, shape[-2:], strict=True)]
     bands += deep
-    forward, adjoint = _Banded(*bands), _Banded(*map(_transposed, bands))
-    return Shared(
-        lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
-    )
+    return Shared(*paired(_Banded(*bands), _Banded(*map(_transposed, bands))))
 
 
 def _terms(matrix: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,8 +14,15 @@ from torch import Tensor
 
 from torchpwp._backend import checks
 from torchpwp._backend.constants import register
-from torchpwp._backend.linear import TensorMap, apply_linear
-from torchpwp._backend.modes import building_constants, call_opaque, needs_grad
+from torchpwp._backend.linear import TensorMap, paired
+from torchpwp._backend.modes import (
+    building_constants,
+    call_opaque,
+    edit_count,
+    full_precision,
+    needs_grad,
+    tracing,
+)
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.maps import LinearMap, Shared
 
@@ -65,36 +73,66 @@ class Matrix(LinearOperator):
     ) -> LinearMap:
         if self._overrides(Matrix):
             return super().as_linear_map(shape, like, leading)
-        return self._products(like, compress=True)
+        return self._products(like)
 
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
-        products = self._products(x, compress=False)
+        products = self._products(x)
         return (products.adjoint if transposed else products.forward)(x)
 
-    def _products(self, like: Tensor, *, compress: bool) -> LinearMap:
-        """Compressed rows multiply faster, which repays the conversion over a whole solve."""
-        opaque = self.matrix.is_sparse and not needs_grad(self.matrix)
-        if opaque:
-            with building_constants(), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                matrix = self.matrix.to(like.device, like.dtype)
-                pair = [m.to_sparse_csr() if compress else m for m in (matrix, matrix.t())]
+    def _products(self, like: Tensor) -> LinearMap:
+        constant = self.matrix.is_sparse and not needs_grad(self.matrix)
+        if constant and not tracing() and not self.matrix.is_meta:
+            pair = self._compressed_rows(like)
         else:
-            matrix = self.matrix.to(like)
-            pair = [matrix, matrix.t()]
+            pair = [matrix := self.matrix.to(like), matrix.t()]
         forward = _product(pair[0], self.image_ndim, self.data_shape)
         adjoint = _product(pair[1], self.data_ndim, self.image_shape)
-        if not opaque:
-            return Shared(forward, adjoint)
-        return Shared(
-            lambda x: apply_linear(x, forward, adjoint), lambda y: apply_linear(y, adjoint, forward)
-        )
+        return Shared(*paired(forward, adjoint)) if constant else Shared(forward, adjoint)
+
+    @building_constants()
+    def _compressed_rows(self, like: Tensor) -> list[Tensor]:
+        """H and Hᵀ in the layout that multiplies fastest, kept until the matrix changes."""
+        matrix = self.matrix.detach()
+        indices, values = matrix._indices(), matrix._values()
+        key = indices.data_ptr(), edit_count(matrix), values.dtype, like.dtype, like.device
+        # An edit through `.data` or NumPy is not counted, so the values are compared too.
+        if (kept := _kept.get(self)) and kept.key == key and kept.values.equal(values):
+            return kept.pair
+        matrix = matrix.to(like.device, like.dtype, copy=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            pair = [_narrow_indices(each.to_sparse_csr()) for each in (matrix, matrix.t())]
+        _kept[self] = _Kept(key, indices, values.clone(), pair)
+        return pair
+
+
+class _Kept(NamedTuple):
+    key: Hashable
+    indices: Tensor  # Held, so that no others can take their address.
+    values: Tensor
+    pair: list[Tensor]
+
+
+_kept = weakref.WeakKeyDictionary[Matrix, _Kept]()
+
+
+def _narrow_indices(rows: Tensor) -> Tensor:
+    """With 64-bit indices, every product would convert them."""
+    if max(rows.values().numel(), *rows.shape) >= 1 << 31:
+        return rows
+    parts = rows.crow_indices().int(), rows.col_indices().int(), rows.values()
+    return torch.sparse_csr_tensor(*parts, rows.shape, device=rows.device, check_invariants=False)
 
 
 def _product(matrix: Tensor, ndim: int, shape: tuple[int, ...]) -> TensorMap:
     def multiply(x: Tensor) -> Tensor:
         columns = x.reshape(-1, matrix.shape[1]).t()
-        return (matrix @ columns).t().reshape(*x.shape[:-ndim], *shape)
+        if matrix.layout == torch.sparse_csr:
+            with full_precision(x.device):  # A vector takes a third of the time of one column.
+                product = matrix @ columns.squeeze(1)
+        else:
+            product = matrix @ columns
+        return product.t().reshape(*x.shape[:-ndim], *shape)
 
     return multiply
 
