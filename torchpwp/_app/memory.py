@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import psutil
 import torch
 
-from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.options import Options
 from torchpwp._app.tiling import Tiling, can_be_tiled
 from torchpwp._backend.heap import may_avoid_holes
 from torchpwp._backend.numerics import fast_length
 from torchpwp.calibration.psf import overhang
+from torchpwp.io.stack import Samples
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.slab import Slab, rays_through

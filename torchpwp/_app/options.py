@@ -16,8 +16,8 @@ from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
-from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.aliases import Array, FileName
+from torchpwp.io.named import ArrayFile, number_or_map
 
 if TYPE_CHECKING:
     import torch
@@ -101,15 +101,6 @@ def _numbers(value: Any, name: str) -> tuple[float, ...]:
     from torchpwp._backend.checks import as_float
 
     return tuple(as_float(value, name).cpu().double().flatten().tolist())
-
-
-def _map(value: Any, name: str) -> float | ArrayFile:
-    """Return one number for all pixels, or an array."""
-    import numpy as np
-
-    if isinstance(value, FileName | ArrayFile) or np.ndim(value):
-        return ArrayFile.of(value, name)
-    return _number(value, name)
 
 
 def _parse_map(text: str) -> float | ArrayFile:
@@ -216,7 +207,7 @@ FLAG = Kind(convert=lambda value, _: bool(value))
 NUMBER = Kind("X", _number, _parse_number)
 NUMBERS = Kind("X[,X,X]", _numbers, lambda text: tuple(map(_parse_number, text.split(","))))
 DATA = Kind("FILE[:NAME]", ArrayFile.of, ArrayFile.named)
-MAP = Kind("X|FILE", _map, _parse_map)
+MAP = Kind("X|FILE", number_or_map, _parse_map)
 PSF = Kind("FILE|KIND", _psf, _parse_psf, repeats=True)
 OPERATOR = Kind(convert=_operator)
 ANGLES = Kind(convert=_angles)

@@ -16,11 +16,12 @@ from torchpwp._app.cli.progress import progress_bar
 from torchpwp._app.inputs.measurement import Sample, training_set
 from torchpwp._app.job import inputs_of, open_job
 from torchpwp._app.options import CtOptions, Options, RestoreOptions
-from torchpwp._app.paths import ArrayFile, check_outputs
+from torchpwp._app.paths import check_outputs
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import messages
 from torchpwp._backend.distributed import joined
 from torchpwp.io.arrays import is_array_file
+from torchpwp.io.named import ArrayFile
 from torchpwp.io.scanners import settings_in
 from torchpwp.operators.base import LinearOperator
 from torchpwp.reconstruction.methods import NAMES, read_prior

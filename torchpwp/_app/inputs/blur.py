@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchpwp._app.inputs.stack import Samples, data_stack, image_stack
 from torchpwp._app.options import RestoreOptions
-from torchpwp._app.paths import ArrayFile
 from torchpwp._backend import checks
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.psf import (
@@ -26,7 +24,9 @@ from torchpwp.calibration.psf import (
     without_pedestal,
 )
 from torchpwp.io import units
+from torchpwp.io.named import ArrayFile
 from torchpwp.io.source import Metadata, Optics, Source
+from torchpwp.io.stack import Samples, data_stack, image_stack
 from torchpwp.operators.base import Identity, LinearOperator
 from torchpwp.operators.blur import Blur, gaussian_psf
 from torchpwp.operators.probing import blank_for

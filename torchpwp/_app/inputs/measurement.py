@@ -14,10 +14,7 @@ from torch import Tensor
 
 from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
-from torchpwp._app.inputs.maps import Maps
-from torchpwp._app.inputs.stack import Samples
 from torchpwp._app.options import CtOptions, Options
-from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import suspicions
 from torchpwp.calibration.camera.camera import Camera
@@ -25,6 +22,8 @@ from torchpwp.calibration.scan import sinogram
 from torchpwp.calibration.scan.hardening import linearized
 from torchpwp.calibration.scan.sinogram import by_angle
 from torchpwp.calibration.scan.survey import air_level
+from torchpwp.io.named import ArrayFile
+from torchpwp.io.stack import Maps, Samples
 from torchpwp.models.base import CountModel
 from torchpwp.models.emission import Emission
 from torchpwp.models.transmission import Transmission
@@ -114,7 +113,7 @@ class Measurement:
         notes: list[Diagnostic],
     ) -> None:
         self.options, self.stack, self.grid, self._operators = options, stack, grid, operators
-        maps = Maps(options, stack, files)
+        maps = Maps(stack, files)
         self._is_cone = options.tomography and operators[0].image_ndim == 3
         given = getattr(options, "hardening", None)
         if given is not None and (options.transmission is False or (given != "auto" and given < 0)):
@@ -126,27 +125,17 @@ class Measurement:
                 "--hounsfield is water's attenuation, above 0, and is for transmission"
             )
         self.hardening = given if isinstance(given, float) else 0.0
-        flats = maps.frames("flats", "flux")
         flux = options.flux if isinstance(options, CtOptions) else None
         if flux is not None and not options.transmission:
             raise ValueError("--flux is for transmission; with --emission, give --exposure")
         if options.transmission and options.exposure is not None:
             raise ValueError("--exposure goes with --emission; give --flux or --flats")
-        if (
-            flats is not None
-            and flats.shape == stack.source.shape
-            and maps.count(flats) > 1
-            and not options.tomography
-        ):
-            notes.append(finding("flats-averaged"))
+        self.detector = Detector(options, maps, notes)
+        self._used, flats = self.detector.stated.used, self.detector.flats
         self._flat = None if flats is None else maps.reader(maps.mean(flats), "flats")
-        self._flux = maps.reader(1.0 if flux is None else flux, "flux")
-        self._exposure = maps.reader(
-            1.0 if options.exposure is None else options.exposure, "exposure"
-        )
-        self._background = maps.reader(options.background or 0.0, "background")
-        self.detector = Detector(maps, flats, notes)
-        self._mask = self.detector.mask
+        self._flux = maps.reader(flux, "flux", 1.0)
+        self._exposure = maps.reader(options.exposure, "exposure", 1.0)
+        self._background = maps.reader(options.background, "background")
         self._logged = self._if_logged(notes) if isinstance(options, CtOptions) else None
         if self._logged is not None:
             self._flux = maps.reader(self._logged.flux, "flux")
@@ -171,7 +160,7 @@ class Measurement:
         options, middle = self.options, len(self.stack) // 2
         geometry = self._operators[0].scan_geometry()
         assert isinstance(options, CtOptions) and geometry is not None
-        of_counts = options.emission or self._flat is not None or self.detector.has_offset
+        of_counts = options.emission or self._flat is not None or self.detector.stated.has_offset
         if of_counts or options.gain is not None or isinstance(options.flux, ArrayFile):
             if options.logged:
                 raise ValueError(
@@ -184,7 +173,7 @@ class Measurement:
         values = self.stack.read(middle)
         if not (options.logged or sinogram.looks_logged(values)):
             return None
-        values = np.where(np.nan_to_num(self._mask(middle)) != 0, values, np.nan)
+        values = np.where(self._used(middle), values, np.nan)
         found = sinogram.fit_logged(values, by_angle(np.array(geometry.angles)), options.flux)
         surprising = options.flux is not None and not options.logged
         notes.append(finding("looks-logged" if surprising else "logged", flux=found.flux))
@@ -217,7 +206,7 @@ class Measurement:
     def _air(self, index: int) -> float | None:
         """Return the photons per cell in the air beside the object, if there is any."""
         counts = self.detector.photons(self.stack.read(index), index) - self._background(index)
-        return air_level(np.where(np.nan_to_num(self._mask(index)) != 0, counts.clip(0), np.nan))
+        return air_level(np.where(self._used(index), counts.clip(0), np.nan))
 
     def sample(self, index: int) -> Sample:
         """Read one slice, take it to photons, and mask what cannot be used."""
@@ -227,7 +216,7 @@ class Measurement:
             counts = camera._photons(raw).astype(np.float32, order="C")
         background, read_noise = self._units(camera, index)[2], camera.read_noise
         warnings = []
-        used = np.broadcast_to(np.nan_to_num(self._mask(index)) != 0, raw.shape)
+        used = np.broadcast_to(self._used(index), raw.shape)
 
         def leave_out(pixels: np.ndarray, code: str) -> None:
             nonlocal used
@@ -269,7 +258,7 @@ class Measurement:
             scale, background = scale / camera.excess, background / camera.excess
         else:
             if not np.any(read_noise) and (below := int((counts < 0).sum())):
-                has_offset = self.detector.has_offset
+                has_offset = self.detector.stated.has_offset
                 warnings.append(suspicions.clipping(below, int(used.sum()), has_offset=has_offset))
                 counts = counts.clip(0)
             warnings += suspicions.not_counts(raw[used], counts[used])

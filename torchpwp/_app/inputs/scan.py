@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from torchpwp._app.inputs.stack import Samples, projection_stack, sinogram_stack
 from torchpwp._app.options import CtOptions
-from torchpwp._app.paths import ArrayFile
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.io import scanners
+from torchpwp.io.named import ArrayFile
 from torchpwp.io.source import Source
+from torchpwp.io.stack import Samples, projection_stack, sinogram_stack
 from torchpwp.io.text import read_angle_list
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.geometry import ParallelBeam

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -20,137 +21,209 @@ from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.camera import whitening
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.camera.estimate import Estimate, Known, NoiseFrames, estimate
-from torchpwp.calibration.camera.series import Frames, as_source, variance_of_darks
 from torchpwp.criteria.checks.blocks import SIDE
+from torchpwp.io.named import ArrayFile, number_or_map
+from torchpwp.io.source import Source, in_memory, transposed
+from torchpwp.io.stack import Maps, Reader, Samples, image_stack
 
 _FRAMES_MEASURED, _BLANKS_MEASURED, _LATER = 4, 8, 5  # The last is in frames.
 # All set by hand.
+_MOST_PAIRS = 20  # Of flats.
+_HOTTEST = 50  # The most that one pixel's variance counts for, over the mean.
+_LEAST_TRUST = 0.3  # The share of the variances' scatter that must be real, for a map.
 _MOST_CAUTION = 0.15  # The log of the factor by which an unsure variance is raised.
 _UNSURE_GAIN, _EXCESS = 0.25, 1.3  # A relative error, and a factor, that are worth a warning.
 _LAGS_REPORTED = 4
 _MISFIT, _DOUBT = 0.2, 2.0  # The same, for the spectrum and for the variance.
 
 
-class Stated(NamedTuple):
-    """What the user and the darks say of one sample's camera. Each is a number or a map."""
-
-    gain: np.ndarray
-    offset: np.ndarray
-    read_noise: np.ndarray | None  # In photons. None leaves it to the fit.
-    dark_variance: np.ndarray  # In camera units.
-
-    def photons(self, raw: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """Return (raw − offset) / gain, with NaN where a pixel is not used."""
-        photons = (raw - self.offset) / self.gain
-        return photons if used.all() else np.where(used, photons, np.nan)
-
-    def known(self, *, gain: bool, offset: bool) -> Known:
-        """Return the constraints on a fit. The flags say whether those two were really given."""
-        noise = None if self.read_noise is None else float(np.sqrt(np.mean(self.read_noise**2)))
-        dark_variance = float(np.mean(self.dark_variance)) / float(np.median(self.gain)) ** 2
-        return Known(gain, offset, noise, dark_variance)
-
-    def camera(self, fit: Camera | None = None) -> Camera:
-        """Return the stated camera, corrected by any `fit` to the output of `photons`."""
-        given = 0.0 if self.read_noise is None else self.read_noise
-        read_noise: Any = np.hypot(given, self.dark_variance**0.5 / self.gain)
-        if fit is None:
-            return Camera(self.gain, self.offset, read_noise)
-        if self.read_noise is None:  # A fit cannot better the darks' map.
-            read_noise = read_noise / fit.gain if self.dark_variance.ndim else fit.read_noise
-        offset = self.offset + self.gain * fit.offset if fit.offset else self.offset
-        gain = self.gain * fit.gain
-        return dataclasses.replace(fit, gain=gain, offset=offset, read_noise=read_noise)
+Given = float | str | ArrayFile | None  # None and the word auto leave it to the fit.
 
 
-def checked_map(values: np.ndarray, used: np.ndarray, name: str, *, is_gain: bool) -> np.ndarray:
-    """Return a valid gain or read noise. Where a map's pixel is not used, it may hold anything."""
-    if values.ndim:
-        values = np.where(used, values, 1.0 if is_gain else 0.0)
-    checks.check_values(torch.tensor(values), name, sign="positive" if is_gain else "non-negative")
-    return values
+class Stated:
+    """What the user and the darks say of the camera behind each sample of a stack.
 
-
-def noise_frames(
-    plane: Callable[[int], np.ndarray],
-    count: int,
-    *,
-    differences: bool = True,
-    blanks: Sequence[Iterable[np.ndarray]] = (),
-    flat: np.ndarray | None = None,
-) -> NoiseFrames:
-    """Choose the few planes that the noise is measured on. All come from `Stated.photons`.
-
-    Args:
-        plane: Reads one plane by its number.
-        count: How many planes there are.
-        differences: Whether neighbouring planes have independent noise.
-        blanks: Series of planes with no scene in them: the darks, and the flats.
-        flat: The flats' mean. Its fine pattern is divided out, as it would pass for noise.
+    `names` are what errors call the gain and the read noise.
     """
-    lags = [0, 1, min(_LATER, count - 1)] if differences and count > 1 else [0]
-    firsts = np.unique(np.linspace(0, count - 1 - lags[-1], _FRAMES_MEASURED).astype(int))
-    wanted = sorted({int(first) + lag for first in firsts for lag in lags})
-    planes = {number: plane(number) for number in wanted}
-    if flat is not None:
-        with np.errstate(all="ignore"):
-            pattern = flat / scipy.ndimage.uniform_filter(np.nan_to_num(flat), SIDE + 1)
-            planes = {number: values / pattern for number, values in planes.items()}
-    some, *others = ([planes[first + lag] for first in firsts] for lag in lags)
-    following, later = others or ([], [])
-    blank = [list(itertools.islice(series, _BLANKS_MEASURED)) for series in blanks]
-    return NoiseFrames(some, following, later, blank)
+
+    def __init__(
+        self,
+        maps: Maps,
+        gain: Given,
+        offset: Given,
+        read_noise: Given,
+        mask: ArrayFile | None,
+        darks: Source | None,
+        flats: Source | None,
+        saturation: float | None = None,
+        names: tuple[str, str] = ("gain", "read_noise"),
+    ) -> None:
+        self._maps, self._darks, self._flats, self._saturation = maps, darks, flats, saturation
+        self._middle = len(maps.stack) // 2
+        self.has_offset = darks is not None or offset is not None
+        self.knows_gain = gain not in (None, "auto")
+        self._knows_offset = self.has_offset and offset != "auto"
+        self._knows_read_noise = read_noise not in (None, "auto")
+        self._mask = maps.reader(mask, "mask", 1.0)
+        self._offset = (
+            maps.reader(maps.mean(darks), "darks") if darks else maps.reader(offset, "offset")
+        )
+        self.gain = self._checked(gain, names[0], "positive", 1.0)
+        self._read_noise = self._checked(read_noise, names[1], "non-negative", 0.0)  # In photons.
+        self.dark_variance = maps.reader(0.0, "darks")  # In camera units.
+        if darks and maps.count(darks) > 1 and not self._knows_read_noise:
+            variance = _variance_of_darks(maps.each(darks))
+            given = in_memory(variance) if variance.ndim else float(variance)
+            self.dark_variance = maps.reader(given, "darks")
+
+    def used(self, sample: int) -> np.ndarray:
+        """Return True for each pixel that the mask keeps."""
+        return np.nan_to_num(self._mask(sample)) != 0
+
+    def known(self) -> Known:
+        """Return the constraints on a fit, which are those of the middle sample."""
+        middle, noise = self._middle, None
+        if self._knows_read_noise:
+            noise = float(np.sqrt(np.mean(self._read_noise(middle) ** 2)))
+        gain = float(np.median(self.gain(middle)))
+        dark_variance = float(np.mean(self.dark_variance(middle))) / gain**2
+        return Known(self.knows_gain, self._knows_offset, noise, dark_variance)
+
+    def camera(self, sample: int, fit: Camera | None = None) -> Camera:
+        """Return the stated camera, corrected by any `fit` to the planes of `noise_frames`."""
+        gain, offset, variance = self.gain(sample), self._offset(sample), self.dark_variance(sample)
+        read_noise: Any = np.hypot(self._read_noise(sample), variance**0.5 / gain)
+        if fit is None:
+            return Camera(gain, offset, read_noise)
+        if not self._knows_read_noise:  # A fit cannot better the darks' map.
+            read_noise = read_noise / fit.gain if variance.ndim else fit.read_noise
+        offset = offset + gain * fit.offset if fit.offset else offset
+        return dataclasses.replace(fit, gain=gain * fit.gain, offset=offset, read_noise=read_noise)
+
+    def noise_frames(self, samples: Sequence[int], *, is_scan: bool = False) -> NoiseFrames:
+        """Choose the few planes of these samples that the noise is measured on."""
+        maps, flats, middle = self._maps, self._flats, samples[len(samples) // 2]
+        depth = math.prod(maps.stack.sample_shape[:-2])
+        read = functools.lru_cache(1)(lambda sample: self._planes(maps.stack.read(sample), sample))
+
+        def blank(frame: Source) -> np.ndarray:
+            return self._planes(maps.reader(frame, "darks or flats")(middle), middle)[depth // 2]
+
+        count = len(samples) * depth
+        # Neighbouring rows of a scan share their light, so their differences hold too little noise.
+        lags = [0] if is_scan or count == 1 else [0, 1, min(_LATER, count - 1)]
+        firsts = np.unique(np.linspace(0, count - 1 - lags[-1], _FRAMES_MEASURED).astype(int))
+        wanted = sorted({int(first) + lag for first in firsts for lag in lags})
+        planes = {n: read(samples[n // depth])[n % depth].copy() for n in wanted}
+        if flats and self.has_offset and not is_scan:  # Their fine pattern would pass for noise.
+            flat = blank(maps.mean(flats))
+            with np.errstate(all="ignore"):
+                pattern = flat / scipy.ndimage.uniform_filter(np.nan_to_num(flat), SIDE + 1)
+                planes = {number: values / pattern for number, values in planes.items()}
+        some, *others = ([planes[first + lag] for first in firsts] for lag in lags)
+        following, later = others or ([], [])
+        blanks = [
+            [blank(in_memory(one)) for one in itertools.islice(maps.each(series), _BLANKS_MEASURED)]
+            for series in (self._darks, flats)
+            if series and maps.count(series) > 1 and not is_scan
+        ]
+        return NoiseFrames(some, following, later, blanks)
+
+    def gain_of_flats(self, flats: Source) -> float | None:
+        """Return the root of variance = gain · signal + darks' variance + (gain · read noise)².
+
+        It takes differences of successive frames. Differencing pixels too removes the beam's
+        flicker. The result is None if there is no root.
+        """
+        offset = float(np.nanmean(self._offset(self._middle)))
+        dark_variance = float(np.median(self.dark_variance(self._middle)))
+        read_noise = float(np.median(self._read_noise(self._middle)))
+        variance = signal = count = 0.0
+        for pair in itertools.islice(itertools.pairwise(self._maps.each(flats)), _MOST_PAIRS):
+            first, second = (frame - offset for frame in pair)
+            change, total = second - first * np.nansum(second) / np.nansum(first), second + first
+            # Two pixels apart, since a scintillator shares light between neighbours.
+            squares = (change[..., 2:] - change[..., :-2]) ** 2
+            variance += np.nansum(squares)
+            signal += np.nansum(total[..., 2:] + total[..., :-2])
+            count += 4 * np.isfinite(squares).sum()
+        if not (signal > 0 and (variance := variance / count - dark_variance) > 0):
+            return None
+        signal /= count
+        return float(2 * variance / (signal + np.sqrt(signal**2 + 4 * read_noise**2 * variance)))
+
+    def _planes(self, raw: np.ndarray, sample: int) -> np.ndarray:
+        """Return (raw − offset) / gain as 2-D planes, with NaN where a pixel is not used."""
+        used, shape = self.used(sample), self._maps.stack.sample_shape
+        if self._saturation is not None:
+            used = used & (raw < self._saturation)
+        photons = (raw - self._offset(sample)) / self.gain(sample)
+        photons = photons if used.all() else np.where(used, photons, np.nan)
+        return np.broadcast_to(photons, shape).reshape(-1, *shape[-2:])
+
+    def _checked(self, given: Given, name: str, sign: str, default: float) -> Reader:
+        """Return a reader that checks what it reads. A map may hold anything where it is masked."""
+        read = self._maps.reader(given, name, default)
+
+        def checked(sample: int) -> np.ndarray:
+            if (values := read(sample)).ndim:
+                values = np.where(self.used(sample), values, default)
+            checks.check_values(torch.tensor(values), name, sign=sign)
+            return values
+
+        checked(0)
+        return checked
+
+
+def _variance_of_darks(frames: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the variance of a frame less the darks' mean: a map if the pixels clearly differ."""
+    count, mean, squares = 0, np.zeros(()), np.zeros(())
+    for count, frame in enumerate(frames, 1):
+        step = frame - mean
+        mean = mean + step / count
+        squares = squares + step * (frame - mean)
+    variances = squares / (count - 1) * (1 + 1 / count)
+    known = variances[np.isfinite(variances)]
+    if not known.any():
+        return np.zeros(())
+    typical = known.clip(max=_HOTTEST * known[known > 0].mean()).mean()
+    logs = np.log(np.nan_to_num(variances, nan=typical, posinf=typical).clip(1e-3 * typical))
+    # So few frames scatter each pixel's variance by this much, even if all pixels are alike.
+    trust = 1 - scipy.special.polygamma(1, (count - 1) / 2) / max(logs.var(), 1e-30)
+    if trust < _LEAST_TRUST:
+        return np.asarray(typical)
+    shrunk = np.exp(trust * (logs - logs.mean()))
+    return shrunk * np.mean(np.exp(logs) / shrunk)
 
 
 def fit_camera(raw: Array | FileName, **given: Any) -> Camera:
     """Do the work of `Camera.fit`. `given` holds those of its keywords that are not None."""
     if "darks" in given and "offset" in given:
         raise ValueError("give offset or darks, not both")
+    gain, offset, read_noise = (
+        number_or_map(given[name], name) if name in given else None
+        for name in ("gain", "offset", "read_noise")
+    )
+    mask = ArrayFile.of(given["mask"], "mask") if "mask" in given else None
     with contextlib.ExitStack() as files:
-        frames = Frames.of(raw, "raw", files)
-        blanks = {n: Frames.of(given[n], n, files) for n in ("darks", "flats") if n in given}
-        maps = {"gain": np.array(1.0), "offset": np.array(0.0), "mask": np.array(1.0)}
-        maps |= {
-            n: np.asarray(as_source(v, n, files).whole())
-            for n, v in given.items()
-            if n not in blanks
-        }
-        maps |= {name: series.mean() for name, series in blanks.items()}
-        if "offset" in given and not maps["offset"].ndim:  # A map may have dead pixels.
-            checks.check_values(torch.tensor(maps["offset"]), "offset")
-        for name, values in maps.items():
-            checks.check_broadcasts(torch.empty(values.shape, device="meta"), frames.shape, name)
-        dark_variance = np.array(0.0)
-        if len(blanks.get("darks", ())) > 1 and "read_noise" not in given:
-            dark_variance = variance_of_darks(blanks["darks"])
-
-        def stated_at(number: int) -> tuple[Stated, np.ndarray]:
-            here = {name: frames.part_of(values, number) for name, values in maps.items()}
-            used = np.nan_to_num(here["mask"]) != 0
-            gain = checked_map(here["gain"], used, "gain", is_gain=True)
-            if (noise := here.get("read_noise")) is not None:
-                noise = checked_map(noise, used, "read_noise", is_gain=False)
-            return Stated(gain, here.get("darks", here["offset"]), noise, dark_variance), used
-
-        def photons(frame: np.ndarray, number: int = len(frames) // 2) -> np.ndarray:
-            stated, used = stated_at(number)
-            return np.broadcast_to(stated.photons(frame, used), frames.shape[-2:])
-
-        has_offset = "offset" in given or "darks" in given
-        measured = noise_frames(
-            lambda number: photons(frames[number], number),
-            len(frames),
-            blanks=[map(photons, series) for series in blanks.values()],
-            flat=photons(maps["flats"]) if has_offset and "flats" in maps else None,
+        stack = image_stack(ArrayFile.of(raw, "raw").open(files), None, 2, [])
+        if stack.channels > 1:
+            raise ValueError(f"raw has {stack.channels} channels; fit a camera to each of them")
+        # The maps have their frames first, whatever the order of the file's axes.
+        order = tuple(sorted(range(len(stack.axes)), key=lambda at: "YX".find(stack.axes[at])))
+        stack = Samples(transposed(stack.source, order), stack.outer + "YX", "YX")
+        darks, flats = (
+            ArrayFile.of(given[name], name).open(files) if name in given else None
+            for name in ("darks", "flats")
         )
-    stated, _ = stated_at(len(frames) // 2)
-    fit = fitted(measured, stated.known(gain="gain" in given, offset=has_offset))
-    if not len(fit.found.bins.level):
-        raise ValueError(
-            "cannot measure the noise: raw needs four blocks of 8×8 pixels that are finite, "
-            "not masked and not constant"
-        )
-    return stated.camera(fit.camera)
+        stated = Stated(Maps(stack, files), gain, offset, read_noise, mask, darks, flats)
+        fit = fitted(stated.noise_frames(range(len(stack))), stated.known())
+        if not len(fit.found.bins.level):
+            raise ValueError(
+                "cannot measure the noise: raw needs four blocks of 8×8 pixels that are finite, "
+                "not masked and not constant"
+            )
+        return stated.camera(len(stack) // 2, fit.camera)
 
 
 @dataclass(frozen=True)

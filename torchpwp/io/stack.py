@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
-from torchpwp.io.source import Source
+from torchpwp.io.named import ArrayFile
+from torchpwp.io.source import Source, in_memory
 
 Reader = Callable[[int], np.ndarray]
 _DATA_AXES = "UWZYX"
@@ -100,6 +102,53 @@ class Samples:
         values = np.asarray(source.read(tuple(index)))
         values = values.reshape(values.shape + (1,) * len(absent))
         return values.transpose([(kept + absent).index(axis) for axis in self.inner])
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Reads the arrays that go with a stack: flats, darks, masks and other maps."""
+
+    stack: Samples
+    files: contextlib.ExitStack
+
+    def reader(
+        self, given: float | str | ArrayFile | Source | None, name: str, default: float = 0.0
+    ) -> Reader:
+        """Return a reader of each sample's part. None and the word auto read as `default`."""
+        if isinstance(given, ArrayFile):
+            given = given.open(self.files)
+        if not isinstance(given, Source):
+            return lambda _: np.array(given if isinstance(given, float) else default)
+        read = self.stack.beside(given, name)
+        return lambda sample: read(sample).astype(float)
+
+    def count(self, frames: Source) -> int:
+        """Return how many frames the flats or the darks have."""
+        return 1 if (axis := self._frame_axis(frames)) is None else frames.shape[axis]
+
+    def each(self, frames: Source) -> Iterator[np.ndarray]:
+        """Yield the frames one at a time, each shaped as a map."""
+        if (axis := self._frame_axis(frames)) is None:
+            yield frames.whole().astype(float)
+            return
+        for number in range(frames.shape[axis]):
+            index = tuple(number if a == axis else slice(None) for a in range(len(frames.shape)))
+            frame = frames.read(index).astype(float)
+            yield np.expand_dims(frame, axis) if "V" in self.stack.axes else frame
+
+    def mean(self, frames: Source) -> Source:
+        if self._frame_axis(frames) is None:
+            return frames
+        return in_memory(np.asarray(sum(self.each(frames))) / self.count(frames))
+
+    def _frame_axis(self, frames: Source) -> int | None:
+        """Where flats or darks repeat. None for a single frame."""
+        axes = self.stack.axes
+        if "V" in axes:
+            return axes.index("V") if len(frames.shape) == len(axes) else None
+        if len(frames.shape) <= len(self.stack.inner) + axes.endswith("S"):
+            return None
+        return len(frames.shape) - 1 if frames.column_major else 0
 
 
 def _given_axes(axes: str, source: Source, needed: str) -> str:
