@@ -6,7 +6,7 @@ Polzehl and Spokoiny, "Propagation-separation approach for local likelihood esti
 
 from __future__ import annotations
 
-import collections
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -132,7 +132,9 @@ class Pools:
     """Reads each slice with its neighbours, and keeps the latest for the next slice."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._kept = job, collections.OrderedDict[int, Sample]()
+        most = 2 * job.pooling.reach + 2 if job.pooling else 1
+        kept = min(most, _KEPT_PIXELS // math.prod(job.measurement.stack.sample_shape))
+        self._job, self.alone = job, functools.lru_cache(kept)(job.measurement.sample)
 
     def sample(self, index: int) -> Sample:
         """Return a slice, pooled as the job says."""
@@ -150,17 +152,6 @@ class Pools:
                 operator, task.likelihood, image[None].to(counts), task.operator.periodic
             )
         return refitted[0].cpu()
-
-    def alone(self, index: int) -> Sample:
-        """Return a slice without its neighbours."""
-        if index not in self._kept:
-            self._kept[index] = self._job.measurement.sample(index)
-        self._kept.move_to_end(index)
-        sample = self._kept[index]
-        most = 2 * self._job.pooling.reach + 2 if self._job.pooling else 1
-        while len(self._kept) > min(most, _KEPT_PIXELS / sample.counts.numel()):
-            self._kept.popitem(last=False)
-        return sample
 
     def around(self, frame: Sample, index: int, way: Pooling | None) -> Sample:
         """Return `frame` pooled with the neighbours of this slice."""
