@@ -22,7 +22,7 @@ from torchpwp._backend.batches import middle_plane
 from torchpwp._backend.diagnostic import gathered, messages
 from torchpwp._backend.version import __version__
 from torchpwp.calibration.camera.camera import Camera
-from torchpwp.io.arrays import check_fits, check_writable_type, write_array
+from torchpwp.io.arrays import check_fits, write_array
 from torchpwp.io.atomic import replacing
 from torchpwp.io.source import Metadata, Result
 
@@ -72,7 +72,6 @@ class Output:
 
     def save(self, path: Path, *, force: bool) -> None:
         """Write the report, the figure and the images. Either all appear, or none."""
-        check_writable_type(path)
         check_fits(path, self.shape, self.axes)
         paths = output_paths(path, self.errors is not None)
         check_outputs(paths, self.inputs, force=force)

@@ -7,6 +7,13 @@ import importlib
 from collections.abc import Collection
 from typing import Any
 
+_INSTALL = {  # Any other optional library is in the `formats` extra.
+    "astra": "pip install astra-toolbox",
+    "deepinv": "pip install deepinv",
+    "tomosipo": "pip install astra-toolbox git+https://github.com/ahendriksen/tomosipo",
+    "torch_radon": "a CUDA build of https://github.com/carterbox/torch-radon",
+}
+
 
 def nearest(word: str, choices: Collection[str]) -> str:
     """A "did you mean" clause, or nothing when no choice is close."""
@@ -14,12 +21,12 @@ def nearest(word: str, choices: Collection[str]) -> str:
     return f" (did you mean {matches[0]!r}?)" if matches else ""
 
 
-def from_formats(name: str) -> Any:
-    """Import a library of the `formats` extra, or say how to install it."""
+def require(name: str) -> Any:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {name.split('.')[0]} ({error}); in the clone of torchpwp, run: "
-            'pip install ".[formats]"'
-        ) from None
+        advice = 'in the clone of torchpwp, run: pip install ".[formats]"'
+        if name in _INSTALL:
+            advice = f"install it with: {_INSTALL[name]}"
+        raise ImportError(f"this needs {name.split('.')[0]} ({error}); {advice}") from error

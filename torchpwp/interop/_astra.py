@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpwp.interop._functions import from_functions, require
+from torchpwp._backend.messages import require
+from torchpwp.interop._functions import from_functions
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam

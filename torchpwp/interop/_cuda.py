@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpwp.interop._functions import from_functions, require
+from torchpwp._backend.messages import require
+from torchpwp.interop._functions import from_functions
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpwp._backend import checks
+from torchpwp._backend.messages import require
 from torchpwp._backend.modes import transformed
-from torchpwp.interop._functions import require, warn_if_inexact
+from torchpwp.interop._functions import warn_if_inexact
 from torchpwp.operators.base import LinearOperator
 from torchpwp.solvers.admm import ADMM
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -154,20 +153,3 @@ def from_scipy(
         device="cpu",
         dtype=torch.float32 if operator.dtype == "float32" else torch.float64,
     )
-
-
-_INSTALL = {
-    "astra": "pip install astra-toolbox",
-    "deepinv": "pip install deepinv",
-    "tomosipo": "pip install astra-toolbox git+https://github.com/ahendriksen/tomosipo",
-    "torch_radon": "a CUDA build of https://github.com/carterbox/torch-radon",
-}
-
-
-def require(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"this adapter needs {name} ({error}); install it with: {_INSTALL[name]}"
-        ) from error

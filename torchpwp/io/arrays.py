@@ -1,23 +1,32 @@
-"""Open and write arrays, by the file's suffix or else its content."""
+"""Open and write arrays, by the file's suffix or else its content.
+
+A folder, or a pattern such as view_*.tif, is one array with a file for each frame.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import fnmatch
+import glob
 import gzip
 import importlib
 import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchpwp._backend.messages import from_formats
-from torchpwp.io import folder, units
+from torchpwp._backend.diagnostic import once_each
+from torchpwp._backend.messages import require
+from torchpwp.io import units
 from torchpwp.io.source import Index, Result, Source
 
+DIGITS = "[0-9]**"  # In a pattern of our own, a number and nothing else.
+_CACHED_BYTES = 256 << 20  # A round budget for the detector rows that are read ahead.
 _MOST_PLANES, _MOST_VALUES = 10**6, 10**12
 _FITS = (".fits", ".fit", ".fts")
 _WRITTEN = {
@@ -71,7 +80,7 @@ def _module(kind: str) -> Any:
 def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
     if kind := _by_suffix(path, formats) or (verb == "read" and _by_content(path)):
         if kind in _OPTIONAL:
-            from_formats(_OPTIONAL[kind])
+            require(_OPTIONAL[kind])
         return _module(kind)
     known = ", ".join(suffixes[0] for suffixes in formats.values())
     raise ValueError(f"cannot {verb} {path}: its suffix is not one of {known}")
@@ -101,7 +110,7 @@ def paths_read(path: Path) -> list[Path]:
     could be found, and its error is left to `open_array`.
     """
     found = set()
-    for member in [path] if path.is_file() or _by_content(path) else _members(path):
+    for member in [path] if path.is_file() or _by_content(path) else members(path):
         found.add(member := member.absolute())
         if kind := _LINKING.get("zarr" if member.is_dir() else _by_suffix(member, _READ)):
             with contextlib.suppress(Exception):
@@ -109,8 +118,19 @@ def paths_read(path: Path) -> list[Path]:
     return sorted(filter(os.path.exists, found), key=str)
 
 
-def _members(path: Path) -> list[Path]:
-    return folder.members(path, is_array_file)
+def members(path: Path, wanted: Callable[[Path], bool] = is_array_file) -> list[Path]:
+    """Return the files of a folder or a pattern in natural order: view_2 before view_10."""
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
+    if DIGITS in path.name:
+        start, _, end = path.name.partition(DIGITS)
+        exact = fnmatch.translate(start)[:-2] + r"\d+" + re.escape(end)
+        found = (file for file in found if re.fullmatch(exact, file.name))
+    return sorted(
+        (file for file in found if not file.name.startswith(".") and wanted(file)),
+        key=lambda file: [
+            int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", str(file)))
+        ],
+    )
 
 
 @contextlib.contextmanager
@@ -126,10 +146,11 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     """Read the header only. The source can be read until `files` closes."""
-    if (path.is_dir() and not _by_content(path)) or folder.is_pattern(path):
-        if not (paths := _members(path)):
+    is_pattern = not path.exists() and glob.has_magic(str(path))
+    if is_pattern or (path.is_dir() and not _by_content(path)):
+        if not (paths := members(path)):
             raise ValueError(f"{path} holds no image or array files")
-        return folder.stacked(paths, name, open_array)
+        return _stacked(paths, name)
     reader = _format(path, _READ, "read")
     with _blaming(path):
         if name is not None and path.suffix.lower() in (".npy", ".png", *_READ["mrc"]):
@@ -158,6 +179,59 @@ def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Sou
         return dataclasses.replace(inner, read=read, companions=companions)
 
     return blamed(source)
+
+
+def _stacked(paths: list[Path], name: str | None) -> Source:
+    """Return the files as one array. Every header is checked now, and one is open at a time."""
+
+    def header(path: Path) -> Source:
+        with contextlib.ExitStack() as files:
+            return open_array(path, name, files)
+
+    headers = [header(path) for path in paths]
+    shapes = [frame.shape for frame in headers]
+    shape = max(set(shapes), key=lambda found: (shapes.count(found), found == shapes[0]))
+    for path, found in zip(paths, shapes, strict=True):
+        if found != shape:
+            raise ValueError(f"{path} has shape {found}, but the files beside it have {shape}")
+    dtype = np.result_type(*{frame.dtype for frame in headers})
+
+    def gather(chosen: list[Path], index: Index) -> np.ndarray:
+        parts = []
+        for path in chosen:
+            with contextlib.ExitStack() as files:
+                parts.append(open_array(path, name, files).read(index))
+        return np.stack(parts, dtype=np.result_type(dtype, *{part.dtype for part in parts}))
+
+    # A scan is read one detector row at a time, and opening every file for each would be slow.
+    rows = max(1, _CACHED_BYTES // (len(paths) * math.prod(shape[1:]) * dtype.itemsize))
+    cache: dict[int, np.ndarray] = {}
+
+    def read(index: Index) -> np.ndarray:
+        frames, *inner = index
+        if isinstance(frames, int):
+            return gather([paths[frames]], tuple(inner))[0]
+        if not isinstance(row := inner[0], int):
+            return gather(paths[frames], tuple(inner))
+        if not any(0 <= row - start < rows for start in cache):
+            cache.clear()
+            cache[row] = gather(paths, (slice(row, row + rows), *[slice(None)] * (len(shape) - 1)))
+        ((start, block),) = cache.items()
+        return block[(frames, row - start, *inner[1:])]
+
+    first = headers[0]
+    axes = "I" + first.axes if first.axes else ""
+    return dataclasses.replace(
+        first,
+        shape=(len(paths), *shape),
+        dtype=dtype,
+        read=read,
+        axes=axes,
+        notes=tuple(once_each(note for frame in headers for note in frame.notes)),
+        companions={},
+        streams=True,
+        one_file_each=True,
+    )
 
 
 def check_writable_type(path: Path) -> None:

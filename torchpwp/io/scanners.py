@@ -21,7 +21,7 @@ import scipy
 
 from torchpwp._backend import checks
 from torchpwp._backend.messages import nearest
-from torchpwp.io import folder
+from torchpwp.io.arrays import DIGITS, members
 from torchpwp.io.text import read_text
 from torchpwp.operators.tomography.cone import ConeBeam, turned
 from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam
@@ -86,7 +86,7 @@ def _plain(key: str) -> str:
 def settings_in(path: Path) -> list[Path]:
     """A folder's settings files, one for each scan. Bruker's reconstructions have logs too."""
     scans: dict[str, Path] = {}
-    for file in folder.members(path, lambda f: f.suffix.lower() in SUFFIXES and f.is_file()):
+    for file in members(path, lambda f: f.suffix.lower() in SUFFIXES and f.is_file()):
         if file.stat().st_size > _LARGEST or file.stem.endswith("_rec"):
             continue
         fields = _Fields(file)
@@ -110,7 +110,7 @@ def views_of(settings: Path, where: Path | None = None) -> tuple[Path, int]:
     if not groups:
         raise ValueError(f"{where} holds no numbered TIFF views for {settings.name}")
     start, suffix = max(groups, key=lambda group: (group[0] == prefix, groups[group]))
-    pattern = Path(glob.escape(str(where / f"{start}0"))[:-1] + f"{folder.DIGITS}{suffix}")
+    pattern = Path(glob.escape(str(where / f"{start}0"))[:-1] + f"{DIGITS}{suffix}")
     return pattern, groups[start, suffix]
 
 

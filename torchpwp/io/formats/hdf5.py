@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchpwp._backend.messages import from_formats
+from torchpwp._backend.messages import require
 from torchpwp.io.source import (
     Index,
     Metadata,
@@ -151,7 +151,7 @@ def check_filters(dataset: Any) -> None:
     layout = dataset.id.get_create_plist()
     for code, *_, name in map(layout.get_filter, range(layout.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
-            from_formats("hdf5plugin")
+            require("hdf5plugin")
         if not h5py.h5z.filter_avail(code):
             raise ValueError(
                 f"it needs the unknown HDF5 filter {code} {name.decode('ascii', 'ignore')}"
