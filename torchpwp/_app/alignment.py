@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from torchpwp.calibration.scan.conjugate_rays import diverges, moved_stage
 from torchpwp.calibration.scan.hardening import shared_hardening
 from torchpwp.calibration.scan.sinogram import Sinogram, bridged
 from torchpwp.calibration.scan.survey import survey
-from torchpwp.operators.tomography.geometry import ParallelBeam
 from torchpwp.operators.tomography.radon import Radon
 
 # Enough to outvote one odd slice, and few enough to be quick.
@@ -59,10 +58,9 @@ def applied(job: Job, facts: dict[str, Any]) -> Job:
     elif "slope" in facts and job.cone:
         geometry = geometry._with_axis(facts["center"], facts["slope"])
     elif "center" in facts:
-        geometry = centred(options, Radon(geometry), facts["center"]).geometry
+        geometry = centred(options, geometry, facts["center"])
         if "slope" in facts:
-            flat = cast("ParallelBeam", geometry)
-            geometry = axis.as_a_cone(flat, job.leading[-1], facts["center"], facts["slope"])
+            geometry = axis.as_a_cone(geometry, job.leading[-1], facts["center"], facts["slope"])
     else:
         return job
     return replace(job, operators=[Radon(geometry)])  # The options of `ct` name no other operator.

@@ -17,7 +17,6 @@ from torchpwp.io.named import ArrayFile
 from torchpwp.io.source import Source
 from torchpwp.io.stack import Samples, projection_stack, sinogram_stack
 from torchpwp.io.text import read_angle_list
-from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.geometry import ParallelBeam
 from torchpwp.operators.tomography.radon import Radon
 
@@ -67,18 +66,17 @@ def scan_operator(
     if isinstance(options.center, float):
         if not 0 <= options.center <= (columns := stack.sample_shape[1]) - 1:
             raise ValueError(f"--center {options.center:g} is not among the {columns} columns")
-        return stack, centred(options, Radon(geometry), options.center)
+        geometry = centred(options, geometry, options.center)
     return stack, Radon(geometry)
 
 
-def centred(options: CtOptions, radon: LinearOperator, column: float) -> Radon:
-    """Return the projector with its rotation axis at this column.
+def centred(options: CtOptions, geometry: Any, column: float) -> Any:
+    """Return the geometry with its rotation axis at this column.
 
     Over a full turn, an axis far off centre widens the field of view, and so the image.
     """
-    geometry: Any = radon.scan_geometry()
     if len(geometry.image_shape) == 3:
-        return Radon(geometry._with_axis(column, geometry._axis_line[1]))
+        return geometry._with_axis(column, geometry._axis_line[1])
     cells = geometry.detectors
     middle = dataclasses.replace(geometry, detector_offset=0)._axis_column
     geometry = dataclasses.replace(geometry, detector_offset=middle - column)
@@ -87,7 +85,7 @@ def centred(options: CtOptions, radon: LinearOperator, column: float) -> Radon:
     if options.geometry is None and full_turn and abs(geometry.detector_offset) > _FAR_OFF * cells:
         side = cells + 2 * round(abs(geometry.detector_offset))
         geometry = dataclasses.replace(geometry, image_shape=(side, side))
-    return Radon(geometry)
+    return geometry
 
 
 def with_the_scanners_settings(options: CtOptions) -> CtOptions:
