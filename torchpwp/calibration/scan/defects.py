@@ -17,6 +17,7 @@ _MOST_LINES, _MOST_PIXELS = 0.4, 0.1  # A larger share is the scan's nature, and
 _ENOUGH_PHOTONS = 30  # To be sure that a line is dark.
 _BLANK, _DEAD, _STUCK = 0.15, 0.05, 0.02  # Shares of the usual light, or of the usual change.
 _ERRATIC = 6  # Times the unrest of the columns nearby.
+_SHORT = 7  # A median of up to so many cells is quickest by exchanges.
 _BLACK = 2.5  # How far a dead pixel's log lies below its neighbours'.
 
 
@@ -86,9 +87,9 @@ def _erratic_columns(sinogram: Sinogram, axis: float | None) -> np.ndarray:
     """They depart from their neighbours in some views and not in others, so no gain mends them."""
     logs = bridged(sinogram.logs[sinogram.order])
     views, cells = logs.shape
-    spikes = logs - scipy.ndimage.median_filter(logs, (1, 5), mode="mirror")
+    spikes = logs - _median_filter(logs, 5, 1)
     span = max(5, views // 30)
-    spikes = scipy.ndimage.median_filter(spikes - np.median(spikes, 0), (span, 1), mode="mirror")
+    spikes = _median_filter(spikes - median(spikes, 0), span, 0)
     unrest = np.abs(spikes).mean(0)
     noise = np.sqrt(bridged(mean(sinogram.log_variance, 0)) / span)
     # A thin thing lingers where its trace turns, but it passes through the next columns too.
@@ -107,13 +108,9 @@ def _outliers(sinogram: Sinogram) -> np.ndarray:
     logs = sinogram.logs[order]
     even = bridged(logs)
     # Stripes and flicker are no outliers.
-    even -= median(even - scipy.ndimage.median_filter(even, (1, 3), mode="mirror"), 0)
-    even -= median(even - scipy.ndimage.median_filter(even, (3, 1), mode="mirror"), 1)[:, None]
-    padded, (views, cells) = np.pad(even, 1, "reflect"), even.shape
-    around = [
-        padded[i : i + views, j : j + cells] for i in range(3) for j in range(3) if (i, j) != (1, 1)
-    ]
-    _, low, *_, high, _ = np.sort(around, 0)
+    even -= median(even - _median_filter(even, 3, 1), 0)
+    even -= median(even - _median_filter(even, 3, 0), 1)[:, None]
+    low, high = _second_extremes(even)
     expected = sinogram.flux[order] * np.exp(high) + sinogram.background[order]
     noise = np.sqrt(sinogram.noise_factor * (expected + 2)) / (
         expected - sinogram.background[order] + 0.5
@@ -125,3 +122,29 @@ def _outliers(sinogram: Sinogram) -> np.ndarray:
     found = np.zeros(logs.shape, bool)
     found[order] = (bright | dark) & np.isfinite(logs)
     return found
+
+
+def _second_extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the second lowest and the second highest of each pixel's eight neighbours."""
+    padded, (views, cells) = np.pad(values, 1, "reflect"), values.shape
+    around = [
+        padded[i : i + views, j : j + cells] for i in range(3) for j in range(3) if (i, j) != (1, 1)
+    ]
+    ranked = _ranked(around)
+    return ranked[1], ranked[-2]
+
+
+def _median_filter(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    """Return SciPy's mirrored median filter along one axis, in less time if it is short."""
+    if size > _SHORT:
+        return scipy.ndimage.median_filter(values, size, mode="mirror", axes=[axis])
+    places = np.pad(np.arange(length := values.shape[axis]), size // 2, "reflect")
+    return _ranked([values.take(places[i : i + length], axis) for i in range(size)])[size // 2]
+
+
+def _ranked(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Sort a few arrays pixel by pixel, by exchanging neighbours in the list."""
+    for unsorted in range(len(arrays) - 1, 0, -1):
+        for i in range(unsorted):
+            arrays[i : i + 2] = np.minimum(*arrays[i : i + 2]), np.maximum(*arrays[i : i + 2])
+    return arrays

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -104,26 +103,32 @@ def noise_over(logs: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
 
 def median(values: np.ndarray, axis: int | None = None) -> Any:
     """Return the median of the values that are not NaN, and NaN where there are none."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanmedian(values, axis) if np.isnan(values).any() else np.median(values, axis)
+    lines = values.ravel() if axis is None else np.moveaxis(values, axis, -1)
+    if lines.shape[-1] == 0:
+        return np.full(lines.shape[:-1], np.nan)[()]
+    # Sorting puts NaN last, and is several times as quick as NumPy's median.
+    known = (~np.isnan(lines)).sum(-1, keepdims=True)
+    return np.take_along_axis(np.sort(lines), (known - [1, 0]) // 2, -1).mean(-1)
 
 
 def mean(values: np.ndarray, axis: int | None = None) -> Any:
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanmean(values, axis)
+    """Return the mean of the values that are not NaN, and NaN where there are none."""
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis) / known.sum(axis)
 
 
-def scatter(values: np.ndarray) -> float:
-    """A standard deviation about 0 that ignores outliers."""
-    return 1.4826 * float(median(np.abs(values)))
+def scatter(values: np.ndarray, axis: int | None = None) -> Any:
+    """Return a standard deviation about 0 that ignores outliers."""
+    return 1.4826 * median(np.abs(values), axis)
 
 
 def bridged(values: np.ndarray) -> np.ndarray:
     """Interpolate each NaN along the last axis. A line that is all NaN becomes 0."""
     lines, places = values.reshape(-1, values.shape[-1]).copy(), np.arange(values.shape[-1])
-    for line in lines:
-        if not (known := np.isfinite(line)).all():
-            line[:] = np.interp(places, places[known], line[known]) if known.any() else 0
+    for index in np.flatnonzero(~np.isfinite(lines).all(1)):
+        known = np.isfinite(line := lines[index])
+        line[:] = np.interp(places, places[known], line[known]) if known.any() else 0
     return lines.reshape(values.shape)
 
 

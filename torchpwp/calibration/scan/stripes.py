@@ -74,18 +74,16 @@ def _unmirrored(profile: np.ndarray, used: np.ndarray, axis: float) -> float:
 
     Over half a turn, rings just off the axis are mirrored about a column near it.
     """
-    places, least = np.arange(len(profile)), np.inf
+    places, mirrors = np.arange(len(profile)), axis + _MIRRORS[:, None]
     # The filter leaves little that is too fine to be read between the cells.
     impulse, rough = (
         scipy.ndimage.gaussian_filter1d(np.diff(np.pad(v, 2, "edge"), 4), _BETWEEN_CELLS)
         for v in (np.eye(17)[8], profile)
     )
-    for mirror in axis + _MIRRORS:
-        other = scipy.ndimage.map_coordinates(rough, [2 * mirror - places], cval=np.nan)
-        paired = used & np.isfinite(other) & (np.abs(places - mirror) > 1)
-        if paired.sum() >= _FEWEST_PAIRED:
-            least = min(least, scatter((rough - other)[paired]) ** 2 / 2 / (impulse**2).sum())
-    return least
+    others = scipy.ndimage.map_coordinates(rough, [2 * mirrors - places], cval=np.nan)
+    paired = used & np.isfinite(others) & (np.abs(places - mirrors) > 1)
+    apart = np.where(paired, rough - others, np.nan)[paired.sum(1) >= _FEWEST_PAIRED]
+    return scatter(apart, 1).min(initial=np.inf) ** 2 / 2 / (impulse**2).sum()
 
 
 def _spikes(lines: np.ndarray) -> np.ndarray:
