@@ -143,8 +143,8 @@ def _holds(condition: Tensor) -> bool:
 
 
 def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
-    norm = per_sample(_top_eigenvalue(gram, probe + 1), probe)
-    if not (tracing() or _holds(norm > 0)):
+    least_norm = _top_eigenvalue(gram, probe + 1, steps=1)
+    if not (tracing() or _holds(least_norm > 0)):
         raise ValueError("the operator maps every image to zero, or its adjoint is not its adjoint")
     if basis.periodic:
         spectrum, circulant = _circulant(gram, basis, probe)
@@ -153,10 +153,13 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
     envelope = _envelope(gram, basis, probe)
     root = envelope.rsqrt()
     scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe)
-    shaped = per_sample(scale, envelope) * envelope
-    # An operator far from shift-invariant is bounded more tightly by its norm.
-    flat = per_sample(sample_mean(shaped), norm) >= norm
-    bound = _SAFETY * (norm if _holds(flat) else torch.where(flat, norm, shaped))
+    bound = per_sample(scale, envelope) * envelope
+    if not _holds(sample_mean(bound) < least_norm):
+        # An operator far from shift-invariant is bounded more tightly by its norm.
+        norm = per_sample(_top_eigenvalue(gram, probe + 1), probe)
+        flat = per_sample(sample_mean(bound), norm) >= norm
+        bound = norm if _holds(flat) else torch.where(flat, norm, bound)
+    bound = _SAFETY * bound
     if basis.periodic and not _holds(~circulant):
         return torch.where(per_sample(circulant, bound), spectrum, bound)
     return bound
