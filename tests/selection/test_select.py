@@ -87,10 +87,9 @@ def test_pure_noise_gives_a_nearly_flat_image():
     assert pwp.reconstruct(counts, pwp.Emission(pwp.Identity())).image.std() < 0.15
 
 
-def test_a_large_picture_is_scouted_and_then_solved_in_full(monkeypatch):
+def test_a_blurred_picture_is_scouted_and_then_solved_in_full():
     (model, counts, _), plain, scouted = problems.deblurring(), [], []
-    expected = pwp.reconstruct(counts, model, callback=plain.append)
-    monkeypatch.setattr("torchpwp.selection.search._LARGE", 0)
+    expected = pwp.reconstruct(counts, model, criterion=pwp.WhitenessLoss(), callback=plain.append)
     found = pwp.reconstruct(counts, model, callback=scouted.append)
     assert float(found.mu) == pytest.approx(float(expected.mu), rel=0.1)
     assert problems.distance(found.image, pwp.ADMM(model).solve(counts, found.mu).image) < 3e-3

@@ -37,8 +37,8 @@ _METHODS: dict[str, Callable[..., Search]] = {
     "grid": minimum.sweep,
     "gradient": descent.descend,
 }
-# From so many pixels on, all solves but the last have this factor on `tol`. Set by hand.
-_LARGE, _SCOUTING = 1 << 21, 3
+# In deblurring, all solves but the last have this factor on `tol`, up to this limit. Set by hand.
+_SCOUTING, _LOOSEST = 10, 0.01
 
 
 @dataclass(frozen=True)
@@ -127,8 +127,8 @@ def search_mu(
     limits = options.tol, options.max_iterations
     runner = Runner(solver, problem, scorer, *limits, observers, descends)
     scout = runner
-    if runner.pixels >= _LARGE and _may_scout(options, problem):
-        scout = replace(runner, tol=_SCOUTING * options.tol)
+    if _may_scout(options, problem) and options.tol < _LOOSEST:
+        scout = replace(runner, tol=min(_SCOUTING * options.tol, _LOOSEST))
     guesses, given, choices = solver._first_mu(problem).tolist(), options.given, []
     for group in runner.groups(samples):
         tracks, searches = [], []
