@@ -13,7 +13,13 @@ from torchpwp._backend.kernels.dispatch import can_fuse
 from torchpwp._backend.kernels.fusion import Kernels, fused
 from torchpwp._backend.modes import cached_constants, needs_grad
 
-_KERNELS = {2: "spectral", 3: "volume_spectral"}
+# By the number of dimensions, and whether the edges wrap. On a GPU, a plain FFT serves if they do.
+_KERNELS = {
+    (2, False): Kernels("spectral", "spectral"),
+    (2, True): Kernels("spectral", None),
+    (3, False): Kernels("volume_spectral", None),
+    (3, True): Kernels("spectral", None),
+}
 
 
 class CosineAxis(NamedTuple):
@@ -49,7 +55,7 @@ class Basis(NamedTuple):
             from torchpwp._backend.kernels.volume_spectral import filtered
 
             sizes = [size // 2 * 2 + 2 for size in self.shape]
-            return filtered(x, gain.reshape(-1, *gain.shape[-3:]).expand(-1, *sizes), False).neg_()
+            return filtered(x, gain.reshape(-1, *gain.shape[-3:]).expand(-1, *sizes)).neg_()
         if self.periodic:
             spectrum = torch.fft.rfftn(x, dim=self.dims) * gain
             return torch.fft.irfftn(spectrum, s=self.shape, dim=self.dims)
@@ -72,9 +78,7 @@ class Basis(NamedTuple):
         def plain(x: Tensor, force: Tensor, gain: Tensor) -> tuple[Tensor]:
             return (x - self._replace(shape=tuple(x.shape[1:])).filter(force, gain),)
 
-        # The Fourier basis needs no more than the library's FFT.
-        gpu = "spectral" if len(self.shape) == 2 and not self.periodic else None
-        kernels = Kernels(_KERNELS.get(len(self.shape)), gpu)
+        kernels = _KERNELS.get((len(self.shape), self.periodic), Kernels(None, None))
         return fused(kernels, plain, (x, force, gain), self.periodic)[0]
 
 

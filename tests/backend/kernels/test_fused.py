@@ -63,6 +63,17 @@ def test_threads_change_nothing(many_threads, monkeypatch, kind, pool):
     torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.parametrize("large", [0, 1 << 21])
+@pytest.mark.parametrize("shape", [(2, 7, 6), (1, 1, 1), (2, 4, 5, 7), (3, 1, 6, 2)])
+def test_the_transforms_are_those_of_numpy(many_threads, monkeypatch, shape, large):
+    monkeypatch.setattr(spectral, "_LARGE", large)
+    monkeypatch.setattr(spectral, "_AT_ONCE", 20)
+    x, axes = torch.rand(shape, dtype=torch.float64), range(1, len(shape))
+    spectrum = spectral.rfftn(x)
+    np.testing.assert_allclose(spectrum.numpy(), np.fft.rfftn(x.numpy(), axes=axes), atol=1e-12)
+    torch.testing.assert_close(spectral.irfftn(spectrum, x), x)
+
+
 @pytest.mark.parametrize("kind", ["reflect", "periodic"])
 def test_the_ways_of_large_images_change_nothing(many_threads, monkeypatch, kind):
     model, counts, _ = problems.small(kind)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -35,18 +36,21 @@ def backward(inputs: Tensors, grads: Tensors, relaxation: float) -> Tensors:
     sums = np.empty((t.numel() // t.shape[-1], 2), real)
     numbers = sums, array(mu), array(beta), real(relaxation), np.finfo(real).eps
     run_ranges(lambda *span: _backward(*rows, *numbers, *span), len(sums), 32 * t.numel())
-    return *outputs, *torch.from_numpy(sums).view(len(t), -1, 2).sum(1).unbind(1)
+    return *outputs, *sample_totals(sums, len(t))
 
 
 def as_rows(values: Tensor, like: Tensor) -> ndarray:
     """The values as (samples, rows, columns), where one sample or one row may stand for all."""
-    if values.shape == like.shape:
-        return array(values).reshape(values.shape[0], -1, like.shape[-1])
-    one_row = values.shape[1:-1].numel() == 1
-    full = values.expand(
-        *(values.shape[:-1] if one_row else (-1, *like.shape[1:-1])), like.shape[-1]
-    )
-    return array(full.contiguous()).reshape(len(values), -1, like.shape[-1])
+    rows, shape = array(values), like.shape
+    if rows.shape[1:] != shape[1:]:
+        middle = rows.shape[1:-1] if math.prod(rows.shape[1:-1]) == 1 else shape[1:-1]
+        rows = np.full((len(rows), *middle, shape[-1]), rows)
+    return rows.reshape(len(rows), -1, shape[-1])
+
+
+def sample_totals(sums: ndarray, samples: int) -> Tensors:
+    """Each column of `sums`, which has a row for each row of pixels, added up by sample."""
+    return tuple(torch.from_numpy(column.reshape(samples, -1).sum(1)) for column in sums.T)
 
 
 @kernel

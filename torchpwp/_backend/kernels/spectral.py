@@ -1,4 +1,4 @@
-"""`Basis.descend` in 2-D, with a single FFT pair in either basis.
+"""`Basis.descend` with a single FFT pair: in the 2-D cosine basis, and in any Fourier basis.
 
 The cosine transform is the FFT of the reordered image (Makhoul): rows k and −k of that FFT
 together hold the four cosine coefficients at (k or H − k, l or W − l).
@@ -7,6 +7,7 @@ together hold the four cosine coefficients at (k or H − k, l or W − l).
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,15 +32,16 @@ def forward(inputs: Tensors, periodic: bool) -> Tensors:
 def backward(inputs: Tensors, grads: Tensors, periodic: bool) -> Tensors:
     """The force is kept for a second derivative anyway, so its spectrum is not kept too."""
     (_, force, gain), (grad,) = inputs, grads
-    height, width = grad.shape[1:]
+    shape = tuple(grad.shape[1:])
     spectrum, other = spectrum_of(grad, periodic), spectrum_of(force, periodic)
-    weights = _parseval_weights(height, width, gain.dtype, periodic)
+    weights = _parseval_weights(shape, gain.dtype, periodic)
     if periodic:
         grad_gain = blank(gain)
-        arrays = pairs_of(spectrum), pairs_of(other), array(weights), grad_gain.numpy()
-        run_ranges(functools.partial(_correlate, *arrays), len(grad) * height, 8 * grad.numel())
+        rows = [_rows(a) for a in (pairs_of(spectrum), pairs_of(other), grad_gain.numpy())]
+        task = functools.partial(_correlate, *rows, array(weights))
+        run_ranges(task, len(rows[0]), 8 * grad.numel())
     else:
-        grad_gain = cosines_of(spectrum, width).mul_(cosines_of(other, width)).mul_(weights)
+        grad_gain = cosines_of(spectrum, shape[1]).mul_(cosines_of(other, shape[1])).mul_(weights)
     return grad, _filter(spectrum, gain, grad, periodic, add=False), grad_gain
 
 
@@ -49,9 +51,9 @@ def multiplicity(size: int) -> Tensor:
 
 
 @cached_constants(4)
-def _parseval_weights(height: int, width: int, dtype: torch.dtype, periodic: bool) -> Tensor:
-    weights = multiplicity(width).to(dtype) / -(height * width)
-    return weights if periodic else multiplicity(height).repeat(2)[:, None] * weights.repeat(2)
+def _parseval_weights(shape: tuple[int, ...], dtype: torch.dtype, periodic: bool) -> Tensor:
+    weights = multiplicity(shape[-1]).to(dtype) / -math.prod(shape)
+    return weights if periodic else multiplicity(shape[0]).repeat(2)[:, None] * weights.repeat(2)
 
 
 def spectrum_of(x: Tensor, periodic: bool) -> Tensor:
@@ -59,7 +61,7 @@ def spectrum_of(x: Tensor, periodic: bool) -> Tensor:
         source, x = array(x), blank(x)
         task = functools.partial(reorder, source, array(x))
         run_ranges(task, source.size // source.shape[2], 4 * source.size)
-    return rfft2(x)
+    return rfftn(x)
 
 
 def pairs_of(spectrum: Tensor) -> ndarray:
@@ -67,12 +69,17 @@ def pairs_of(spectrum: Tensor) -> ndarray:
     return values.view(values.real.dtype)
 
 
+def _rows(values: ndarray) -> ndarray:
+    return values.reshape(-1, values.shape[-1])
+
+
 def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: bool) -> Tensor:
     """Scale `spectrum` by −gain, in place, and return its image, plus x if `add`."""
     shape, pairs, gains = x.shape[1:], pairs_of(spectrum), array(gain)
     if periodic:
-        run_ranges(functools.partial(scale, pairs, gains), len(pairs) * shape[0], 4 * pairs.size)
-        moved = irfft2(spectrum, x)
+        pairs, gains = _rows(pairs), _rows(gains)
+        run_ranges(functools.partial(_scale, pairs, gains), len(pairs), 4 * pairs.size)
+        moved = irfftn(spectrum, x)
         return moved.add_(x.detach()) if add else moved
 
     def mix_rows(start: int, stop: int) -> None:
@@ -80,7 +87,7 @@ def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: b
         mix(pairs, gains, *turns(tuple(shape), gains.dtype), lines, False, start, stop)
 
     run_ranges(mix_rows, gains.size // gains.shape[2] // 2, 12 * pairs.size)
-    out, step = blank(x), array(irfft2(spectrum, x))
+    out, step = blank(x), array(irfftn(spectrum, x))
     task = functools.partial(undo_order, array(x), step.dtype.type(add), step, out.numpy())
     run_ranges(task, len(pairs) * shape[0], 8 * step.size)
     return out
@@ -106,10 +113,9 @@ def turns(shape: tuple[int, ...], dtype: np.dtype) -> list[ndarray]:
 
 
 @kernel
-def scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
-    for index in range(start, stop):
-        sample, row = index // pairs.shape[1], index % pairs.shape[1]
-        line, gain = pairs[sample, row], gains[sample, row]
+def _scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        line, gain = pairs[row], gains[row]
         for i in range(len(gain)):
             line[2 * i] *= -gain[i]
             line[2 * i + 1] *= -gain[i]
@@ -117,11 +123,10 @@ def scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
 
 @kernel
 def _correlate(
-    pairs: ndarray, others: ndarray, weights: ndarray, out: ndarray, start: int, stop: int
+    pairs: ndarray, others: ndarray, out: ndarray, weights: ndarray, start: int, stop: int
 ) -> None:
-    for index in range(start, stop):
-        sample, row = index // pairs.shape[1], index % pairs.shape[1]
-        a, b, target = pairs[sample, row], others[sample, row], out[sample, row]
+    for row in range(start, stop):
+        a, b, target = pairs[row], others[row], out[row]
         for i in range(len(target)):
             target[i] = (a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]) * weights[i]
 
@@ -204,27 +209,29 @@ def mix(
 _LARGE, _AT_ONCE = 1 << 21, 1 << 18  # Pixels.
 
 
-def rfft2(x: Tensor) -> Tensor:
-    if x.shape[1:].numel() < _LARGE:
-        return torch.fft.rfft2(x).contiguous()
+def rfftn(x: Tensor) -> Tensor:
+    """The spectrum of each image or volume in a flat batch."""
+    if x.ndim > 3 or x.shape[1:].numel() < _LARGE:
+        return torch.fft.rfftn(x, dim=tuple(range(1, x.ndim))).contiguous()
     spectrum = blank(x, (*x.shape[:2], x.shape[2] // 2 + 1), x.dtype.to_complex())
     _along_rows(torch.fft.rfft, x.detach(), spectrum)
-    _along_columns(scipy.fft.fft, spectrum)
+    _along_axis(scipy.fft.fft, spectrum.numpy(), 1)
     return spectrum
 
 
-def irfft2(spectrum: Tensor, like: Tensor) -> Tensor:
-    """It may overwrite `spectrum`."""
+def irfftn(spectrum: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `rfftn`. It overwrites `spectrum`, and so saves the copies of PyTorch's."""
+    for axis in range(1, like.ndim - 1):
+        _along_axis(scipy.fft.ifft, spectrum.numpy(), axis)
     if like.shape[1:].numel() < _LARGE:
-        return torch.fft.irfft2(spectrum, like.shape[1:])
-    _along_columns(scipy.fft.ifft, spectrum)
-    _along_rows(lambda rows: torch.fft.irfft(rows, like.shape[2]), spectrum, x := blank(like))
+        return torch.fft.irfft(spectrum, like.shape[-1])
+    _along_rows(lambda rows: torch.fft.irfft(rows, like.shape[-1]), spectrum, x := blank(like))
     return x
 
 
 def _along_rows(transform: Callable[[Tensor], Tensor], source: Tensor, target: Tensor) -> None:
-    count, written = max(1, _AT_ONCE // source.shape[2]), target.numpy()
-    written, rows = written.reshape(-1, written.shape[2]), source.flatten(0, 1)
+    count, written = max(1, _AT_ONCE // source.shape[-1]), target.numpy()
+    written, rows = _rows(written), source.flatten(0, -2)
 
     def task(start: int, stop: int) -> None:
         for first in range(start, stop, count):
@@ -234,11 +241,13 @@ def _along_rows(transform: Callable[[Tensor], Tensor], source: Tensor, target: T
     run_ranges(task, len(rows), 16 * source.numel())
 
 
-def _along_columns(transform: Callable[..., Any], spectrum: Tensor) -> None:
+def _along_axis(transform: Callable[..., Any], spectrum: ndarray, axis: int) -> None:
+    lines = spectrum.reshape(-1, spectrum.shape[axis], math.prod(spectrum.shape[axis + 1 :]))
+
     def task(start: int, stop: int) -> None:
-        columns = spectrum.numpy()[..., start:stop]
+        columns = lines[..., start:stop]
         found = transform(columns, axis=1, overwrite_x=True)
         if not np.may_share_memory(found, columns):
             columns[:] = found
 
-    run_ranges(task, spectrum.shape[2], 32 * spectrum.numel())
+    run_ranges(task, lines.shape[2], 32 * lines.size)

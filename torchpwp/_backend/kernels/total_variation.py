@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from torchpwp._backend.kernels.dispatch import Tensors, array, blank, run_ranges, scratch_lines
-from torchpwp._backend.kernels.emission import as_rows, row_of
+from torchpwp._backend.kernels.emission import as_rows, row_of, sample_totals
 from torchpwp._backend.kernels.jit import kernel
 from torchpwp._backend.numerics import BOUND_CEILING
 
@@ -48,7 +47,7 @@ def backward(
         _backward(*known, *given, *wanted, sums, lines, periodic, alpha, start, stop)
 
     run_ranges(rows, len(sums), 40 * x.size)
-    return *outputs, grads[2], *torch.from_numpy(sums).view(len(x), -1, 2).sum(1).unbind(1)
+    return *outputs, grads[2], *sample_totals(sums, len(x))
 
 
 def _weights(inputs: Tensors, x: ndarray) -> ndarray:

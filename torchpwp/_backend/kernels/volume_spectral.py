@@ -1,4 +1,4 @@
-"""`Basis.descend` in 3-D, with a single FFT pair in either basis.
+"""`Basis.descend` in the 3-D cosine basis, with a single FFT pair.
 
 Planes k and −k of the reordered volume's FFT together hold the cosines k and D − k along the depth.
 Each of those is then the FFT of one reordered plane, as `spectral` takes it.
@@ -18,25 +18,20 @@ from torchpwp._backend.kernels.jit import kernel
 from torchpwp._backend.kernels.spectral import mix, reorder, undo_order
 
 OUTPUTS, ADDED, GRADIENTS = 1, None, 3
-_DIMS = (1, 2, 3)
 
 
-def forward(inputs: Tensors, periodic: bool) -> Tensors:
+def forward(inputs: Tensors, _periodic: bool) -> Tensors:
     x, force, gain = inputs
-    return (filtered(force, gain, periodic, x),)
+    return (filtered(force, gain, x),)
 
 
-def backward(inputs: Tensors, grads: Tensors, periodic: bool) -> Tensors:
+def backward(inputs: Tensors, grads: Tensors, _periodic: bool) -> Tensors:
     (_, force, gain), (grad,) = inputs, grads
     shape = grad.shape[1:]
     depth, height, width = (spectral.multiplicity(size).to(gain.dtype) for size in shape)
-    if periodic:
-        one, other = (torch.view_as_real(torch.fft.rfftn(t, dim=_DIMS)) for t in (grad, force))
-        products, weights = (one * other).sum(-1), width
-    else:
-        products = _cosines(grad).mul_(_cosines(force))
-        weights = depth.repeat(2)[:, None, None] * height.repeat(2)[:, None] * width.repeat(2)
-    return grad, filtered(grad, gain, periodic), products.mul_(weights / -shape.numel())
+    weights = depth.repeat(2)[:, None, None] * height.repeat(2)[:, None] * width.repeat(2)
+    products = _cosines(grad).mul_(_cosines(force)).mul_(weights / -shape.numel())
+    return grad, filtered(grad, gain), products
 
 
 def _cosines(x: Tensor) -> Tensor:
@@ -50,21 +45,12 @@ def _cosines(x: Tensor) -> Tensor:
     return found.unflatten(0, (len(x), -1))
 
 
-def filtered(force: Tensor, gain: Tensor, periodic: bool, x: Tensor | None = None) -> Tensor:
+def filtered(force: Tensor, gain: Tensor, x: Tensor | None = None) -> Tensor:
     """`force` under −`gain`, plus x. One sample's gain may serve all."""
     shape, planes = force.shape[1:], force.shape[:2].numel()
-    if periodic:
-        spectrum = torch.fft.rfftn(force, dim=_DIMS).contiguous()
-        for sample, factors in zip(spectrum, gain.expand(len(force), -1, -1, -1), strict=True):
-            pairs = spectral.pairs_of(sample)
-            task = functools.partial(spectral.scale, pairs, array(factors))
-            run_ranges(task, shape[0] * shape[1], 4 * pairs.size)
-        step = torch.fft.irfftn(spectrum, shape, _DIMS)
-        return step if x is None else step.add_(x)
-
     source, out = array(force), blank(force)
     run_ranges(functools.partial(_reorder, source, array(out)), planes, 8 * source.size)
-    spectrum = torch.fft.rfftn(out, dim=_DIMS).contiguous()
+    spectrum = spectral.rfftn(out)
     pairs, gains = spectral.pairs_of(spectrum), array(gain)
     turns = spectral.turns(tuple(shape), source.dtype)
 
@@ -74,7 +60,7 @@ def filtered(force: Tensor, gain: Tensor, periodic: bool, x: Tensor | None = Non
         )
 
     run_ranges(mix_planes, len(force) * (shape[0] // 2 + 1), 24 * pairs.size)
-    step = array(torch.fft.irfftn(spectrum, shape, _DIMS))
+    step = array(spectral.irfftn(spectrum, force))
     added = (step, step.dtype.type(0)) if x is None else (array(x), step.dtype.type(1))
     run_ranges(functools.partial(_undo_order, *added, step, array(out)), planes, 8 * step.size)
     return out
