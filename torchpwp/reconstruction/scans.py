@@ -77,10 +77,12 @@ def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:
 
 # Set by hand, on the development scans of experiments.cones.
 _THICKNESS = 8  # Slices.
+_THINNEST, _SLICES_FOR_EACH = 4, 16  # For μ alone; and the volume's slices for each of the slab's.
+_SLACK = 5  # A factor on `tol`, since the slab's image is not kept.
 _WORTH_IT = 0.4  # The most rays that the slab may have, as a share of all.
 
 
-def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
+def thin_slab(cone: ConeBeam, absorbed: np.ndarray, thickness: int = _THICKNESS) -> Slab:
     """Return a slab at the object's median height. `absorbed` weighs rows, or each view's rows."""
     middles, depth = np.add(*heights(cone)) / 2, cone.image_shape[0]
     inside = (middles > -1) & (middles < depth)
@@ -89,8 +91,8 @@ def thin_slab(cone: ConeBeam, absorbed: np.ndarray) -> Slab:
     if inside.any():
         total = weights[order].cumsum()
         height = middles[inside][order[np.searchsorted(total, total[-1] / 2)]]
-    first = int(np.clip(round(height + 0.5 - _THICKNESS / 2), 0, max(depth - _THICKNESS, 0)))
-    return Slab.of(cone, range(first, min(first + _THICKNESS, depth)))
+    first = int(np.clip(round(height + 0.5 - thickness / 2), 0, max(depth - thickness, 0)))
+    return Slab.of(cone, range(first, min(first + thickness, depth)))
 
 
 def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
@@ -101,7 +103,9 @@ def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
     if not (method.has_a_choice and method.takes_any_shape):
         return None
     cone: Any = task.operator.scan_geometry()
-    slab = thin_slab(cone, to_numpy(likelihood.masked(likelihood.rough_inverse())[0].mean(-1)))
+    absorbed = to_numpy(likelihood.masked(likelihood.rough_inverse())[0].mean(-1))
+    thickness = int(np.clip(cone.image_shape[0] // _SLICES_FOR_EACH, _THINNEST, _THICKNESS))
+    slab = thin_slab(cone, absorbed, _THICKNESS if method.compares else thickness)
     share = np.prod(slab.cone.sinogram_shape) / likelihood.counts.numel()
     if share >= _WORTH_IT or not slab.rays_of(likelihood.measured()).any():
         return None
@@ -109,7 +113,9 @@ def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
         return None
     calibration = calibration._replace(margin=0, planes=(0, 0), notes=[[]], starts=[None])
     likelihood = map_tensors(slab.rays_of, likelihood)
-    return replace(task, operator=operator, likelihood=likelihood, calibration=calibration), slab
+    method = replace(method, search=replace(method.search, tol=_SLACK * method.search.tol))
+    part = replace(task, operator=operator, likelihood=likelihood, calibration=calibration)
+    return replace(part, method=method), slab
 
 
 def following(method: Method, chosen: Selection) -> Method:

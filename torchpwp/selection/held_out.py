@@ -24,7 +24,7 @@ from torchpwp.solvers.reconstructor import Reconstructor
 
 # The tolerance's factor, for each unit of noise over contrast, and its limits. A solve that stops
 # early is too smooth, which at a high flux passes for a good μ. Set on `experiments.clean_scans`.
-_SLACK, _SLACKS = 15, (0.3, 3)
+_SLACK, _SLACKS = 40, (0.75, 8)
 # Where no μ brings W below `_WHITE` (white noise has 2), held-out views share the model's error and
 # favour too large a μ. Their choice is then pulled towards the usual μ, and lowered (in octaves).
 _WHITE, _PULL, _SHIFT = 2.25, 0.04, 0.375
@@ -77,11 +77,11 @@ def cross_validate(
                 options.callback(errors.trials[position])
         return errors.trials[position]
 
-    best = _lowest(errors, trial_at, first, _PULL if wary else 0)
-    if wary and min(whiteness) < _WHITE:
-        errors.withdraw_warnings()
-        best = _lowest(errors, trial_at, first, 0)
-    elif wary:
+    def pull() -> float:
+        return _PULL if wary and min(whiteness) >= _WHITE else 0
+
+    best = _lowest(errors, trial_at, first, pull)
+    if pull():
         best, errors.diagnostics = best - _SHIFT, [finding("mu-by-held-out-views")]
     kept = parts[0][1].kept
     track.first = kept[min(kept, key=lambda other: abs(other - best))].state()
@@ -95,16 +95,21 @@ def cross_validate(
     return best
 
 
-def _lowest(errors: Curve, trial_at: Callable[[float], Trial], first: float, pull: float) -> float:
-    """The position of least log error, with `pull` added for each squared octave from `first`."""
-    curve, shape = (
-        Curve(errors.origin, errors.exact, diagnostics=errors.diagnostics),
-        minimum.AnyShape(),
-    )
+def _lowest(
+    errors: Curve, trial_at: Callable[[float], Trial], first: float, pull: Callable[[], float]
+) -> float:
+    """Return the position of least log error, with `pull()` for each squared octave from `first`.
+
+    Any trial may show that the pull is not needed, and the walk then goes on without it.
+    """
+    curve = Curve(errors.origin, errors.exact, diagnostics=errors.diagnostics)
+    shape = minimum.AnyShape()
 
     def visit(position: float) -> None:
-        trial, factor = trial_at(position), math.exp(pull * (position - first) ** 2)
-        curve.trials[position] = replace(trial, score=trial.score * factor)
+        trial_at(position)
+        for tried, trial in errors.trials.items():
+            factor = math.exp(pull() * (tried - first) ** 2)
+            curve.trials[tried] = replace(trial, score=trial.score * factor)
 
     for position in sorted(curve.exact) or [first]:
         visit(position)
