@@ -22,7 +22,7 @@ DEFAULT_MAX_ITERATIONS = 2000
 _CHECK_EVERY = 10
 # The constants below are heuristics, with no recorded fit.
 # The penalties change only so often, and then rest, since ADMM converges under fixed ones.
-_ADAPT_AT, _STEP = range(20, 500, 20), 3.0
+_ADAPT_AT, _STEP, _FACTORS = range(10, 500, 20), 2.0, (1 / 8, 256)
 _LEAST_CONTRAST = 0.5, 0.1  # Over the noise, in an image and in a volume, which averages more.
 _CREEPING = 0.03  # A change of x between two checks, over its contrast.
 _LAGGING, _HOLDING = 0.3, 0.1  # A block's violation, over that change.
@@ -66,7 +66,6 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
             # Round a nearly flat image, x swings, and a changed penalty only feeds that.
             least = _LEAST_CONTRAST[state.x.ndim > 3] * splitting.problem.noise
             free = ~converged & (_contrast(state.x) > least)
-            free = free & splitting.problem.likelihood.gains_by_rebalancing()
             wanted = _rebalanced(factors, residuals[:, :1], violations)
             wanted = wanted.where(free[:, None], factors)
             if not torch.equal(wanted, factors):
@@ -94,7 +93,7 @@ def _rebalanced(factors: Tensor, change: Tensor, violations: Tensor) -> Tensor:
     lags = violations > _LAGGING * torch.maximum(change, violations.amax(1, keepdim=True))
     holds = (violations < _HOLDING * change) & (change < _CREEPING)
     steps = torch.where(lags, _STEP, torch.where(holds, 1 / _STEP, 1.0))
-    return (factors * steps).clamp(_STEP**-2, _STEP**5)
+    return (factors * steps).clamp(*_FACTORS)
 
 
 def _contrast(x: Tensor) -> Tensor:
