@@ -62,7 +62,8 @@ _COMPACT = 0.8  # The share of a PSF's light that lies in the middle of the imag
 _FREE_MU = 30  # Over the first guess: the prior hardly holds the image back.
 _FREE_ITERATIONS = (10, 20, 70, 200)  # The sign is looked for after each round.
 _SMALL_MISFIT = 0.01  # Of the rate. A solver that has not quite converged leaves as much.
-_CORRELATION = 0.12  # Between neighbours. A right model leaves less.
+# Between neighbours. A right model leaves less, though a measured scan's stripes drift a little.
+_CORRELATION, _SCAN_CORRELATION = 0.12, 0.15
 
 
 def impulse_response(problem: Problem) -> Tensor | None:
@@ -153,4 +154,5 @@ def _correlation(problem: Problem, image: Tensor) -> float | None:
     if len(products) == 3 and is_scan:
         del products[1]  # A cone's rows share the error of square voxels.
     worst = max((float(product.mean()) for product in products), default=0) / power
-    return worst if worst > _CORRELATION + 4 / z.numel() ** 0.5 else None
+    usual = _SCAN_CORRELATION if is_scan else _CORRELATION
+    return worst if worst > usual + 4 / z.numel() ** 0.5 else None
