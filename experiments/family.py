@@ -112,7 +112,7 @@ def pet(rng: Generator) -> Drawn:
 
 def spect(rng: Generator) -> Drawn:
     """A ray fades along its way out of the body, and spreads with its distance from the camera."""
-    side, views = int(rng.choice([32, 48])), int(rng.integers(24, 48))
+    side, views = 48, int(rng.integers(24, 48))
     truth, outline = _body(rng, side)
     axis = np.arange(side) - (side - 1) / 2
     pixels, fading = (axis - 1j * axis[:, None]).ravel(), rng.uniform(1, 8) / side

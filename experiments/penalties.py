@@ -1,13 +1,15 @@
-"""Refit the power laws of ADMM's first penalties, and score them on other images.
+"""Score ADMM's start and first penalties on random problems, and refit their power laws on others.
 
-To adopt a fit, copy it to `EXPONENTS` in `solvers/splitting.py` and to the two `penalty_factors`.
-The trained priors were unrolled with the present ones.
+To adopt a fit, copy it to `EXPONENTS` in `solvers/splitting.py`.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+import random
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,83 +17,120 @@ import torch
 from torch import Tensor
 
 import torchpwp as pwp
-from experiments import cases, records
-from torchpwp.models.emission import EmissionLikelihood
-from torchpwp.models.transmission import TransmissionLikelihood
+from experiments import family, records
 from torchpwp.solvers.assembly import problem_of_counts
 from torchpwp.solvers.backward import unrolled
 from torchpwp.solvers.problem import Problem
-from torchpwp.solvers.splitting import EXPONENTS, Scheme, balanced, with_penalties
+from torchpwp.solvers.splitting import EXPONENTS, TRAITS, Scheme
 from torchpwp.solvers.state import feasible_image, initial_state
 
-SIZE, STEPS = 64, 60
-KINDS = EmissionLikelihood, TransmissionLikelihood
+STEPS = 20, 50, 80
+FITTED, SCORED = range(16), range(1000, 1008)  # Seeds.
 
 
 class Solved(NamedTuple):
+    kind: str
     problem: Problem
     mu: Tensor
     limit: Tensor
-
-
-def simulated(names: tuple[str, ...], seed: int) -> Iterator[cases.Case]:
-    for name, level in itertools.product(names, (2, 30, 1000)):
-        image = cases.picture(name, size=SIZE)
-        for sigma in 0, 1.5:
-            yield cases.deblurring(image, level, seed, "reflect", sigma)
-        yield cases.tomography(0.3 * image, 10 * level, cases.scaled_scan(SIZE, 48), seed)
-    yield cases.star_field(seed, count=20, size=SIZE)
+    truth: Tensor
 
 
 @torch.no_grad()
-def solved(case: cases.Case) -> Solved:
-    """At three values of μ, as a search tries them."""
-    counts = case.counts.expand(3, -1, -1)
+def solved(kind: str, seed: int, work: Path) -> Solved:
+    """One problem at two values of μ: within 2 times the usual one, and within 10 times."""
+    case, number = family.drawn(kind, seed), list(family.KINDS).index(kind)
+    counts = case.counts.expand(2, *case.counts.shape)
     problem = problem_of_counts(case.model, counts, pwp.TotalVariation())
-    mu = problem.mu_guess * torch.tensor([0.25, 1, 4])
-    layer = pwp.ADMM(case.model)
-    return Solved(problem, mu, layer.solve(counts, mu, tol=0, max_iterations=1000).image)
+    rng, usual = np.random.default_rng([seed, number]), 1 if kind == "Denoising" else 2.5
+    mu = usual * problem.noise * torch.tensor([rng.uniform(-r, r) for r in (0.7, 2.3)]).exp()
+    if not (file := work / f"{seed}-{number}.pt").exists():
+        work.mkdir(parents=True, exist_ok=True)
+        limit = pwp.ADMM(case.model).solve(counts, mu, tol=1e-4, max_iterations=800).image
+        torch.save(limit, file)
+    return Solved(kind, problem, mu, torch.load(file), case.truth)
 
 
-def log_error(own: Solved, exponents: Tensor, log_factors: Tensor) -> Tensor:
-    problem, mu, limit = own
-    factors = log_factors[int(isinstance(problem.likelihood, TransmissionLikelihood))].exp()
-    penalties = balanced(problem, mu, exponents, factors)
-    splitting = with_penalties(Scheme().split(problem, mu), penalties)
-    image = feasible_image(splitting, unrolled(splitting, initial_state(problem, mu), STEPS))
-    errors = (image - limit).norm(dim=(1, 2)) / limit.norm(dim=(1, 2))
-    return (errors + 1e-4).log().mean()  # Nothing is gained far below `tol`.
+def images(own: Solved, exponents: Tensor) -> Iterator[Tensor]:
+    """The images after each of `STEPS`."""
+    problem = replace(own.problem, exponents=exponents[None])
+    splitting, state = Scheme().split(problem, own.mu), initial_state(problem, own.mu)
+    for before, steps in itertools.pairwise((0, *STEPS)):
+        state = unrolled(splitting, state, steps - before)
+        yield feasible_image(splitting, state)
+
+
+def norms(values: Tensor) -> Tensor:
+    return values.flatten(1).norm(dim=1)
+
+
+def loss(own: Solved, exponents: Tensor) -> Tensor:
+    """The distance from the solution: beside its error at first, and beside its contrast later."""
+    error, flat = norms(own.limit - own.truth), own.limit.flatten(1)
+    contrast = norms(flat - flat.mean(1, keepdim=True)) + 0.1 * error
+    gaps = torch.stack([norms(image - own.limit) for image in images(own, exponents)])
+    early = 1.5 * ((gaps[0] / error) ** 2).log1p() + 2 * (4 * (gaps[1] / error) ** 2).log1p()
+    return (early + 0.15 * (gaps / contrast + 1e-3).log().sum(0)).mean()
+
+
+def refitted(problems: list[Solved], start: Tensor, epochs: int, falls: bool) -> Tensor:
+    """One table, by Adam on whitened traits. A ridge keeps the powers mild outside the family."""
+    problems = [own for own in problems if own.problem.likelihood.falls() == falls]
+    pulls = [(own.mu / own.problem.noise).log()[:, None] for own in problems]
+    traits = torch.cat([torch.cat([own.problem.traits for own in problems]), torch.cat(pulls)], 1)
+    values, vectors = torch.linalg.eigh(traits.T @ traits / len(traits))
+    whitening = vectors * (values + 0.06).rsqrt() @ vectors.T
+    ridge = torch.full((len(TRAITS),), 0.004)
+    ridge[0] = 0
+    if falls:  # Among scans, this trait tells only the image's size.
+        ridge[TRAITS.index("blur")] += 0.05
+    change = torch.zeros_like(start, requires_grad=True)
+    optimizer, order = torch.optim.Adam([change], betas=(0.8, 0.99)), random.Random(0)
+    turns = [own for _ in range(epochs) for own in order.sample(problems, len(problems))]
+    for turn, own in enumerate(turns):
+        optimizer.param_groups[0]["lr"] = 0.05 * (1 - turn / len(turns))
+        optimizer.zero_grad()
+        exponents = start + change @ whitening
+        (loss(own, exponents) + (ridge * exponents**2).sum()).backward()
+        if torch.nn.utils.clip_grad_norm_(change, 3.0).isfinite():
+            optimizer.step()
+    return (start + change @ whitening).detach()
+
+
+@torch.no_grad()
+def rows(problems: Sequence[Solved], tables: Tensor) -> Iterator[list[str]]:
+    """The SNR that 20 and 50 steps lack: the median and the worst."""
+    lacking: dict[str, list[Tensor]] = {}
+    for own in problems:
+        found = images(own, tables[int(own.problem.likelihood.falls())])
+        errors = torch.stack([norms(image - own.truth) for image in itertools.islice(found, 2)])
+        lacking.setdefault(own.kind, []).append(
+            20 * (errors / norms(own.limit - own.truth)).log10()
+        )
+    lacking["All"] = [*itertools.chain(*lacking.values())]
+    for kind, lacks in lacking.items():
+        cells = (f"{lack.median():z.1f} ({lack.max():z.1f})" for lack in torch.cat(lacks, 1))
+        yield [kind, *cells]
 
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--epochs", type=int, default=0, help="of refitting, before the scoring")
     options = parser.parse_args()
-    fitting = list(map(solved, simulated(("camera", "shepp_logan_phantom"), 0)))
-    scoring = list(map(solved, simulated(("coins", "hubble_deep_field"), 1)))
-    shipped = torch.tensor(EXPONENTS), torch.tensor([k.penalty_factors for k in KINDS]).log()
-    fit = [own.clone().requires_grad_() for own in shipped]
-    optimizer = torch.optim.Adam(fit, 0.03)
-    for _ in range(options.rounds):
-        optimizer.zero_grad()
-        for own in fitting:
-            log_error(own, *fit).backward()
-        optimizer.step()
-    exponents, log_factors = (own.detach().double() for own in fit)
-    print("EXPONENTS =", exponents.round(decimals=2).tolist())
-    for kind, own in zip(KINDS, log_factors, strict=True):
-        print(f"{kind.__name__}.penalty_factors =", own.exp().round(decimals=2).tolist())
-
-    @torch.no_grad()
-    def typical(group: list[Solved], constants: list[Tensor]) -> str:
-        return f"{np.exp(np.mean([float(log_error(own, *constants)) for own in group])):.2%}"
-
-    rows = [
-        [name, typical(fitting, constants), typical(scoring, constants)]
-        for name, constants in (("Shipped", shipped), ("Refitted", fit))
-    ]
-    header = [f"Typical error after {STEPS} steps", "On the fitted images", "On others"]
-    records.publish("penalties", records.table(header, rows), options.write)
+    tables, work = torch.tensor(EXPONENTS), options.work / "penalties"
+    if options.epochs:
+        kinds = *family.KINDS, *["A limited angle"] * 3  # It is the slowest, so it counts most.
+        fitting = [solved(kind, seed, work) for seed in FITTED for kind in kinds]
+        tables = torch.stack(
+            [
+                refitted(fitting, tables[int(falls)], options.epochs, falls)
+                for falls in (False, True)
+            ]
+        )
+        print("EXPONENTS =", tables.double().round(decimals=2).tolist())
+    scoring = [solved(kind, seed, work) for seed in SCORED for kind in family.KINDS]
+    table = records.table(["Physics", "20 steps", "50 steps"], rows(scoring, tables))
+    records.publish("penalties", table, options.write)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from torchpwp.solvers.network.stage import expected_error
 from torchpwp.solvers.network.unrolled import final_image
 from torchpwp.solvers.network.views import views_of
 from torchpwp.solvers.photometry import debiased
+from torchpwp.solvers.splitting import TRAITS
 from torchpwp.training.muon import Muon
 
 _PIXELS, _LEARNING_RATE, _REPLAYED = 6 * 64 * 64, 0.008, 64
@@ -37,7 +38,12 @@ def restored(
         raw = problem.likelihood.rough_inverse()
         return view, smoothed(raw, float(rng.lognormal(0.2, 0.5))).clamp_min(0), False
     factors = counts.new_tensor(rng.lognormal(0 if view.stages < 3 else -0.5, 0.5, len(counts)))
-    mu = factors * problem.mu_guess * (1 + problem.edges) * (1, 1.5, 1)[view.stages - 1]
+    mu = (
+        factors
+        * problem.mu_guess
+        * (1 + problem.traits[:, TRAITS.index("edges")].exp())
+        * (1, 1.5, 1)[view.stages - 1]
+    )
     image = pwp.ADMM(model, iterations=40)(counts, mu)
     if isinstance(model, pwp.Emission) and rng.random() < 0.5:
         image = debiased(view.operator, view.likelihood, image, view.periodic)

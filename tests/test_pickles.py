@@ -15,12 +15,17 @@ import pytest
 import torch
 
 import torchpwp as pwp
-from tests import problems
+from tests import problems, released
 
 FIXTURES = problems.ROOT / "tests/fixtures"
 COMPOSED = ["product", "sum", "scaled", "trained factor", "nested"]
 LAYERS = ["blur", "trained psf", "identity", "weight network", "filter bank", "denoiser"]
 LAYERS += ["matrix", "parallel", "fan"]
+
+
+@pytest.fixture(autouse=True)
+def _released_steps(monkeypatch):
+    released.use(monkeypatch)
 
 
 @pytest.fixture(scope="module")

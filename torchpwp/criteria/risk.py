@@ -15,7 +15,8 @@ from torch import Tensor
 
 from torchpwp._backend.batches import sample_mean
 from torchpwp.models.base import photons_taken
-from torchpwp.solvers.problem import Problem, damped_inverse
+from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.start import damped_inverse
 
 THINNING = 0.1  # The share of photons taken. Set by hand, as is the next.
 DAMPING = 1.0  # Over the operator's mean gain. Less tracks the image better, but is noisier.

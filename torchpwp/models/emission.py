@@ -19,7 +19,6 @@ _STRONGEST_PULL, _DARK_RATE, _PULL_DECAY, _BRIGHT_RATE = 100, 1e-3, 5, 4  # Rate
 
 @dataclass(frozen=True)
 class EmissionLikelihood(Likelihood):
-    penalty_factors = (0.4, 5.8, 2.9)
     typical_pull = 1.0
     linear = memory_bound = steep_at_zero = True
 

@@ -15,7 +15,6 @@ from torchpwp._backend.numerics import relax
 
 # Heuristics for the first state and the penalties. They set the solver's speed, not its limit.
 _LEAST_SQUARED_SCALE = 1e-4  # Over the square of its mean.
-_MOST_PEAKED = 300
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,7 @@ class Likelihood:
 
     linear: ClassVar[bool] = False  # Whether λ = scale · t + background, as in emission.
     attenuates: ClassVar[bool] = False  # Whether λ = scale · exp(−t) + background.
-    # Of the automatic penalties: prior, data, positivity. `experiments.penalties` refits them.
-    penalty_factors: ClassVar[tuple[float, float, float]]
+    positivity_factor: ClassVar[float] = 1  # On the automatic penalty of x ≥ 0.
     # A good μ, over the noise in a pixel of the image: a heuristic that trained priors depend on.
     typical_pull: ClassVar[float]
     # Whether the image's slope in a count of 0 has no bound. Such a count then gets no gradient.
@@ -95,13 +93,9 @@ class Likelihood:
         """Where the multiplier starts, per unit of μ. `smooth()` is t for a smooth estimate."""
         return torch.zeros_like(self.counts)
 
-    def peakedness(self) -> Tensor:
-        """How far the pixels that matter most are from the typical curvature, from 1 up.
-
-        It is mean(λ²)/mean(λ)²: 1 for a flat field, and hundreds for stars.
-        """
-        mean_square = self.mean(self.counts * (self.counts - 1))
-        return (mean_square / self.mean_count() ** 2).clamp(1, _MOST_PEAKED)
+    def falls(self) -> Tensor | bool:
+        """Whether the rate falls as t rises."""
+        return self.attenuates
 
     def split(self, share: float, generator: torch.Generator | None) -> tuple[Likelihood, Tensor]:
         """What is left when `share` of the photons is taken, and those, scaled to its mean."""

@@ -31,16 +31,11 @@ class ResponseLikelihood(Likelihood):
     model: CountModel = field(kw_only=True)
 
     steep_at_zero = True
-
-    @property
-    def penalty_factors(self) -> tuple[Tensor, ...]:  # type: ignore[override]
-        """Those of transmission if the response falls, and those of emission if it rises."""
-        falling, rising = self.counts.new_tensor([(0.25, 1.2, 1.5), (0.4, 5.8, 2.9)])
-        return torch.where(self._falls(), falling, rising).unbind()
+    positivity_factor = 10  # A response may have a kink at zero, across which x would cycle.
 
     @property
     def typical_pull(self) -> Tensor:  # type: ignore[override]
-        return torch.where(self._falls(), 3.0, self.counts.new_ones(()))
+        return torch.where(self.falls(), 3.0, self.counts.new_ones(()))
 
     def rate(self, t: Tensor) -> Tensor:
         return self._rate(self._in_domain(t)).clamp_min(0)
@@ -86,11 +81,8 @@ class ResponseLikelihood(Likelihood):
         rising = self.mean(self.scale**2) * self.mean((steepness / self.scale).log()).exp() ** 2
         information = steepness**2 / (self.counts + _MARGIN)
         return torch.where(
-            self._falls(), self.mean(information.log()).exp(), rising / self.mean_count()
+            self.falls(), self.mean(information.log()).exp(), rising / self.mean_count()
         )
-
-    def peakedness(self) -> Tensor:
-        return torch.where(self._falls(), 1, super().peakedness())
 
     def _response(self, t: Tensor) -> Tensor:
         return self.model.response(t).to(t.dtype)
@@ -104,7 +96,7 @@ class ResponseLikelihood(Likelihood):
     def _uniform(self, t: float) -> Tensor:
         return self.counts.new_full((1,) * self.counts.ndim, t)
 
-    def _falls(self) -> Tensor:
+    def falls(self) -> Tensor:
         near, far = (self._response(self._uniform(2.0**n)) for n in (-_OCTAVES, _OCTAVES))
         return (far < near).any()
 
@@ -113,7 +105,7 @@ class ResponseLikelihood(Likelihood):
         fixed = t.detach()
         with torch.no_grad():
             here, zero = self._rate(fixed), self._rate(self._uniform(_OFF_ZERO))
-            goes_on = torch.where(self._falls(), here > zero, here < zero)
+            goes_on = torch.where(self.falls(), here > zero, here < zero)
             usable = (fixed < 0) & goes_on & (here > 0) & (here < _MOST_RATE)
         return torch.where(usable, t, t.clamp_min(0) + _OFF_ZERO)
 

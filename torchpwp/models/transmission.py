@@ -40,7 +40,6 @@ def _softly_positive(counts: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class TransmissionLikelihood(Likelihood):
-    penalty_factors = (0.25, 1.2, 1.5)
     typical_pull = 3.0
     attenuates = True
 
@@ -85,9 +84,6 @@ class TransmissionLikelihood(Likelihood):
     def curvature(self) -> Tensor:
         beam = self.counts**2 / (self.counts + self.background.clamp_min(0) + 1e-6)
         return torch.expm1(self.mean(beam.log1p())) + 1e-3 * self.mean_count()
-
-    def peakedness(self) -> Tensor:
-        return self.counts.new_ones(1)
 
 
 class Transmission(CountModel):

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchpwp._backend.batches import per_sample, sample_mean
-from torchpwp._backend.linear import TensorMap
 from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.maps import LinearMap
 from torchpwp.priors.base import Regularizer
+from torchpwp.solvers.start import Starter
 
 _FLAT_SPECTRUM = 0.6  # The mean of HᵀH over its peak, above which H is hardly a blur. A heuristic.
 
@@ -32,11 +31,12 @@ class Problem:
     # One number per sample.
     level: Tensor  # The image's mean,
     noise: Tensor  # and the noise in one of its pixels, both in the image's units.
-    edges: Tensor  # The typical gradient of the smoothed start, over the noise.
+    contrast: Tensor  # The standard deviation of a rough image.
     curvature: Tensor
-    peakedness: Tensor
 
-    quick_inverse: TensorMap | None = None
+    traits: Tensor  # (samples, traits): the logs of the pure numbers that set the penalties,
+    exponents: Tensor  # and (1, blocks, traits + 1): the power of each, and of the pull.
+    starter: Starter
     model: CountModel | None = None  # For a user's `Reconstructor`, which is called with one.
 
     @property
@@ -55,12 +55,7 @@ class Problem:
     @property
     def noise_over_contrast(self) -> float:
         """For one sample."""
-        return float(self.noise / (self.start.std(correction=0) + 1e-3 * self.noise))
+        return float(self.noise / (self.contrast + 1e-3 * self.noise))
 
     def rate(self, image: Tensor) -> Tensor:
         return self.likelihood.rate(self.operator.forward(image))
-
-
-def damped_inverse(majorant: Tensor, damping: float = 1.0) -> Tensor:
-    """The filter 1 / (HᵀH + damping · its mean)."""
-    return 1 / (majorant + damping * per_sample(sample_mean(majorant), majorant))

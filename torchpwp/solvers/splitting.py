@@ -2,22 +2,49 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpwp._backend.batches import per_sample
+from torchpwp._backend.batches import per_sample, sample_mean
+from torchpwp._backend.modes import cached_constants
 from torchpwp._backend.numerics import RELAXATION
+from torchpwp.models.likelihood import Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.solvers.problem import Problem
 
 UPDATES = ("auto", "exact", "preconditioned", "linearized")
-# A row for each block: the powers of the pull, the edges, the brightness and the peakedness.
-EXPONENTS = ((-0.5, -0.75, -0.12, -0.6), (-0.23, 0.47, -0.75, -1.1), (0.8, 0.18, -0.65, -1.8))
-# Heuristic limits of those numbers, which `experiments.penalties` holds fixed as it refits.
-_PULLS, _DIMMEST, _BRIGHTEST, _DATA_PEAKS, _POSITIVITY_PEAKS = (3e-3, 300.0), 0.01, 30, 4, 10
+# Each penalty is its block's natural unit, times a power law of `TRAITS`. There is one table of the
+# powers for a rate that rises with Hx, and one for a rate that falls. Their rows are for the prior,
+# the data and x ≥ 0. `python -m experiments.penalties --epochs 3` refits them.
+TRAITS = (
+    "factor",
+    "edges",
+    "brightness",
+    "peaks",
+    "unevenness",
+    "blur",
+    "seen",
+    "gaps",
+    "rays",
+    "depth",
+    "pull",
+)
+EXPONENTS = (
+    (
+        (-2.64, -1.24, 0.34, -0.58, 0.44, 0.18, -0.11, 0.09, 0.08, 0.70, -0.27),
+        (-0.70, -0.31, 0.08, -0.68, -0.12, 0.28, 0.38, 0.09, 0.04, 0.86, -0.31),
+        (-2.97, -0.91, 0.01, -0.23, 0.81, 0.56, 0.08, -0.31, 0.10, 1.35, 0.50),
+    ),
+    (
+        (-0.62, -0.79, 0.03, 0.02, -0.35, -0.04, 0.26, -0.75, 0.06, 0.07, 0.09),
+        (-1.18, -0.88, 0.48, -0.09, -0.01, -0.06, 0.83, -1.80, 0.16, 0.08, -0.33),
+        (-1.21, -0.66, 0.06, -0.10, 0.09, -0.02, 0.55, -0.51, 0.62, -0.18, 0.87),
+    ),
+)
+_PULLS = 3e-3, 300.0  # Beyond these, the penalties keep their natural units.
 
 
 @dataclass(frozen=True)
@@ -78,28 +105,67 @@ def _normal(problem: Problem, penalties: Penalties) -> Tensor:
     )
 
 
-def balanced(
-    problem: Problem, mu: Tensor, exponents: Any = EXPONENTS, factors: Any = None
-) -> Penalties:
-    """Each β is its block's natural unit, times a power law of four pure numbers.
-
-    So neither the count level nor the length unit matters. `experiments.penalties` refits the
-    exponents and the factors, to the error after 60 steps.
-    """
+def balanced(problem: Problem, mu: Tensor) -> Penalties:
+    """The penalties at which the iteration is quickest, for each sample and its μ."""
     pull = (mu / problem.noise).clamp(*_PULLS)  # The noise's force on a pixel; the prior's is ~1.
-    brightness = (problem.level / problem.noise + _DIMMEST).clamp_max(_BRIGHTEST)
-    peaks = problem.peakedness
-    prior, data, positivity = (
-        factor * pull**a * problem.edges**b * brightness**c * peaked**d
-        for factor, (a, b, c, d), peaked in zip(
-            problem.likelihood.penalty_factors if factors is None else factors,
-            exponents,
-            (peaks, 1 + peaks / _DATA_PEAKS, 1 + peaks / _POSITIVITY_PEAKS),
-            strict=True,
-        )
-    )
+    powers = problem.exponents
+    logs = (powers[..., :-1] * problem.traits[:, None]).sum(-1) + powers[..., -1] * pull.log()[
+        :, None
+    ]
+    prior, data, positivity = logs.exp().unbind(1)
     return Penalties(
         problem.regularizer.penalty(prior / problem.noise),
         data * mu * problem.curvature,
-        positivity / problem.noise,
+        positivity * problem.likelihood.positivity_factor / problem.noise,
     )
+
+
+def traits_of(
+    likelihood: Likelihood,
+    majorant: Tensor,
+    smooth: Tensor,
+    level: Tensor,
+    noise: Tensor,
+    coverage: Tensor,
+) -> Tensor:
+    """The logs of all `TRAITS` but the pull, from a smoothed first image.
+
+    They are pure numbers, so neither the count level nor the length unit matters.
+    """
+    counts, image = likelihood.counts, smooth / per_sample(noise, smooth)
+    dims = [dim for dim in range(1, image.ndim) if image.shape[dim] > 1]
+    edges = sum((sample_mean(image.diff(dim=dim) ** 2) for dim in dims), 1e-4 + 0 * noise).sqrt()
+    peaks = (sample_mean(image**2) + 1e-4) / (sample_mean(image) ** 2 + 1e-4)
+    # How unequally the counts weigh the rays, and the operator the frequencies.
+    variances = (likelihood.sensitivity(counts) ** 2 * (counts + 1) + 1e-30).log()
+    unevenness = 1 + likelihood.mean(
+        (variances - per_sample(likelihood.mean(variances), counts)) ** 2
+    )
+    blur = sample_mean((majorant / per_sample(sample_mean(majorant), majorant)) ** 2).sqrt()
+    rays = min(max(counts.shape[1:].numel() / image.shape[1:].numel(), 0.1), 4)
+    numbers = (
+        torch.full_like(noise, math.e),
+        edges.clamp_max(300),
+        (level / noise + 0.01).clamp_max(1000),
+        peaks.clamp_max(300),
+        unevenness.clamp_max(30),
+        blur.expand_as(noise),
+        *coverage.expand(2, len(noise)),
+        torch.full_like(noise, rays),
+        torch.full_like(noise, math.e if image.ndim > 3 else 1),
+    )
+    return torch.stack(numbers, 1).log()
+
+
+def exponents_for(likelihood: Likelihood) -> Tensor:
+    """The table of `EXPONENTS` that suits this kind of response."""
+    rising, falling = _tables(likelihood.counts.dtype, likelihood.counts.device)
+    falls = likelihood.falls()
+    if isinstance(falls, bool):
+        return falling if falls else rising
+    return torch.where(falls, falling, rising)
+
+
+@cached_constants(4)
+def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    return torch.tensor(EXPONENTS, dtype=dtype, device=device).split(1)

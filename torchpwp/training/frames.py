@@ -181,6 +181,9 @@ class _ByFrame(LinearOperator):
     def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         return self.operator.image_shape_for(data[0].expand(*self.leading, *data.shape[1:]))
 
+    def _convolves(self) -> bool | None:
+        return self.operator._convolves()
+
     def as_linear_map(self, shape: tuple[int, ...], like: Tensor, leading: Any = ()) -> LinearMap:
         if "map" not in self._ready:
             self._ready["map"] = self.operator.as_linear_map(shape, like, self.leading)

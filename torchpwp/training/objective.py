@@ -22,8 +22,9 @@ from torchpwp.solvers.network.stage import as_trained, custom_stage, stage
 from torchpwp.solvers.network.unet import Network
 from torchpwp.solvers.network.unrolled import final_image, is_a_stage, usual_stages
 from torchpwp.solvers.network.views import views_of
-from torchpwp.solvers.problem import Problem, damped_inverse
+from torchpwp.solvers.problem import Problem
 from torchpwp.solvers.splitting import Scheme
+from torchpwp.solvers.start import damped_inverse
 from torchpwp.solvers.state import feasible_image, initial_state
 from torchpwp.training.frames import Frames
 from torchpwp.training.sources import Batch

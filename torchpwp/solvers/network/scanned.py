@@ -9,10 +9,13 @@ from torch import Tensor
 from torchpwp._backend.batches import per_sample, sample_mean
 from torchpwp.solvers.assembly import pilot
 from torchpwp.solvers.network.evidence import DARK, TRAITS, Evidence
-from torchpwp.solvers.problem import Problem, damped_inverse
+from torchpwp.solvers.problem import Problem
+from torchpwp.solvers.start import damped_inverse
 
 # Heuristics that the shipped weights depend on.
 _DAMPINGS = (0.1, 8.0)  # Nearly filtered back-projection, and a much smoother one.
+_START_ITERATIONS = 30  # Of TV. Twenty leave a limited angle's image 2 dB short.
+_EMITTED_MU = 1.2  # Over the first guess, which is far too smooth for PET and SPECT.
 _LEAST_VARIANCE = 0.05  # Of an emitted ray, over the mean rate.
 
 
@@ -50,7 +53,9 @@ class Scanned:
         self.traits = torch.nn.functional.pad(torch.stack(traits, 1), (0, TRAITS - 3))
 
     def start(self) -> Tensor:
-        return pilot(self._problem)
+        if self.likelihood.linear and not self._problem.starter.convolves:
+            return pilot(self._problem, _START_ITERATIONS, _EMITTED_MU)
+        return pilot(self._problem, _START_ITERATIONS)
 
     def evidence(self, x: Tensor) -> Evidence:
         likelihood, adjoint, basis = self.likelihood, self.operator.adjoint, self._problem.basis
