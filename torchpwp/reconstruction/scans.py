@@ -78,7 +78,7 @@ def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:
 # Set by hand, on the development scans of experiments.cones.
 _THICKNESS = 8  # Slices.
 _THINNEST, _SLICES_FOR_EACH = 4, 16  # For μ alone; and the volume's slices for each of the slab's.
-_SLACK = 5  # A factor on `tol`, since the slab's image is not kept.
+_SLACK = 5  # Once held-out views have chosen, the slab's image only serves to check the model.
 _WORTH_IT = 0.4  # The most rays that the slab may have, as a share of all.
 
 
@@ -113,7 +113,8 @@ def part_to_choose_on(task: Task) -> tuple[Task, Slab] | None:
         return None
     calibration = calibration._replace(margin=0, planes=(0, 0), notes=[[]], starts=[None])
     likelihood = map_tensors(slab.rays_of, likelihood)
-    method = replace(method, search=replace(method.search, tol=_SLACK * method.search.tol))
+    if method.first._is_plain_tv and not method.compares and method.search.criterion == "whiteness":
+        method = replace(method, search=replace(method.search, slack=_SLACK))
     part = replace(task, operator=operator, likelihood=likelihood, calibration=calibration)
     return replace(part, method=method), slab
 

@@ -50,6 +50,7 @@ class SearchOptions:
     max_iterations: int = DEFAULT_MAX_ITERATIONS
     callback: Callable[[Trial], None] | None = None
     writer: SummaryWriter | None = None
+    slack: float = 1.0  # A factor on `tol` for the solves on all the data, and not for a fold's.
 
     def __post_init__(self) -> None:
         checks.check_choice(self.method, "method", _METHODS)
@@ -124,7 +125,7 @@ def search_mu(
     scorer, search = _scorer_and_search(options, problem, leading)
     descends = options.method == "gradient" and options.criterion not in ("adp", "nedp")
     observers = _observers(options, "whiteness" if options.whitens else options.name, problem)
-    limits = options.tol, options.max_iterations
+    limits = options.slack * options.tol, options.max_iterations
     runner = Runner(solver, problem, scorer, *limits, observers, descends)
     scout = runner
     if _may_scout(options, problem) and options.tol < _LOOSEST:
