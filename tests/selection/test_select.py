@@ -4,6 +4,7 @@ import skimage.data
 import torch
 
 import torchpwp as pwp
+from experiments import family
 from tests import problems
 from tests.problems import distance, snr
 
@@ -38,6 +39,12 @@ def test_a_batch_of_exposures_equals_separate_calls(method):
         alone = pwp.reconstruct(counts[index, 0], own, method=method)
         assert together.mu[index, 0] == pytest.approx(float(alone.mu), rel=1e-5)
         assert distance(together.image[index, 0], alone.image) < 1e-4
+
+
+def test_bright_pet_in_the_air_gets_the_image_of_a_tight_search():
+    model, counts, truth = family.drawn("PET", 3000)
+    usual, tight = (pwp.select_mu(pwp.ADMM(model), counts, tol=tol) for tol in (1e-3, 1e-4))
+    assert snr(usual.image, truth) > snr(tight.image, truth) - 0.2
 
 
 def test_measured_confocal_counts_lose_under_half_a_decibel():

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchpwp as pwp
+from experiments import family
 from tests import problems
 from tests.problems import distance
 
@@ -72,3 +73,12 @@ def test_a_bad_start_is_named(case):
         layer(counts, start=torch.full((8, 9), torch.nan))
     with pytest.raises(ValueError, match="another problem"):
         layer(counts[0], start=layer.step(counts))
+
+
+@pytest.mark.parametrize("kind", family.KINDS)
+def test_fifty_steps_come_near_the_solution_under_any_physics(kind):
+    model, counts, truth = family.drawn(kind, 3000)
+    layer = pwp.ADMM(model)
+    solution = layer.solve(counts, tol=3e-4).image
+    with torch.no_grad():
+        assert problems.snr(layer(counts), truth) > problems.snr(solution, truth) - 0.3

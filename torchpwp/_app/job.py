@@ -25,7 +25,7 @@ from torchpwp._app.tiling import Tiling
 from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.checks import check_number
 from torchpwp._backend.devices import checked_device
-from torchpwp._backend.diagnostic import Diagnostic, unclassified
+from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.psf import extended, overhang
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
@@ -179,7 +179,8 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         method = _method(options, operators[0], settings := Settings(spacing=spacing))
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
         measurement = Measurement(options, stack, operators, grid, files, found)
-    found = unclassified(dict.fromkeys(str(warning.message) for warning in caught)) + found + later
+    raised = dict.fromkeys(str(warning.message) for warning in caught)
+    found = [finding("other-warning", text=text) for text in raised] + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings
     )

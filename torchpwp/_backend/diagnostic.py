@@ -56,12 +56,6 @@ def messages(diagnostics: Iterable[Diagnostic], level: Level) -> list[str]:
     return [found.message for found in diagnostics if found.level == level]
 
 
-def unclassified(warnings: Iterable[str], notes: Iterable[str] = ()) -> list[Diagnostic]:
-    """For sentences that came with no code: Python's warnings, and those of an old pickle."""
-    found = [finding("other-warning", text=text) for text in warnings]
-    return found + [finding("other-note", text=text) for text in notes]
-
-
 def once_each(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
     """The first of those that differ only in their figures."""
     kinds: dict[Hashable, Diagnostic] = {}

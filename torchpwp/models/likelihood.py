@@ -44,10 +44,6 @@ class Likelihood:
     steep_at_zero: ClassVar[bool] = False
     memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
 
-    def gains_by_rebalancing(self) -> Tensor | bool:
-        """Whether, for each sample, a solve is quicker if it adapts its penalties."""
-        return True
-
     def rate(self, t: Tensor) -> Tensor:
         raise NotImplementedError
 

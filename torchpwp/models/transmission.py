@@ -43,10 +43,6 @@ class TransmissionLikelihood(Likelihood):
     typical_pull = 3.0
     attenuates = True
 
-    def gains_by_rebalancing(self) -> Tensor | bool:
-        # The first penalties were fitted to clean scans, and suit those.
-        return self.striped is not None and self.striped.flatten() > 0
-
     def rate(self, t: Tensor) -> Tensor:
         return self.scale * torch.exp(-t) + self.background
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchpwp._backend.diagnostic import Diagnostic, unclassified
+from torchpwp._backend.diagnostic import Diagnostic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,10 +52,6 @@ class Selection:
     notes: tuple[str, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
     error: Tensor | None = field(default=None, repr=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        stored = unclassified(state["warnings"], state.get("notes", ()))  # Format 1 has no codes.
-        vars(self).update({"diagnostics": tuple(stored)} | state)
 
     def plot(self, sample: int = 0, *, title: str = "") -> Figure:
         """Draw the counts, the result, the curve, the residual and its autocorrelation.

@@ -150,7 +150,7 @@ def search_mu(
 def _may_scout(options: SearchOptions, problem: Problem) -> bool:
     """In deblurring, W settles long before the image. A scan's, or a risk, is less sure."""
     usual = options.criterion == "whiteness" and options.method == "auto" and not options.given
-    picture = problem.start.ndim == 3 and problem.start.shape == problem.likelihood.counts.shape
+    picture = problem.start.ndim == 3 and problem.starter.convolves
     emits = problem.likelihood.linear
     return usual and picture and emits and not problem.denoises
 

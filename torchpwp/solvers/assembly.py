@@ -13,6 +13,7 @@ from torchpwp._backend.heap import keep_temporaries
 from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
+from torchpwp.operators.maps import LinearMap
 from torchpwp.priors.base import Prior, Scene
 from torchpwp.priors.total_variation import Gradient
 from torchpwp.solvers.backward import unrolled
@@ -91,7 +92,7 @@ def with_likelihood(problem: Problem, likelihood: Likelihood) -> Problem:
 def pilot(
     problem: Problem, iterations: int = _PILOT_ITERATIONS, factor: float = _PILOT_MU
 ) -> Tensor:
-    """A quick reconstruction, at `factor` times the first guess of μ. The default is a little smooth."""
+    """A quick reconstruction at `factor` times the first guess of μ: by default a little smooth."""
     mu = factor * problem.mu_guess
     splitting = Scheme().split(problem, mu)
     state = unrolled(splitting, initial_state(problem, mu), iterations)

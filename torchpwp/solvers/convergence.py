@@ -27,6 +27,7 @@ _LEAST_CONTRAST = 0.5, 0.1  # Over the noise, in an image and in a volume, which
 _CREEPING = 0.03  # A change of x between two checks, over its contrast.
 _LAGGING, _HOLDING = 0.3, 0.1  # A block's violation, over that change.
 _NOISE_SHARE, _DUAL_WEIGHT = 0.1, 0.1  # Of the noise in the contrast, and of the dual residual.
+_BIAS_WEIGHT = 0.15  # Of the rates' bias over their noise. Without it, bright PET lost 1 dB.
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,10 @@ def _residuals(
         ],
         1,
     ) / (RELAXATION * contrast[:, None])
+    # Clipping at zero errs one way, so it adds up along a ray, and can stand out of the noise.
+    clipped = sample_mean(feasible_image(splitting, state) - x).abs()
+    bias = _BIAS_WEIGHT * clipped * top * problem.curvature.sqrt()
+    violations[:, 2] = torch.maximum(violations[:, 2], bias)
     # The prior's forces are at most about 1. Noise pulls on x with a force of μ / noise.
     pull = splitting.mu / noise
     imbalance = _DUAL_WEIGHT * sample_rms(force) * (1 + pull).sqrt() / pull
