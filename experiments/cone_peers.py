@@ -93,6 +93,11 @@ class Mbirjax:
     def back_project(self, views: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.back_project(views.astype(np.float32))).transpose(2, 0, 1)
 
-    def reconstruct(self, views: np.ndarray) -> np.ndarray:
-        volume = self.model.recon(views.astype(np.float32), logfile_path=None, print_logs=False)[0]
+    def reconstruct(self, views: np.ndarray, sharpness: float | None = None) -> np.ndarray:
+        """At its defaults, or at this sharpness with each ray weighted by its transmission."""
+        views, weights = views.astype(np.float32), None
+        if sharpness is not None:
+            self.model.set_params(sharpness=sharpness)
+            weights = np.exp(-views)
+        volume = self.model.recon(views, weights, logfile_path=None, print_logs=False)[0]
         return np.asarray(volume).transpose(2, 0, 1)

@@ -21,6 +21,7 @@ from experiments.ellipsoids import circle, snr
 
 Row = list[object]
 _CUTS = (0.0, 1.0, 0.7, 0.5, 0.35, 0.25)
+_SHARPNESSES = -5, -4, -3
 
 
 def scanned(
@@ -58,6 +59,23 @@ def accuracy(options: argparse.Namespace) -> Iterator[Row]:
         fdk, *others = records.remembered(options.work / "cones", f"accuracy-{flux}", work)
         pairs = zip(others[::2], others[1::2], strict=True)
         yield [flux, f"{fdk:.1f}", *(f"{score:.1f} in {seconds:.0f} s" for score, seconds in pairs)]
+
+
+def job(options: argparse.Namespace) -> Iterator[Row]:
+    """The whole job at 64³ in our own pairs, and one solve by mbirjax at each sharpness."""
+    cone, flux = circle(64, 96), 500
+    (truth, counts), radon, peer = scanned(cone, 100, flux), pwp.Radon(cone), Mbirjax(cone)
+    ours = functools.partial(pwp.ct, counts, geometry=cone, flux=flux)
+    volume = torch.rand(cone.image_shape)
+    whole, pair = timing.race(ours, lambda: radon.adjoint(radon(volume)), rounds=3)
+    score = snr(ours().image, truth)
+    yield [*timing.at_most("Ours, with the choice of μ", whole, pair, "pairs"), f"{score:.1f}"]
+    lines = -np.log(counts.clip(0.5) / flux)
+    solves = {s: timed(functools.partial(peer.reconstruct, lines, s)) for s in _SHARPNESSES}
+    best = max(solves, key=lambda sharpness: snr(solves[sharpness][0], truth))
+    (image, _), quickest = solves[best], min(seconds for _, seconds in solves.values())
+    row = timing.at_most(f"mbirjax at a sharpness of {best}", quickest, whole, "times ours")
+    yield [*row, f"{snr(image, truth):.1f}"]
 
 
 def agreement(options: argparse.Namespace) -> Iterator[Row]:
@@ -137,6 +155,7 @@ def clean(options: argparse.Namespace) -> Iterator[Row]:
 
 TABLES = {
     "accuracy": (accuracy, ["Flux", "RTK's FDK", "mbirjax", "TV", "Network"]),
+    "job": (job, ["Method", "Time", "Against its peer", "SNR, dB"]),
     "agreement": (agreement, ["Scan", "Ours from RTK's", "Ours from exact", "RTK's from exact"]),
     "speed": (speed, ["Views", "Time", "Over ASTRA", "Over RTK", "Over mbirjax"]),
     "large": (large, ["Scan", "Time", "Peak memory, MB", "SNR, dB"]),
