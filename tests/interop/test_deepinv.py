@@ -22,7 +22,7 @@ def test_a_deepinv_blur_gives_our_reconstruction(make):
     counts = ours.sample(30 * problems.camera(48))
     found, expected = (pwp.reconstruct(counts, model) for model in (theirs, ours))
     torch.testing.assert_close(found.mu, expected.mu, rtol=1e-4, atol=0)
-    assert problems.distance(found.image, expected.image) < 1e-4
+    assert problems.distance(found.image, expected.image) < 1e-3  # The solver's tolerance.
 
 
 def test_a_deepinv_denoiser_runs_in_the_solver():

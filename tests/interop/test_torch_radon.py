@@ -135,10 +135,9 @@ def test_it_reconstructs_nearly_as_our_own_and_differentiates(radon):
     def error(mu):
         return (layer(counts, mu) - truth).square().sum()
 
-    mu = torch.tensor(0.03, requires_grad=True)
-    slope = float(error(0.031).detach() - error(0.029).detach()) / 0.002
-    # The inexact adjoint costs accuracy here: the gradient is 39% too large.
-    assert float(*torch.autograd.grad(error(mu), mu)) == pytest.approx(slope, rel=0.5)
+    mu = torch.tensor(0.3, requires_grad=True)
+    slope = float(error(0.309).detach() - error(0.291).detach()) / 0.018
+    assert float(*torch.autograd.grad(error(mu), mu)) == pytest.approx(slope, rel=0.05)
 
 
 def test_another_size_is_refused_or_served(radon):
