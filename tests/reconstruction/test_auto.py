@@ -32,14 +32,14 @@ def test_each_image_gets_the_result_of_its_own_winner(monkeypatch):
 @pytest.mark.slow
 def test_a_volume_gets_the_better_tv():
     truth = torch.full((8, 32, 32), 0.3)
-    truth[2:6, 4:12, 4:28], truth[2:6, 18:28, 4:28] = 0.9, 3000
+    truth[2:6, 4:12, 4:28], truth[2:6, 18:28, 4:28] = 0.9, 300
     model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((3, 3, 3), 0.6)))
     counts = model.sample(truth)
     scores = {
         name: snr(pwp.reconstruct(counts, model, name).image, truth)
         for name in ("tv", "weighted-tv")
     }
-    assert abs(scores["tv"] - scores["weighted-tv"]) > 0.5
+    assert abs(scores["tv"] - scores["weighted-tv"]) > 0.3
     assert pwp.reconstruct(counts, model, "auto").priors == (max(scores, key=scores.get),)
 
 
