@@ -29,7 +29,7 @@ from torchpwp.solvers.splitting import Scheme
 from torchpwp.solvers.state import feasible_image, initial_state
 
 # Set by hand, and checked by `experiments.scans`.
-_ITERATIONS, _MU_OVER_GUESS = 20, 0.3
+_ITERATIONS, _MU_OVER_GUESS = 40, 0.3  # Half the steps cost a striped 640×640 slice 0.6 dB.
 _FIRST_FIT_SHRINKAGE = 30  # Divides the variance of the gains.
 _EDGE_WEIGHT, _EDGE_SIGMA = 10, 1.5  # The second is in cells.
 _HARMLESS_GAIN = 0.003  # A log gain.
