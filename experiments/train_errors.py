@@ -15,7 +15,6 @@ from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.assembly import problem_of_counts
 from torchpwp.solvers.network.evidence import View
 from torchpwp.solvers.network.stage import expected_error
-from torchpwp.solvers.network.unrolled import final_image
 from torchpwp.solvers.network.views import views_of
 from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.splitting import TRAITS
@@ -32,7 +31,7 @@ def restored(
     model, counts = batch.model, batch.counts
     view = views_of(model.operator, model.likelihood_of(counts), (len(counts),))(slice(None))
     if rng.random() < 0.6:
-        return view, final_image(network, view), True
+        return view, pwp.Unrolled(None, network)._final_image(view), True
     problem = problem_of_counts(model, counts, pwp.TotalVariation())
     if type(model.operator) is pwp.Identity and model.mask is None and rng.random() < 0.2:
         raw = problem.likelihood.rough_inverse()

@@ -21,7 +21,6 @@ from experiments import records, simulated_batches
 from experiments.simulated_batches import Pool
 from torchpwp._backend.heap import keep_temporaries
 from torchpwp.solvers.network.stage import as_trained, stage
-from torchpwp.solvers.network.unrolled import usual_stages
 from torchpwp.solvers.network.views import views_of
 from torchpwp.training.checkpoints import shipped_file
 from torchpwp.training.muon import Muon
@@ -46,7 +45,7 @@ def losses(
         x = as_trained(network, view).start()
     # Now and then a stage more, so that it learns to leave a good image alone.
     further = torch.rand(()) < 0.2
-    for number in range(usual_stages(network, view) + int(further)):
+    for number in range(pwp.Unrolled(None, network)._stage_count(view) + int(further)):
         x = stage(network, view, x, first=number == 0)
         # A pixel that is clamped at 0 still gets a little gradient, to bring it back.
         error = (functional.leaky_relu(x, 0.1) - simulated.truth) ** 2 * simulated.weights

@@ -42,9 +42,10 @@ ARGUMENTS = {
     "State": "x prior data positivity image",
     "TotalVariation": "weights spacing",
     "Training": "prior best_step losses validation",
+    "TrainingLoss": "layer objective equivariant iterations",
     "Transmission": "operator flux background mask read_noise",
     "Trial": "sample mu score slope converged iterations dispersion correlation",
-    "Unrolled": "model network mu stages",
+    "Unrolled": "model network mu stages channels",
     "WeightNetwork": "outputs width depth",
     "WhitenessLoss": "center reduction ndim",
     "ct": f"counts geometry angles center flux rows hardening emission logged {COMMAND} device "
@@ -57,8 +58,9 @@ ARGUMENTS = {
     "reconstruct": f"y model prior mu {SELECTION} update beta {SOLVING} debias calibrate errors",
     "save_prior": "prior path",
     "select_mu": f"layer y {SELECTION} {SOLVING} model calibrate",
-    "train": "counts model prior objective truth camera calibrate steps batch_size crop iterations "
-    "learning_rate validate_every patience seed directory writer callback",
+    "train": "counts model prior objective equivariant truth validation camera calibrate steps "
+    "batch_size crop iterations learning_rate validate_every patience seed directory writer "
+    "callback",
     "whiteness": "z ndim",
 }
 ADAPTERS = "deepinv_loss deepinv_reconstructor from_astra from_deepinv from_functions from_scipy"

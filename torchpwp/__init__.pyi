@@ -39,6 +39,7 @@ from .solvers.state import State as State
 from .training.checkpoints import load_prior as load_prior
 from .training.checkpoints import pretrained as pretrained
 from .training.checkpoints import save_prior as save_prior
+from .training.loss import TrainingLoss as TrainingLoss
 from .training.train import Training as Training
 from .training.train import train as train
 

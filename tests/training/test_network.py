@@ -25,9 +25,10 @@ def test_whiteness_alone_trains_a_new_network():
 def test_adapting_never_returns_weights_that_validate_worse():
     model, counts, _ = problems.deblurring(size=32)
     shipped = pwp.pretrained("network").prior
-    run = pwp.train(
-        counts, model, pwp.pretrained("network").prior, steps=4, learning_rate=10, **QUICK
-    )
+    with pytest.warns(UserWarning, match="returns the weights that it began with"):
+        run = pwp.train(
+            counts, model, pwp.pretrained("network"), steps=4, learning_rate=10, **QUICK
+        )
     assert run.validation[4] > run.validation[0]
     torch.testing.assert_close(run.prior.state_dict(), shipped.state_dict(), rtol=0, atol=0)
 

@@ -10,8 +10,9 @@ from tests import problems
 from tests.problems import distance, snr
 from tests.solvers.torch_tools import PHYSICS, built, convolutions
 from torchpwp._app.cli.main import main
+from torchpwp.training import loss as losses
 from torchpwp.training.frames import Frames
-from torchpwp.training.objective import Objective
+from torchpwp.training.items import Reader
 
 DENOISING = pwp.Emission(pwp.Identity())
 
@@ -70,16 +71,13 @@ def test_a_module_that_halves_gets_padding_and_one_that_shrinks_an_error():
         pwp.Unrolled(DENOISING, nn.Conv2d(1, 1, 3))(torch.ones(9, 11))
 
 
-def test_the_control_lowers_the_gradients_noise_and_keeps_its_mean():
-    frames, module = (
-        Frames(DENOISING.sample(stripes(1, 20)), DENOISING, None, None, 0),
-        convolutions(),
-    )
+def test_the_control_lowers_the_gradients_noise_and_keeps_its_mean(monkeypatch):
+    counts, loss = DENOISING.sample(stripes(1, 20)), pwp.TrainingLoss(convolutions(), "thinning")
 
     def gradient(step, controlled):
-        objective = Objective(module, 1, 0.25 if controlled else 0.5)
-        losses, _ = objective(frames, frames.training(step, [0], 0.25, 0), ["thinning"])
-        return torch.autograd.grad(losses["thinning"], module[2].weight)[0].flatten()
+        monkeypatch.setattr(losses, "HALF", 0.5 if controlled else 0.0)
+        total = loss(counts, DENOISING, generator=torch.Generator().manual_seed(step))
+        return torch.autograd.grad(total, loss.layer.prior[2].weight)[0].flatten()
 
     plain, steady = (torch.stack([gradient(s, c) for s in range(40)]) for c in (False, True))
     assert steady.std(0).norm() < 0.7 * plain.std(0).norm()
@@ -102,10 +100,10 @@ def test_a_crop_of_a_scan_explains_its_rays(kind):
     truth = 0.08 * problems.phantom()[None]
     radon = pwp.Radon(pwp.ParallelBeam(truth.shape[1:], np.arange(60) * math.pi / 60, 70))
     model = kind(radon, 300.0) if kind is pwp.Transmission else kind(radon, exposure=30.0)
-    frames = Frames(model.sample(truth), model, truth, 16, 0)
-    batch = frames.training(0, [0, 1], 0.0, 0)
+    frames = Frames(model.sample(truth), truth, Reader(model, 1, False), 16, 0, holds_back=False)
+    (batch,) = frames.training(0, [0, 1], 0.0, 0)
     assert batch.truth.shape == (2, 16, 16)
-    rate = batch.seen.rate(frames.operator_for(batch)(batch.truth))
+    rate = batch.seen.rate(batch.physics(batch.truth))
     assert ((batch.seen.counts - rate) ** 2 / (rate + 1)).mean() < 1.3
     run = pwp.train(model.sample(truth), model, convolutions(), steps=1, crop=16, validate_every=1)
     assert np.isfinite(run.losses).all()

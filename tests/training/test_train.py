@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torchpwp as pwp
-from tests import problems
+from tests import problems, released
 
 QUICK = {"crop": 16, "batch_size": 2, "iterations": 4, "validate_every": 2, "patience": None}
 
@@ -141,6 +141,17 @@ def test_a_stored_run_of_format_1_resumes(tmp_path):
     assert steps == [3, 4]
 
 
+def test_a_stored_supervised_run_goes_on_validating_as_it_began(tmp_path, monkeypatch):
+    released.use(monkeypatch)
+    stored = problems.ROOT / "tests/fixtures/supervised_training_v3.safetensors"
+    shutil.copy(stored, tmp_path / "training.safetensors")
+    counts, model = torch.arange(256.0).reshape(16, 16) % 7, pwp.Emission(pwp.Identity())
+    prior = pwp.TotalVariation(torch.nn.Parameter(torch.tensor(1.0)))
+    options = QUICK | {"objective": "supervised", "truth": counts / 2 + 1.5, "patience": 5}
+    run = pwp.train(counts, model, prior, steps=4, directory=tmp_path, **options)
+    assert run.validation == pytest.approx({0: 1.7235775, 2: 1.7235421, 4: 1.7235149}, abs=5e-6)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 @pytest.mark.slow
 def test_a_run_resumes_after_sigkill(tmp_path):
@@ -161,7 +172,14 @@ def last_gradients():
     model, counts, _ = frames()
     options = QUICK | {"batch_size": 4, "objective": "whiteness+thinning", "steps": 2}
     prior = pwp.train(counts.double(), model, small_bank().double(), **options).prior
-    return [parameter.grad for parameter in prior.parameters()]
+    items = [{"counts": y.double(), "width": 1.0 + i} for i, y in enumerate(counts)]
+    layer = pwp.ADMM(None, small_bank(), iterations=4).double()
+
+    def physics(batch):
+        return pwp.Emission(pwp.Blur(pwp.gaussian_psf(5, batch["width"][0])))
+
+    pwp.train(items, physics, layer, validation=items[:1], **options)
+    return [parameter.grad for parameter in (*prior.parameters(), *layer.parameters())]
 
 
 @pytest.mark.slow
@@ -169,6 +187,7 @@ def test_two_gloo_ranks_give_the_gradients_of_one_process(tmp_path):
     script = tmp_path / "rank.py"
     script.write_text(
         "import os, torch\nfrom tests.training.test_train import last_gradients\n"
+        "torch.distributed.init_process_group('gloo')\n"
         f"torch.save(last_gradients(), os.path.join({str(tmp_path)!r}, os.environ['RANK']))\n"
     )
     problems.run_two_ranks([script], tmp_path)

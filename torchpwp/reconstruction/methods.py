@@ -25,7 +25,8 @@ from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.assembly import with_likelihood
 from torchpwp.solvers.convergence import Outcome
 from torchpwp.solvers.gaussian import GaussianFilter
-from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage, unroll
+from torchpwp.solvers.network.own import takes_planes
+from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage
 from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.problem import Problem
 from torchpwp.solvers.reconstructor import Acquisition, Answer, Reconstructor, Request
@@ -116,7 +117,7 @@ def _reconstructor(given: Any, settings: Settings) -> Reconstructor:
         given = read_prior(given)
     if type(given) is Unrolled:
         method = NetworkMethod(given.prior, settings)
-        method.log_mu, method.stages = given.log_mu, given.stages
+        method.log_mu, method.stages, method.channels = given.log_mu, given.stages, given.channels
         return method
     if isinstance(given, Reconstructor):
         return given
@@ -168,10 +169,10 @@ class NetworkMethod(Unrolled):
         self.settings = settings
 
     def _refusal(self, acquisition: Acquisition) -> str | None:
-        return None if _is_blurred_volume(acquisition) else super()._refusal(acquisition)
+        return None if self._goes_by_planes(acquisition) else super()._refusal(acquisition)
 
     def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
-        if not _is_blurred_volume(acquisition):
+        if not self._goes_by_planes(acquisition):
             return super()._solve_once(acquisition, request)
         tv, mu = self.settings.admm(self.settings.tv), self._mu(acquisition, request.mu)
         problem, images, unconverged = tv._problem(acquisition), [], []
@@ -189,6 +190,10 @@ class NetworkMethod(Unrolled):
             images.append(image)
         return Answer(torch.cat(images), mu, unconverged)
 
+    def _goes_by_planes(self, acquisition: Acquisition) -> bool:
+        is_volume = acquisition.operator.image_ndim == 3
+        return is_volume and takes_planes(self.prior) and acquisition.is_blurred_emission
+
     def _denoised(self, likelihood: Likelihood) -> Tensor:
         """Hx for one volume. Planes that are wholly masked are left to the other axes."""
         counts = likelihood.counts
@@ -202,7 +207,7 @@ class NetworkMethod(Unrolled):
                 return values.expand_as(counts)[0].movedim(axis, 0)[used]
 
             planes, leading = map_tensors(cut, likelihood), (int(used.sum()),)
-            total.movedim(axis, 0)[used] += unroll(self.prior, Identity(), planes, leading)
+            total.movedim(axis, 0)[used] += self._unroll(Identity(), planes, leading)
             votes.movedim(axis, 0)[used] += 1
         return (total / votes.clamp_min(1))[None]
 
@@ -211,10 +216,6 @@ class AdaptingNetwork(NetworkMethod):
     """The shipped network, which is yet to be trained on the counts that it will restore."""
 
     _adapts = True
-
-
-def _is_blurred_volume(acquisition: Acquisition) -> bool:
-    return acquisition.operator.image_ndim == 3 and acquisition.is_blurred_emission
 
 
 def _deconvolved(tv: ADMM, problem: Problem, blurred: Tensor, request: Request) -> Outcome:

@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.devices import is_full_featured
 from torchpwp._backend.distributed import Ranks
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.priors.base import Prior
 from torchpwp.selection.board import as_picture
-from torchpwp.solvers.network.unrolled import is_a_stage
+from torchpwp.training.batch import Batch
 from torchpwp.training.frames import Frames
-from torchpwp.training.objective import HALF, Objective, loss_weights
+from torchpwp.training.loss import HALF, TrainingLoss
 from torchpwp.training.sources import seeded
 
 if TYPE_CHECKING:
@@ -31,8 +32,22 @@ _TIE = 0.05
 FEWEST_VALIDATION_BATCHES = 8
 
 
+# Recipe 1 held out half of the photons and had no warm-up checks. Recipes 1 and 2 validated a
+# supervised run on held-out photons. A stored run goes on by the recipe that it began with.
+_RECIPE = 3
+
+
+def recipe_of(file: Path | None) -> int:
+    """The recipe of the run in this file, or today's if there is none yet."""
+    if file is None or not file.exists():
+        return _RECIPE
+    return read_tensors(file, _KIND)[1]["settings"].get("recipe", 1)
+
+
 @dataclass
 class TrainingState:
+    """All that a run needs to go on."""
+
     prior: nn.Module
     optimizer: torch.optim.Optimizer
     settings: dict[str, Any]
@@ -77,7 +92,7 @@ class TrainingState:
             "validation_batches", FEWEST_VALIDATION_BATCHES
         )
         # A run goes on as it began, and a network is no longer new to `adapts` once it has.
-        self.settings["recipe"] = stored["settings"].setdefault("recipe", 1)
+        stored["settings"].setdefault("recipe", 1)
         self.settings["adapts"] = stored["settings"].setdefault("adapts", self.settings["adapts"])
         changed = [k for k, value in self.settings.items() if stored["settings"].get(k) != value]
         if changed:
@@ -98,7 +113,6 @@ class TrainingState:
 
 
 # Set on the development pictures of experiments.learning.
-_SHARE = 0.25  # Of the photons, held out from a network at each step.
 _ADAPTING_PACE = 0.4  # The share of the learning rate that a trained network starts with.
 _CUSTOM_PACE = 3.0  # And that of a user's module.
 _FIRST_CHECKS = (25, 50)  # Steps at which it is validated besides, to find its pace early.
@@ -108,31 +122,49 @@ _WARM_UP_STEPS = 20
 _GRADIENT_NORM = 2e-3  # Below the usual norms, so that every batch counts alike.
 
 
+class _Terms(nn.Module):
+    """`DistributedDataParallel` hooks only into a `forward`."""
+
+    def __init__(self, loss: TrainingLoss) -> None:
+        super().__init__()
+        self.loss = loss
+
+    def forward(self, batches: list[Batch]) -> tuple[dict[str, Tensor], Tensor]:
+        return self.loss._terms(batches)
+
+
 class Loop:
+    """Steps of the optimizer on a `TrainingLoss`, with validations between them."""
+
     def __init__(
         self,
         progress: TrainingState,
+        loss: TrainingLoss,
         sources: list[Frames],
+        validation: list[Frames] | None,
         ranks: Ranks,
         writer: SummaryWriter | None,
     ) -> None:
-        prior, settings = progress.prior, progress.settings
-        self.progress, self.sources, self.ranks, self.writer = progress, sources, ranks, writer
-        self.weights, present = loss_weights(settings["objective"], prior), settings["recipe"] > 1
-        share = _SHARE if present and is_a_stage(prior) else HALF
-        self.objective = objective = Objective(prior, settings["iterations"], share)
-        self.pace = _ADAPTING_PACE if present else _FORMER_ADAPTING_PACE
-        if not settings["adapts"]:
-            self.pace = 1.0 if isinstance(prior, Prior) else _CUSTOM_PACE
+        prior, settings = loss.layer.prior, progress.settings
+        self.progress, self.loss, self.ranks, self.writer = progress, loss, ranks, writer
+        self.sources, self.validation, self.judge = sources, validation, loss
+        self.device = next(progress.prior.parameters()).device
+        self.pace = 1.0 if isinstance(prior, Prior) else _CUSTOM_PACE
+        self.pace = _ADAPTING_PACE if settings["adapts"] else self.pace
         # We know what pace suits a new prior of our own, and no other.
-        self.backs_off = present and (settings["adapts"] or not isinstance(prior, Prior))
-        for frames in () if present else sources:
-            frames.patches = None
-        self.slots = range(ranks.rank, progress.settings["batch_size"], ranks.size)
-        self.shared: nn.Module = objective
+        self.backs_off = settings["adapts"] or not isinstance(prior, Prior)
+        if settings["recipe"] < 3:
+            self.judge = TrainingLoss(prior, iterations=settings["iterations"])
+        if settings["recipe"] < 2:
+            loss._share, self.backs_off = HALF, False
+            self.pace = _FORMER_ADAPTING_PACE if settings["adapts"] else self.pace
+            for frames in sources:
+                frames.take_scans_whole()
+        self.slots = range(ranks.rank, settings["batch_size"], ranks.size)
+        self.shared: nn.Module = _Terms(loss)
         if ranks.size > 1:
             self.shared = nn.parallel.DistributedDataParallel(
-                objective, find_unused_parameters=not isinstance(prior, Prior)
+                self.shared, find_unused_parameters=True
             )
 
     def finish(self, file: Path | None, callback: Callable[[int, float], None] | None) -> None:
@@ -152,7 +184,7 @@ class Loop:
                 callback(progress.step, loss)
 
     def step(self) -> float:
-        progress, settings, weights = self.progress, self.progress.settings, self.weights
+        progress, settings = self.progress, self.progress.settings
         decay = (1 + math.cos(math.pi * progress.step / settings["steps"])) / 2
         warmth = min(1, (progress.step + 1) / _WARM_UP_STEPS)
         pace = self.pace / 4 ** len(progress.setbacks()) if self.backs_off else self.pace
@@ -160,14 +192,12 @@ class Loop:
             group["lr"] = pace * group["pace"] * settings["learning_rate"] * decay * warmth
         progress.optimizer.zero_grad()
         turn, source = divmod(progress.step, len(self.sources))
-        frames, thinning = (
-            self.sources[source],
-            0.0 if "supervised" in weights else self.objective.share,
-        )
-        batch = frames.training(progress.step, self.slots, thinning, turn * settings["batch_size"])
-        with seeded(hash((settings["seed"], progress.step, self.ranks.rank)), frames.device):
-            losses, _ = self.shared.train()(frames, batch, list(weights))
-            total = torch.stack([weights[name] * loss for name, loss in losses.items()]).sum()
+        thinning = self.loss._share if self.loss._from_counts else 0.0
+        drawn = turn * settings["batch_size"]
+        batches = self.sources[source].training(progress.step, self.slots, thinning, drawn)
+        with seeded(hash((settings["seed"], progress.step, self.ranks.rank)), self.device):
+            terms, _ = self.shared.train()(self._on_device(batches))
+            total = torch.stack([*terms.values()]).sum()
             total.backward()
         norm = nn.utils.clip_grad_norm_(progress.prior.parameters(), _GRADIENT_NORM)
         if not norm.isfinite():
@@ -178,28 +208,34 @@ class Loop:
         progress.step += 1
         progress.losses.append(self._mean(total))
         if self.writer is not None:
-            for name, loss in losses.items():
+            for name, loss in terms.items():
                 tag = name.replace("short_lags", "whiteness")
                 self.writer.add_scalar(f"train/{tag}", loss.item(), progress.step)
         return progress.losses[-1]
 
     @torch.no_grad()
     def validate(self) -> None:
-        size, losses = self.progress.settings["batch_size"], []
-        for index in range(self.progress.settings["validation_batches"]):
-            frames = self.sources[index % len(self.sources)]
-            batch = frames.validation([index * size + slot for slot in self.slots], index)
-            named, images = self.objective.eval()(frames, batch, ["thinning"])
-            losses.append(named["thinning"])
+        settings, sources = self.progress.settings, self.validation or self.sources
+        size, losses = settings["batch_size"], []
+        for index in range(settings["validation_batches"]):
+            turn, source = divmod(index, len(sources))
+            first = size * (turn if self.validation else index)
+            batches = sources[source].validation([first + slot for slot in self.slots], index)
+            with seeded(hash((settings["seed"], -1, index, self.ranks.rank)), self.device):
+                terms, image = self.judge.eval()._terms(self._on_device(batches))
+            losses.append(torch.stack([*terms.values()]).sum())
         wide = torch.float64 if is_full_featured(losses[0].device) else torch.float32
         loss = self._mean(torch.stack(losses).to(wide).mean())
         self.progress.record_validation(loss)
         if self.backs_off and self.progress.step in self.progress.setbacks():
             self.progress.prior.load_state_dict(self.progress.best)
         if self.writer is not None:
-            self.writer.add_scalar("validation/thinning", loss, self.progress.step)
-            self.writer.add_image("validation/image", as_picture(images[0]), self.progress.step)
+            self.writer.add_scalar(f"validation/{next(iter(terms))}", loss, self.progress.step)
+            self.writer.add_image("validation/image", as_picture(image), self.progress.step)
             self.writer.flush()
+
+    def _on_device(self, batches: list[Batch]) -> list[Batch]:
+        return [map_tensors(lambda tensor: tensor.to(self.device), batch) for batch in batches]
 
     def _mean(self, value: torch.Tensor) -> float:
         """Over the ranks, so that they all take the same decisions."""

@@ -22,7 +22,7 @@ class Muon(torch.optim.Adam):
 
     def __init__(self, network: nn.Module) -> None:
         trainable = [p for p in network.parameters() if p.requires_grad]
-        hidden = [p for p in trainable if p.ndim == 4]
+        hidden = [p for p in trainable if p.ndim >= 4]
         if isinstance(network, Network):
             edges = [m.weight for n, m in network.named_children() if n in _EDGES]
             hidden = [p for p in hidden if all(p is not edge for edge in edges)]
@@ -43,12 +43,12 @@ class Muon(torch.optim.Adam):
             if not state:
                 state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
             momentum = state["momentum"].lerp_(gradient, 1 - _MOMENTUM)
-            ahead = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)
+            ahead = gradient.lerp_(momentum, _MOMENTUM).movedim(1, -1)
             matrix = ahead.flatten(1)
             update = _orthogonal((matrix / (matrix.norm() + 1e-20)).float())
             pace = max(1, matrix.shape[0] / matrix.shape[1]) ** 0.5
             weight.mul_(1 - group["lr"] * group.get("shrink", 0))
-            weight.permute(0, 2, 3, 1).add_(update.reshape(ahead.shape), alpha=-group["lr"] * pace)
+            weight.movedim(1, -1).add_(update.reshape(ahead.shape), alpha=-group["lr"] * pace)
         super().step()
 
 

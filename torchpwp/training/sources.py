@@ -1,42 +1,26 @@
-"""Where frames come from, and how their photons are split into some to fit and some to score."""
+"""Where frames come from: arrays, a dataset that is read on demand, or a stream."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
-from torchpwp._backend import checks
-from torchpwp._backend.batches import map_tensors, take
 from torchpwp._backend.devices import made_current
 from torchpwp._backend.modes import to_numpy
-from torchpwp.models.base import CountModel, Likelihood
-from torchpwp.operators.base import LinearOperator
+from torchpwp.training.batch import Batch
+from torchpwp.training.items import Item, Reader, as_dict, collated, is_packed
 
+# It takes a frame and a number that is its own, and holds back the photons for validation.
+HoldBack = Callable[[Batch, int], Batch]
 
-@dataclass(frozen=True)
-class Batch:
-    """Photons to fit, and independent ones to judge the fit by."""
-
-    seen: Likelihood
-    unseen: Tensor  # Scaled to have the same mean as the counts in `seen`.
-    truth: Tensor | None
-    frames: Tensor  # The index of the frame that each sample comes from.
-    operator: LinearOperator | None = None  # If it is not that of the whole frames.
-
-
-def split(batch: Batch, share: float, generator: torch.Generator) -> Batch:
-    seen, unseen = batch.seen.split(share, generator)
-    return replace(batch, seen=seen, unseen=unseen)
+_CACHED_PIXELS = 1 << 22
 
 
 def generator_for(*keys: int) -> torch.Generator:
@@ -56,40 +40,48 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
-# Photons that training never sees. Unlike held-out frames, they exist for a single frame too.
-_VALIDATION_SHARE = 0.2
-_CACHED_PIXELS = 1 << 22
-
-
 class InMemory(list[Batch]):
-    """The frames of an array, or of a list of arrays."""
+    """The frames of an array, of a list of arrays, or of a dict of arrays."""
 
-    def __init__(self, counts: Any, model: CountModel, truth: Any, seed: int) -> None:
-        stacks = _stacks(counts, "counts")
-        truths = [None] * len(stacks) if truth is None else _stacks(truth, "truth")
-        if len(truths) != len(stacks):
-            raise ValueError(f"counts has {len(stacks)} arrays, but truth has {len(truths)}")
-        frames = [f for pair in zip(stacks, truths, strict=True) for f in _frames(model, *pair)]
-        super().__init__(_held_back(frame, seed, index) for index, frame in enumerate(frames))
-        ndim = model.operator.data_ndim
-        self.leading = tuple(stacks[0].shape[:-ndim]) if len(stacks) == 1 else (len(frames),)
+    def __init__(self, counts: Any, truth: Any, reader: Reader, hold_back: HoldBack) -> None:
+        arrays = counts if isinstance(counts, list) else [counts]
+        truths = truth if isinstance(truth, list | tuple) else [truth]
+        truths = [None] * len(arrays) if truth is None else truths
+        if len(truths) != len(arrays):
+            raise ValueError(f"counts has {len(arrays)} arrays, but truth has {len(truths)}")
+        items = [_with_truth(as_dict(y), x) for y, x in zip(arrays, truths, strict=True)]
+        self.ndim = max((item["counts"].ndim for item in items), default=0)
+        if len(items) > 1 and reader.fixed is not None and reader.fixed.operator._sample_shape():
+            self.ndim += 1
+            entries = ((collated([item]), (i, len(items))) for i, item in enumerate(items))
+            samples = [reader.samples(*entry) for entry in entries]
+        else:
+            samples = [reader.samples(item) for item in items]
+        frames = itertools.chain.from_iterable(samples)
+        super().__init__(hold_back(frame, index) for index, frame in enumerate(frames))
+        if not self:
+            raise ValueError("counts holds no frames")
 
 
 class OnDemand:
     """The frames of a map-style dataset, numbered as if its items were stacked in memory."""
 
-    def __init__(self, dataset: Any, model: CountModel, truth: Any, seed: int) -> None:
+    def __init__(
+        self, dataset: Any, truth: Any, reader: Reader, hold_back: HoldBack, seed: int
+    ) -> None:
         if len(dataset) == 0:
             raise ValueError("counts holds no frames")
         if truth is not None and len(truth) != len(dataset):
             raise ValueError(f"counts has {len(dataset)} items, but truth has {len(truth)}")
-        self._dataset, self._model, self._truth, self._seed = dataset, model, truth, seed
+        self._dataset, self._truth, self._reader = dataset, truth, reader
+        self._hold_back, self._seed = hold_back, seed
         self._cache: dict[int, Batch] = {}
-        first = self._item(0)[0]
-        self.leading = (len(dataset), *first.shape[: -model.operator.data_ndim])
+        first = self._item(0)
+        self.ndim = first["counts"].ndim
+        self._each = len(reader.samples(first, (0, len(dataset))))
 
     def __len__(self) -> int:
-        return math.prod(self.leading)
+        return len(self._dataset) * self._each
 
     def __iter__(self) -> Iterator[Batch]:
         return (self[index] for index in range(len(self)))
@@ -97,112 +89,108 @@ class OnDemand:
     def __getitem__(self, index: int) -> Batch:
         if index in self._cache:
             return self._cache[index]
-        item, within = divmod(index, math.prod(self.leading[1:]))
-        counts, truth = self._item(item)
-        frames = _frames(self._model.for_entry(item, counts.ndim), counts, truth)
-        if len(frames) != math.prod(self.leading[1:]):
+        number, within = divmod(index, self._each)
+        item = self._item(number)
+        frames = self._reader.samples(item, (number, len(self._dataset)))
+        if len(frames) != self._each:
             raise ValueError(
-                f"item {item} of the dataset holds {len(frames)} frames, but the first holds "
-                f"{math.prod(self.leading[1:])}"
+                f"item {number} of the dataset holds {len(frames)} frames, but the first holds "
+                f"{self._each}; for volumes, give the model a 3-D operator"
             )
-        frame = _held_back(frames[within], self._seed, index)
-        if (len(self._cache) + 1) * counts.numel() <= _CACHED_PIXELS:
+        frame = self._hold_back(frames[within], index)
+        if (len(self._cache) + 1) * item["counts"].numel() <= _CACHED_PIXELS:
             self._cache[index] = frame
         return frame
 
-    def _item(self, index: int) -> tuple[Tensor, Tensor | None]:
+    def _item(self, index: int) -> Item:
+        """One item, as a batch of one."""
         with seeded(hash((self._seed, index))):
-            counts, truth = _unpacked(self._dataset[index], self._model)
+            item = as_dict(self._dataset[index])
             if self._truth is not None:
-                truth = _unpacked(self._truth[index], self._model)[0]
-        return counts, truth
+                item = _with_truth(item, as_dict(self._truth[index])["counts"])
+        return collated([item])
 
 
 class Stream:
     """The frames of a `DataLoader` or another iterable, in its own order, over and over."""
 
-    def __init__(self, items: Iterable[Any], model: CountModel, truth: Any, seed: int) -> None:
-        if truth is not None:
-            raise ValueError("a stream must yield (counts, truth) pairs, and not have truth apart")
-        self._items, self._model, self._seed = items, model, seed
-        self._frames, self._position = self._endless(), 0
+    def __init__(
+        self, items: Iterable[Any], reader: Reader, hold_back: HoldBack, seed: int
+    ) -> None:
+        self._items, self._reader, self._hold_back, self._seed = items, reader, hold_back, seed
+        self._frames, self._position, self.ndim = self._endless(), 0, 0
 
     def at(self, position: int) -> Batch:
         """Positions only rise. Frames in between are read and dropped, as on resuming."""
         frame = next(itertools.islice(self._frames, position - self._position, None))
         self._position = position + 1
-        # A frame is known by its content, so that every epoch holds back the same photons.
-        return _held_back(frame, self._seed, zlib.crc32(to_numpy(frame.unseen).tobytes()))
+        return self._held_back(frame)
+
+    def once(self) -> Iterator[Batch]:
+        """The frames of the first epoch."""
+        return map(self._held_back, self._epoch(0))
+
+    def _held_back(self, frame: Batch) -> Batch:
+        """A frame is known by its content, so that every epoch holds back the same photons."""
+        return self._hold_back(frame, zlib.crc32(to_numpy(frame.unseen).tobytes()))
 
     def _endless(self) -> Iterator[Batch]:
-        for epoch in itertools.count():
-            if hasattr(sampler := getattr(self._items, "sampler", None), "set_epoch"):
-                sampler.set_epoch(epoch)  # type: ignore[union-attr]
-            with seeded(hash((self._seed, epoch))):
-                items = iter(self._items)
-            for number in itertools.count():
-                with seeded(hash((self._seed, epoch, number))):
-                    item = next(items, None)
-                if item is None:
-                    break
-                yield from _frames(self._model, *_unpacked(item, self._model))
-            if number == 0:
-                raise ValueError(
-                    "counts holds no frames"
-                    if epoch == 0
-                    else "the stream of counts ran out; give one that can be iterated again"
-                )
+        return itertools.chain.from_iterable(map(self._epoch, itertools.count()))
+
+    def _epoch(self, epoch: int) -> Iterator[Batch]:
+        if hasattr(sampler := getattr(self._items, "sampler", None), "set_epoch"):
+            sampler.set_epoch(epoch)  # type: ignore[union-attr]
+        with seeded(hash((self._seed, epoch))):
+            items = iter(self._items)
+        for number in itertools.count():
+            with seeded(hash((self._seed, epoch, number))):
+                item = next(items, None)
+            if item is None:
+                break
+            batch = as_dict(item)
+            batch = collated([batch]) if isinstance(self._items, IterableDataset) else batch
+            self.ndim = batch["counts"].ndim
+            if not self._keeps_rows():
+                self._reader.check_same_for_all(self.ndim, "a stream may bring them in any order")
+            yield from self._reader.samples(batch)
+        if number == 0:
+            raise ValueError(
+                "counts holds no frames"
+                if epoch == 0
+                else "the stream of counts ran out; give one that can be iterated again"
+            )
+
+    def _keeps_rows(self) -> bool:
+        """Whether each item is known to come at the same place of the same batch."""
+        if not isinstance(loader := self._items, DataLoader):
+            return False
+        return isinstance(loader.sampler, SequentialSampler) and len(loader) == 1
 
 
-def source_of(counts: Any, model: CountModel, truth: Any, seed: int) -> Any:
+def source_of(
+    counts: Any, truth: Any, reader: Reader, hold_back: HoldBack, seed: int
+) -> InMemory | OnDemand | Stream:
+    """Tell arrays from datasets and streams."""
+    if isinstance(counts, tuple) and not any(map(is_packed, counts)):
+        raise ValueError(
+            "a tuple of arrays is ambiguous; give a list if all are counts, or a dict with the "
+            'keys "counts" and "truth"'
+        )
     if isinstance(counts, list | tuple):
-        pairs = len(counts) > 0 and all(type(c) is tuple and _is_packed(c, model) for c in counts)
-        return (OnDemand if pairs else InMemory)(counts, model, truth, seed)
-    if hasattr(counts, "__array__") or isinstance(counts, str | Mapping):
-        return InMemory(counts, model, truth, seed)
+        if reader.fixed is not None and not any(map(is_packed, counts)):
+            return InMemory(counts, truth, reader, hold_back)
+    elif hasattr(counts, "__array__") or isinstance(counts, str | Mapping):
+        return InMemory(counts, truth, reader, hold_back)
     if hasattr(counts, "__getitem__") and not isinstance(counts, IterableDataset):
-        return OnDemand(counts, model, truth, seed)
-    return (Stream if isinstance(counts, Iterable) else InMemory)(counts, model, truth, seed)
-
-
-def _held_back(frame: Batch, seed: int, index: int) -> Batch:
-    numbered = replace(frame, frames=torch.tensor([index], device="cpu"))
-    return split(numbered, _VALIDATION_SHARE, generator_for(seed, 0, index))
-
-
-def _is_packed(item: Any, model: CountModel) -> bool:
-    """Whether it is (counts,) or (counts, truth), and not the rows of one array."""
-    if not isinstance(item, list | tuple) or len(item) == 0:
-        return False
-    return getattr(item[0], "ndim", 0) >= model.operator.data_ndim and len(item) <= 2
-
-
-def _unpacked(item: Any, model: CountModel) -> tuple[Tensor, Tensor | None]:
-    truth = None
-    if isinstance(item, Mapping):
-        raise TypeError("each item must be counts or a (counts, truth) pair, not a mapping")
-    if _is_packed(item, model):
-        item, truth = (*item, None)[:2]
-    counts = checks.as_float(item, "counts").detach()
-    return counts, None if truth is None else checks.as_float(truth, "truth").detach()
-
-
-def _stacks(values: Any, name: str) -> list[Any]:
-    parts = values if isinstance(values, list | tuple) else [values]
-    if len(parts) == 0:
-        raise ValueError(f"{name} holds no frames")
-    return [checks.as_float(part, name).detach() for part in parts]
-
-
-def _frames(model: CountModel, counts: Tensor, truth: Tensor | None) -> list[Batch]:
-    operator = model.operator
-    checks.check_ndim(counts, operator.data_ndim, "counts")
-    likelihood = map_tensors(Tensor.detach, model.likelihood_of(counts))
+        return OnDemand(counts, truth, reader, hold_back, seed)
+    if not isinstance(counts, Iterable):
+        return InMemory(counts, truth, reader, hold_back)
     if truth is not None:
-        shape = (*counts.shape[: -operator.data_ndim], *operator.image_shape_for(counts))
-        if truth.shape != shape:
-            raise ValueError(f"truth has shape {tuple(truth.shape)}, but the images have {shape}")
-        checks.check_values(truth, "truth")
-        truth = truth.reshape(-1, *shape[-operator.image_ndim :]).to(counts)
-    whole = Batch(likelihood, likelihood.counts, truth, torch.zeros(1, device="cpu"))
-    return [take(whole, slice(index, index + 1)) for index in range(len(likelihood.counts))]
+        raise ValueError("a stream must yield (counts, truth) pairs, and not have truth apart")
+    return Stream(counts, reader, hold_back, seed)
+
+
+def _with_truth(item: Item, truth: Any) -> Item:
+    if truth is not None and item.get("truth") is not None:
+        raise ValueError("the items hold a truth already, so leave the argument truth out")
+    return item if truth is None else item | {"truth": truth}

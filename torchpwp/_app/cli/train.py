@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -77,17 +78,16 @@ def run(
             bar.reach(step)
             bar.say(f"step {step}, loss {loss:.4g}")
 
-        result = train(frames, model, directory=state, writer=writer, callback=show, **training)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            result = train(frames, model, directory=state, writer=writer, callback=show, **training)
         ranks.wait()
         if ranks.rank == 0:
             save_prior(result.prior, output)
             (state / "training.safetensors").unlink()
             with contextlib.suppress(OSError):
                 state.rmdir()
-            if result.best_step == 0:
-                _warn(
-                    f"training never improved on {start or 'TV'}, so the prior is {start or 'TV'}"
-                )
+            for warning in caught:
+                _warn(str(warning.message))
             click.echo(
                 f"validation was best at step {result.best_step} of "
                 f"{len(result.losses)}; wrote {output}"

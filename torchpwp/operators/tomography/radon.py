@@ -207,7 +207,7 @@ class PatchRadon(LinearOperator):
 
     def pixels_of(self, image: Tensor) -> Tensor:
         (top, left), side = self.geometry.corner, self.geometry.image_shape[0]
-        return image[:, top : top + side, left : left + side]
+        return image[..., top : top + side, left : left + side]
 
     def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
         return self.geometry.image_shape

@@ -25,6 +25,10 @@ _START_SIGMAS, _START_STEPS = (8, 3, 1.2), 4  # Of that smoothing, and of Richar
 
 
 class Blurred:
+    """It starts from the smoothed counts, and deconvolves the residual by inverse filters."""
+
+    problem = None
+
     def __init__(
         self, operator: LinearMap, likelihood: Likelihood, psfs: Tensor | None, periodic: bool
     ) -> None:

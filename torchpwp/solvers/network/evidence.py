@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.maps import LinearMap
+from torchpwp.solvers.problem import Problem
 
 STEPS = 4
 TRAITS = 7
@@ -36,6 +37,10 @@ class View(Protocol):
     periodic: bool
     stages: int
     traits: Tensor  # (samples or 1, `TRAITS`): the resolution, and the kind of physics.
+
+    @property
+    def problem(self) -> Problem | None:
+        """The problem under TV, if the view has made one."""
 
     def start(self) -> Tensor: ...
 

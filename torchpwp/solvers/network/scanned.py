@@ -25,7 +25,7 @@ class Scanned:
     def __init__(self, problem: Problem, pooled: float = 0.0) -> None:
         """`pooled` is the width of a Gaussian along the image's first axis, in pixels."""
         self.operator, self.likelihood = problem.operator, problem.likelihood
-        self.periodic, self.stages, self._problem = problem.basis.periodic, 3, problem
+        self.periodic, self.stages, self.problem = problem.basis.periodic, 3, problem
         counts, shape = problem.likelihood.counts, problem.basis.shape
         self._filters = [damped_inverse(problem.operator_majorant, d) for d in _DAMPINGS]
         if pooled:
@@ -53,13 +53,13 @@ class Scanned:
         self.traits = torch.nn.functional.pad(torch.stack(traits, 1), (0, TRAITS - 3))
 
     def start(self) -> Tensor:
-        if self.likelihood.linear and not self._problem.starter.convolves:
-            return pilot(self._problem, _START_ITERATIONS, _EMITTED_MU)
-        return pilot(self._problem, _START_ITERATIONS)
+        if self.likelihood.linear and not self.problem.starter.convolves:
+            return pilot(self.problem, _START_ITERATIONS, _EMITTED_MU)
+        return pilot(self.problem, _START_ITERATIONS)
 
     def evidence(self, x: Tensor) -> Evidence:
-        likelihood, adjoint, basis = self.likelihood, self.operator.adjoint, self._problem.basis
-        rate = self._problem.rate(x)
+        likelihood, adjoint, basis = self.likelihood, self.operator.adjoint, self.problem.basis
+        rate = self.problem.rate(x)
         slope, misfit = likelihood.slope(rate), likelihood.masked(likelihood.counts - rate)
         # A ray that expects no photon would otherwise get all the weight.
         floor = _LEAST_VARIANCE * per_sample(likelihood.mean(rate), rate) * (slope > 0)
@@ -94,7 +94,7 @@ class Sliced:
     def __init__(self, problem: Problem) -> None:
         self._whole, self.shape = Scanned(problem, _POOLED), problem.start.shape
         self.operator, self.likelihood = problem.operator, problem.likelihood
-        self.periodic, self.stages = False, self._whole.stages
+        self.periodic, self.stages, self.problem = False, self._whole.stages, problem
         self.traits = self._flat(self._whole.traits[:, None].expand(*self.shape[:2], -1))
 
     def start(self) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpwp._backend.batches import restore_leading, take
 from torchpwp.models.base import Likelihood
@@ -14,11 +14,16 @@ from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem
 from torchpwp.solvers.network.blurred import Blurred
 from torchpwp.solvers.network.evidence import View
+from torchpwp.solvers.network.own import takes_planes
 from torchpwp.solvers.network.scanned import Scanned, Sliced
 
 
-def refusal(operator: LinearOperator, shape: tuple[int, ...], like: Tensor) -> str | None:
-    """Why the network has no view of this physics, if it has none."""
+def refusal(
+    operator: LinearOperator, shape: tuple[int, ...], like: Tensor, module: nn.Module | None = None
+) -> str | None:
+    """Why there is no view of this physics, if there is none. `module` is a user's, or None."""
+    if module is not None and not takes_planes(module):
+        return None
     if len(shape) == 2 or (len(shape) == 3 and not _convolves(operator, shape, like)):
         return None
     return (
@@ -30,28 +35,30 @@ def views_of(
     operator: LinearOperator,
     likelihood: Likelihood,
     leading: tuple[int, ...],
-    source: LinearOperator | None = None,
-    *,
-    custom: bool = False,
+    module: nn.Module | None = None,
 ) -> Callable[[slice], View]:
     """A function that gives the view of any part of the flat batch.
 
-    `source` stands in for `operator` where the batch is a choice of that operator's samples.
-    `custom` is for a user's module, which sees every blur as it sees a scan.
+    `module` is a user's own, which sees every blur as it sees a scan. None is for a `Network`.
     """
-    source, counts = source or operator, likelihood.counts
-    shape = source.image_shape_for(restore_leading(counts, leading))
-    if reason := refusal(operator, shape, counts):
-        raise ValueError(f'the network cannot serve this model: {reason}; use the prior "tv"')
+    counts = likelihood.counts
+    shape = operator.image_shape_for(restore_leading(counts, leading))
+    if reason := refusal(operator, shape, counts, module):
+        raise ValueError(
+            f'the network cannot serve this model: {reason}; use the prior "tv", or a module '
+            f"with {len(shape)}-D convolutions"
+        )
     denoises = operator.is_identity()
-    if likelihood.linear and (denoises or (not custom and _convolves(operator, shape, counts))):
-        ready = source.as_linear_map(shape, counts, leading)
+    emitted = likelihood.linear and len(shape) == 2
+    if emitted and (denoises or (module is None and _convolves(operator, shape, counts))):
+        ready = operator.as_linear_map(shape, counts, leading)
         psfs = None if denoises else impulse_response(ready, shape, counts)
         return lambda part: Blurred(
             take(ready, part), take(likelihood, part), take(psfs, part), operator.periodic
         )
-    problem = build_problem(source, likelihood, TotalVariation(), leading)
-    return lambda part: (Scanned if len(shape) == 2 else Sliced)(take(problem, part))
+    problem = build_problem(operator, likelihood, TotalVariation(), leading)
+    sliced = len(shape) == 3 and (module is None or takes_planes(module))
+    return lambda part: (Sliced if sliced else Scanned)(take(problem, part))
 
 
 def _convolves(operator: LinearOperator, shape: tuple[int, ...], counts: Tensor) -> bool:
