@@ -42,7 +42,7 @@ class CountModel(Movable):
         operator: H, such as a `Blur`.
         background: In photons: a number, or an array that broadcasts against the counts. An
             `nn.Parameter` trains.
-        exposure: Photons per unit of g(Hx), in the same forms.
+        exposure: Photons per unit of g(Hx), in the same forms. A pixel where it is 0 is masked.
         mask: True where a pixel is used. The counts elsewhere are ignored, even NaN.
         read_noise: The standard deviation of the camera's own noise, in photons: a number or a
             map. With it, counts may be negative.
@@ -56,7 +56,6 @@ class CountModel(Movable):
 
     background: Tensor
     read_noise: Tensor
-    mask: Tensor | None
     _scale_name = "exposure"
 
     def __init__(
@@ -95,6 +94,21 @@ class CountModel(Movable):
         if name == "read_noise" and self._has_read_noise():
             self._non_persistent_buffers_set.discard(name)
 
+    @property
+    def mask(self) -> Tensor | None:
+        """True where a pixel is used: the given mask, less the pixels that have no exposure."""
+        scale, given = getattr(self, self._scale_name), self._buffers["mask"]
+        if scale.numel() == 1 or ((values := readable(scale)) is not None and values.all()):
+            return given
+        if given is None:
+            return scale != 0
+        _check_mask_fits(given, scale, self._scale_name)
+        return given.to(scale.device) & (scale != 0)
+
+    @mask.setter
+    def mask(self, mask: Tensor | None) -> None:
+        self.register_buffer("mask", mask)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """A state holds a read noise only if there is one, and `to_empty` forgets ours."""
         if "read_noise" in self._non_persistent_buffers_set:
@@ -123,7 +137,11 @@ class CountModel(Movable):
     def forward(self, x: Tensor) -> Tensor:
         """The rate λ in photons, for images `x` with any leading dimensions."""
         t = self.operator(checks.as_float(x, "image"))
-        return self._likelihood(t, *self._terms(t, self._rate_shape(t))).rate(t)
+        scale, background, mask = self._terms(t, self._rate_shape(t))
+        if mask is not None:  # Pixels with no exposure get only the background.
+            given = getattr(self, self._scale_name).to(scale)
+            scale = torch.where(given == 0, given, scale)
+        return self._likelihood(t, scale, background, mask).rate(t)
 
     def sample(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw counts, as floats in photons.
@@ -199,7 +217,7 @@ class CountModel(Movable):
 
     def _array_names(self) -> list[str]:
         names = [self._scale_name, "background"]
-        if self.mask is not None:
+        if self._buffers["mask"] is not None:
             names.append("mask")
         if self._has_read_noise():
             names.append("read_noise")
@@ -217,21 +235,29 @@ class CountModel(Movable):
         if scale.requires_grad:
             advice = KEEP_POSITIVE
         elif scale.ndim:
-            advice = "; to leave dead pixels out, pass a mask"
+            advice = "; to leave dead pixels out, set it to 0 there, or pass a mask"
         checks.check_values(scale, self._scale_name, sign="positive", advice=advice)
 
     def _where_used(self, name: str, harmless: float) -> Tensor:
         """An array of the model, with its dead entries under the mask replaced."""
         values = getattr(self, name)
-        if self.mask is None or values.numel() == 1:
+        if values.numel() == 1 or (mask := self.mask) is None:
             return values
-        try:
-            return torch.where(
-                self.mask.to(values.device) | (values > 0) & values.isfinite(), values, harmless
-            )
-        except RuntimeError:
-            shapes = f"{tuple(self.mask.shape)} and {tuple(values.shape)}"
-            raise ValueError(f"mask and {name} have shapes {shapes}, which do not fit") from None
+        _check_mask_fits(mask, values, name)
+        is_kept = mask.to(values.device) | (values > 0) & values.isfinite()
+        return torch.where(is_kept, values, harmless)
+
+    def _positive_scale(self) -> Tensor:
+        """The exposure or flux, with each sample's mean in its dead entries.
+
+        Starts and step sizes average over neighbours, so a fixed value would upset other units.
+        """
+        scale = self._where_used(self._scale_name, 0)
+        if scale.numel() == 1 or self.mask is None:
+            return scale
+        is_live, dims = scale != 0, tuple(range(-min(scale.ndim, self.operator.data_ndim), 0))
+        total, count = scale.sum(dims, keepdim=True), is_live.sum(dims, keepdim=True)
+        return torch.where(is_live, scale, (total + (count == 0)) / count.clamp_min(1))
 
     def _rate_shape(self, t: Tensor) -> tuple[int, ...]:
         """The shape of λ. One image under a batch of exposures gives a batch of rates."""
@@ -250,8 +276,8 @@ class CountModel(Movable):
         # A finite difference may take a trained background just below zero.
         if values is not None and not values.min() >= -1e-4:
             checks.check_values(values, "background", sign="non-negative", advice=KEEP_POSITIVE)
-        mask = None if self.mask is None else self.mask.to(like)
-        return self._where_used(self._scale_name, 1).to(like), background.to(like), mask
+        mask = None if (used := self.mask) is None else used.to(like)
+        return self._positive_scale().to(like), background.to(like), mask
 
     def likelihood_of(self, counts: Tensor) -> Likelihood:
         """Check the counts against the model, and flatten both into one batch."""
@@ -273,7 +299,10 @@ class CountModel(Movable):
         if mask is not None:
             mask = flatten_samples(mask, leading, ndim)
             if (used := readable(mask)) is not None and not used.flatten(1).any(1).all():
-                raise ValueError("the mask leaves no pixel to fit; True marks the pixels to use")
+                raise ValueError(
+                    "the mask leaves no pixel to fit; True marks the pixels to use, and their "
+                    f"{self._scale_name} must not be 0"
+                )
         flat = (flatten_samples(t, leading, ndim) for t in (counts, scale, background))
         counts, scale, background = flat
         if not noisy:
@@ -306,6 +335,13 @@ def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> 
         stacklevel=2,
     )
     return None
+
+
+def _check_mask_fits(mask: Tensor, values: Tensor, name: str) -> None:
+    pairs = zip(reversed(mask.shape), reversed(values.shape), strict=False)
+    if any(1 not in pair and pair[0] != pair[1] for pair in pairs):
+        shapes = f"{tuple(mask.shape)} and {tuple(values.shape)}"
+        raise ValueError(f"mask and {name} have shapes {shapes}, which do not fit")
 
 
 def _checked_mask(mask: Any) -> Tensor:

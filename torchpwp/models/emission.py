@@ -65,7 +65,7 @@ class Emission(CountModel):
         operator: H, such as a `Blur`.
         background: In photons: a number, or an array that broadcasts against the counts. An
             `nn.Parameter` trains.
-        exposure: Photons per unit of Hx, in the same forms.
+        exposure: Photons per unit of Hx, in the same forms. A pixel where it is 0 is masked.
         mask: True where a pixel is used. The counts elsewhere are ignored, even NaN.
         read_noise: The standard deviation of the camera's own noise, in photons: a number or a
             map. With it, counts may be negative.

@@ -87,7 +87,7 @@ class Transmission(CountModel):
 
     Args:
         operator: H, usually a `Radon`.
-        flux: The photons per cell with no object in the beam.
+        flux: The photons per cell with no object in the beam. A cell where it is 0 is masked.
         background: Scatter and dark counts, in photons. Like `flux`, a number or an array that
             broadcasts against the counts. An `nn.Parameter` trains.
         mask: True where a cell is used. The counts and flux elsewhere are ignored, even NaN.

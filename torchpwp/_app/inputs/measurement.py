@@ -229,6 +229,8 @@ class Measurement:
             scale = (self._flat(index) - self.detector.units(camera)[1]) / camera.gain
         if exposure.ndim:
             leave_out(~(exposure > 0), "masked-unexposed")
+        if self._flat is None and scale.ndim:
+            leave_out(scale == 0, "masked-unexposed")
         unknown = [np.isnan(values) for values in (counts, scale, background) if values.ndim]
         leave_out(np.logical_or.reduce(np.broadcast_arrays(*unknown)), "masked-nan")
         if self._flat is not None:
