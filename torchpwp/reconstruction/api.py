@@ -58,9 +58,9 @@ def reconstruct(
         prior: R, or a whole method: a `Prior`, a module that `Unrolled` takes, a `Reconstructor`,
             or a name. None and "tv" are the paper's. "network", "restore" and "ct" are shipped
             weights. "adapt" first trains the network on these counts. "weighted-tv" smooths less
-            where it is bright. "gaussian" is a filter of width 1/μ pixels. Among a list of these,
-            held-out photons choose. "auto" is the list of "network", "tv", "weighted-tv" and
-            "gaussian".
+            where it is bright. "gaussian" is a filter of width 1/μ pixels. "mlem" is μ steps of
+            Richardson–Lucy or MLEM, which held-out photons stop. Among a list of these, held-out
+            photons choose. "auto" lists "network", "tv", "weighted-tv", "gaussian" and "mlem".
         mu: Use this weight, and do not search. A larger one smooths less.
         criterion: What chooses μ, as in `select_mu`.
         method: How μ is searched for, as in `select_mu`.

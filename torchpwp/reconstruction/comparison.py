@@ -20,6 +20,7 @@ from torchpwp.reconstruction.task import Task
 from torchpwp.solvers.problem import Problem
 
 _SLACK = 3  # On the tolerance, which the held-out photons' noise dwarfs. Set by hand.
+_MOST_STEPS = 300  # Of one solve, since MLEM sharpens stars for thousands. Set by hand.
 _DOUBT = 1.0  # Standard errors by which a candidate must beat an earlier one. Set by hand.
 
 
@@ -65,6 +66,8 @@ def compare_priors(task: Task) -> list[Verdict]:
     search, candidates = task.method.search, task.method.candidates
     seen, unseen = hold_out(task.likelihood)
     quiet = replace(search, tol=_SLACK * search.tol, callback=None, writer=None)
+    if task.likelihood.linear:
+        quiet = replace(quiet, max_iterations=min(search.max_iterations, _MOST_STEPS))
     trial = replace(task, likelihood=seen, method=replace(task.method, search=quiet))
 
     def images(name: str) -> Tensor:

@@ -25,6 +25,7 @@ from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.assembly import with_likelihood
 from torchpwp.solvers.convergence import Outcome
 from torchpwp.solvers.gaussian import GaussianFilter
+from torchpwp.solvers.mlem import MLEM
 from torchpwp.solvers.network.own import takes_planes
 from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage
 from torchpwp.solvers.photometry import debiased
@@ -66,6 +67,7 @@ NAMED: dict[str, Callable[[Settings], Reconstructor]] = {
     "tv": lambda given: given.admm(given.tv),
     "weighted-tv": lambda given: given.admm(given.tv, WeightedTV),
     "gaussian": lambda _: GaussianFilter(),
+    "mlem": lambda _: MLEM(),
     "network": lambda given: NetworkMethod(shipped("network"), given),
     "adapt": lambda given: AdaptingNetwork(shipped("network"), given),
     "restore": lambda given: given.admm(shipped("restore")),
@@ -106,6 +108,8 @@ def read_prior(path: str | os.PathLike) -> nn.Module:
 def _automatic(operator: LinearOperator) -> list[Candidate]:
     """The likeliest winner comes first. The network was not trained on blurred volumes."""
     others: list[Candidate] = ["tv", "weighted-tv", "gaussian"]
+    if not operator.is_identity():  # MLEM would return the counts.
+        others.append("mlem")
     blurred_volume = operator.image_ndim == 3 and operator.scan_geometry() is None
     return [*others, "network"] if blurred_volume else ["network", *others]
 

@@ -29,6 +29,12 @@ def serving(task: Task) -> tuple[Task, list[Diagnostic]]:
     """The task with only the candidates that can serve it, and notes on the others."""
     method = task.method
     reasons = {name: candidate._refusal(task) for name, candidate in method.candidates.items()}
+    if method.errors and method.compares and not method.listed:
+        reasons |= {
+            name: "its errors are not known"
+            for name, candidate in method.candidates.items()
+            if not candidate._has_error_maps
+        }
     refused = {name: reason for name, reason in reasons.items() if reason is not None}
     if len(refused) == len(reasons):
         causes = "; ".join(
@@ -70,11 +76,10 @@ def solve_by(solver: Reconstructor, task: Task, samples: Sequence[int] | None = 
     method, search, chosen = task.method, task.method.search, samples or task.samples
     if solver.mu_choice != "search":
         mu = next(iter(search.given.values()), None)
-        answer = solver._solve_once(
-            task, Request(mu, method.debias, search.tol, search.max_iterations)
-        )
+        request = Request(mu, method.debias, search.tol, search.max_iterations)
+        answer = solver._solve_once(task, request)
         problem = task.problem()
-        choices = [_as_it_is(take(problem, [sample]), sample, answer) for sample in chosen]
+        choices = [_as_it_is(take(problem, [sample]), sample, request, answer) for sample in chosen]
         return Solved(problem, choices, [[] for _ in chosen])
     problem = solver._problem(task)
     starts = folds.starts(task, solver, problem)
@@ -88,7 +93,7 @@ def solve_by(solver: Reconstructor, task: Task, samples: Sequence[int] | None = 
     return Solved(problem, [choice for choice, _ in pairs], [[note] for _, note in pairs])
 
 
-def _as_it_is(problem: Problem, sample: int, answer: Answer) -> Choice:
+def _as_it_is(problem: Problem, sample: int, request: Request, answer: Answer) -> Choice:
     """A search that ended at its first trial."""
     image, mu = answer.images[sample, None], float(answer.mu[sample])
     rate = problem.rate(image)
@@ -99,7 +104,7 @@ def _as_it_is(problem: Problem, sample: int, answer: Answer) -> Choice:
         score=float(precise_whiteness(z, z.ndim - 1)),
         slope=None,
         converged=sample not in answer.unconverged,
-        iterations=0,
+        iterations=request.max_iterations if sample in answer.unconverged else 0,
         dispersion=float(fit.dispersion(problem.likelihood, rate)),
         correlation=float(fit.neighbour_correlation(z)),
     )

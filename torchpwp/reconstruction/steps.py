@@ -64,7 +64,7 @@ def task_of(y: Any, model: CountModel, method: Method, dtype: torch.dtype | None
 
 
 def _check_errors_are_known(task: Task) -> None:
-    for name, candidate in task.method.candidates.items():
+    for name, candidate in serving(task)[0].method.candidates.items():
         if not candidate._has_error_maps:
             raise ValueError(
                 f"errors are not known under {name}; use network, tv, weighted-tv, gaussian or auto"
