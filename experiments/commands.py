@@ -32,7 +32,10 @@ class Run(NamedTuple):
 
 
 def command(kind: str, counts: Path, options: str, folder: Path) -> Run:
+    """Run a command, under TV unless the options name a prior."""
     output = folder / "result.npy"
+    if "--prior" not in options:
+        options += " --prior tv"
     arguments = [kind, str(counts), *options.split(), "-o", str(output), "--force"]
     start = time.perf_counter()
     done = subprocess.run(

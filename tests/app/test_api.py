@@ -31,10 +31,22 @@ def test_an_array_a_path_and_the_command_agree(tmp_path, monkeypatch):
     raw, psf = (2 * torch.stack([counts, counts.T]) + 100).numpy().astype("u2"), model.operator.psf
     np.save("in.npy", raw)
     np.save("psf.npy", psf)
-    main(["restore", "in.npy", "--psf", "psf.npy", "--gain", "2", "--offset", "100", "-o", "a.tif"])
+    main(
+        [
+            "restore",
+            "in.npy",
+            "--psf",
+            "psf.npy",
+            "--gain",
+            "2",
+            "--offset=100",
+            "--prior=tv",
+            "-oa.tif",
+        ]
+    )
     report = json.loads((tmp_path / "a.json").read_text())
     for given in (raw, psf), (tmp_path / "in.npy", "psf.npy"):
-        result = pwp.restore(given[0], psf=given[1], gain=2, offset=100)
+        result = pwp.restore(given[0], psf=given[1], prior="tv", gain=2, offset=100)
         np.testing.assert_array_equal(result.image, tifffile.imread("a.tif"))
         assert (result.mu.tolist(), result.notes) == (report["mu"], report["notes"])
     result.save("b.tif")
@@ -44,6 +56,22 @@ def test_an_array_a_path_and_the_command_agree(tmp_path, monkeypatch):
         result.save("b.tif")
     with pytest.raises(FileExistsError, match="overwrite an input"):
         result.save("in.npy", force=True)
+
+
+@pytest.mark.parametrize(
+    ("given", "prior"),
+    [
+        ({}, "auto"),
+        ({"mu": 1}, "tv"),
+        ({"criterion": "whiteness"}, "tv"),
+        ({"method": "auto"}, "tv"),
+    ],
+)
+def test_auto_is_the_default_unless_the_search_is_named(given, prior):
+    counts = problems.deblurring(size=16)[1]
+    found = pwp.restore(counts, **given)
+    assert found.report["settings"]["prior"] == prior
+    np.testing.assert_array_equal(found.image, pwp.restore(counts, prior=prior, **given).image)
 
 
 def test_ct_takes_a_geometry_or_angles():

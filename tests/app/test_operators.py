@@ -112,7 +112,7 @@ def test_a_fitted_camera_under_binning_gives_back_the_raw_frames():
     operator = pwp.Bin(2) @ BLUR
     counts = counts_of(operator, (192, 192))
     photons = pwp.reconstruct(counts, pwp.Emission(operator), debias=True).image
-    result = pwp.restore(100 + 3 * counts, operator=operator)
+    result = pwp.restore(100 + 3 * counts, prior="tv", operator=operator)
     assert distance(operator(torch.tensor(result.image)) - 100, 3 * operator(photons)) < 0.03
 
 
@@ -149,7 +149,7 @@ def test_tiles_equal_the_whole(operator):
     counts = counts_of(operator, (96, 256))
     # Debiasing goes by the PSF in the middle of each tile, which under `Varying` differs.
     given = {"operator": operator, "calibrate": False, "debias": False}
-    tiled = pwp.restore(counts, max_memory=within(5), **given)
+    tiled = pwp.restore(counts, prior="tv", max_memory=within(5), **given)
     whole = pwp.reconstruct(counts, pwp.Emission(operator))
     assert "tiled" in codes(tiled)
     assert tiled.mu == pytest.approx(float(whole.mu), rel=0.35)
@@ -163,7 +163,7 @@ def test_tiles_equal_the_whole(operator):
 )
 def test_an_operator_that_cannot_be_tiled_says_so(operator, shape):
     with pytest.raises(ValueError, match="the operator cannot be cut into tiles"):
-        pwp.restore(np.ones(shape), operator=operator, max_memory=within(5))
+        pwp.restore(np.ones(shape), prior="tv", operator=operator, max_memory=within(5))
 
 
 def test_frames_are_pooled_under_binning():

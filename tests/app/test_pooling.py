@@ -135,4 +135,4 @@ def test_cropping_a_deep_psf_keeps_the_flux():
     scene[10, 8, 8] = 1e5
     counts = np.random.default_rng(0).poisson(signal.fftconvolve(scene, psf, "same")[7:14].clip(0))
     assert counts.sum() < 0.8e5
-    assert pwp.restore(counts, psf=psf).image.sum() == pytest.approx(1e5, rel=0.05)
+    assert pwp.restore(counts, prior="tv", psf=psf).image.sum() == pytest.approx(1e5, rel=0.05)

@@ -38,8 +38,8 @@ def interrupt_after(patch, slices):
 
 
 def test_one_mu_per_slice_or_one_shared(command, series):
-    command("restore in.npy -o own.npy")
-    command("restore in.npy --shared-mu -o shared.npy")
+    command("restore in.npy --prior tv -o own.npy")
+    command("restore in.npy --prior tv --shared-mu -o shared.npy")
     own, shared = (json.loads(Path(f"{name}.json").read_text())["mu"] for name in ("own", "shared"))
     assert own == pytest.approx(
         pwp.reconstruct(series, pwp.Emission(pwp.Identity())).mu.tolist(), rel=1e-4
@@ -49,14 +49,14 @@ def test_one_mu_per_slice_or_one_shared(command, series):
 
 @pytest.mark.parametrize(("again", "redone"), [("", 2), ("--background 0.5", 4)])
 def test_an_interrupted_run_resumes_only_the_same_job(command, series, again, redone):
-    command("restore in.npy", again, "-o plain.npy")
+    command("restore in.npy --prior tv", again, "-o plain.npy")
     with pytest.MonkeyPatch.context() as patch:
         interrupt_after(patch, 2)
-        assert "interrupted" in command("restore in.npy -o out.npy", fails=True).err
+        assert "interrupted" in command("restore in.npy --prior tv -o out.npy", fails=True).err
     assert not list(Path().glob("out.*"))
     with pytest.MonkeyPatch.context() as patch:
         calls = interrupt_after(patch, 99)
-        command("restore in.npy", again, "-o out.npy")
+        command("restore in.npy --prior tv", again, "-o out.npy")
     assert len(calls) == redone
     assert Path("out.npy").read_bytes() == Path("plain.npy").read_bytes()
     assert not list(Path().glob(".*"))
@@ -85,9 +85,10 @@ def test_slices_calibrated_together_come_out_as_alone_and_resume_to_the_bit(comm
 
 @pytest.mark.slow
 def test_two_ranks_equal_one_process(command, series, tmp_path):
-    command("restore in.npy --shared-mu -o plain.npy")
+    command("restore in.npy --prior tv --shared-mu -o plain.npy")
     problems.run_two_ranks(
-        ["-m", "torchpwp", "restore", "in.npy", "--shared-mu", "-o", "out.npy"], tmp_path
+        ["-m", "torchpwp", "restore", "in.npy", "--prior=tv", "--shared-mu", "-o", "out.npy"],
+        tmp_path,
     )
     np.testing.assert_allclose(np.load("out.npy"), np.load("plain.npy"), rtol=1e-5)
 

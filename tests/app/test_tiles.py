@@ -68,7 +68,7 @@ def test_tiles_fit_and_their_weights_sum_to_one(shape, share, periodic):
 @pytest.mark.parametrize(
     ("options", "megabytes"),
     [
-        ("", 7),
+        ("--prior tv", 7),
         ("--mu 4 --boundary periodic", 9.5),
         ("--mu 4 --prior weighted-tv", 7.5),
         ("--prior network", 38),
@@ -99,7 +99,7 @@ def test_a_volume_in_tiles(command):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_plain_result(command, truth):
-    job = f"restore in.npy --sigma 1 {limit(7)} -o"
+    job = f"restore in.npy --prior tv --sigma 1 {limit(7)} -o"
     command(job, "plain.npy")
     threads = f"import torch; torch.set_num_threads({torch.get_num_threads()})"
     killed = subprocess.run(
@@ -114,7 +114,7 @@ def test_a_killed_run_resumes_to_the_plain_result(command, truth):
 
 @pytest.mark.slow
 def test_two_ranks_share_the_tiles(command, truth, tmp_path):
-    job = f"restore in.npy --sigma 1 {limit(7)} -o"
+    job = f"restore in.npy --prior tv --sigma 1 {limit(7)} -o"
     command(job, "plain.npy")
     problems.run_two_ranks(["-m", "torchpwp", *job.split(), "out.npy"], tmp_path)
     np.testing.assert_allclose(np.load("out.npy"), np.load("plain.npy"), atol=1e-3)
@@ -129,10 +129,10 @@ def test_the_joints_of_a_mosaic_do_not_raise_mu(monkeypatch):
     model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((7,) * 3, 0.95)), background=0.5)
     counts = model.sample(torch.tensor(20 * (field > field.std())).float())
     options = {"sigma": (0.95,) * 3, "background": 0.5}
-    block = pwp.restore(counts[:64, :64, :64], **options)
+    block = pwp.restore(counts[:64, :64, :64], prior="tv", **options)
     monkeypatch.setattr(tiles.Tiles, "solve", lambda *given: sys.exit(given[-1].facts["mu"]))
     with pytest.raises(SystemExit) as chosen:
-        pwp.restore(counts, **options, max_memory=limit(150).split()[1])
+        pwp.restore(counts, prior="tv", **options, max_memory=limit(150).split()[1])
     assert chosen.value.code == pytest.approx(block.mu, rel=0.25)
 
 

@@ -115,7 +115,7 @@ def test_a_given_mu_takes_the_counts_at_their_word(plain):
     raw = 20 + 3 * photons(scene(10, 48))
     model = pwp.Emission(pwp.Identity())
     expected = pwp.reconstruct(raw.astype("f4"), model, mu=plain.get("mu"), debias=True).image
-    np.testing.assert_array_equal(pwp.restore(raw, **plain).image, expected)
+    np.testing.assert_array_equal(pwp.restore(raw, prior="tv", **plain).image, expected)
 
 
 def test_electron_multiplication_doubles_the_noise_of_the_given_gain():
@@ -156,7 +156,7 @@ def apertures(image):
 
 def test_a_subtracted_sky_needs_no_option():
     raw = stars(400) - 400
-    found = apertures(pwp.restore(raw, sigma=1.5).image)
+    found = apertures(pwp.restore(raw, sigma=1.5, prior="tv").image)
     np.testing.assert_allclose(found, apertures(raw), rtol=0.03, atol=600)
 
 
@@ -173,7 +173,7 @@ def test_only_what_is_sharper_than_the_psf_is_masked(sigma):
 def test_hot_pixels_are_reported():
     raw = photons(scene(10, 64))
     raw[9, 9] = 900
-    result = pwp.restore(raw, sigma=1.5)
+    result = pwp.restore(raw, sigma=1.5, prior="tv")
     assert [d.values for d in result.diagnostics if d.code == "masked-spikes"] == [{"count": 1}]
     assert result.image[9, 9] < 15
 

@@ -23,8 +23,8 @@ def test_a_finely_sampled_noisy_bead_on_a_pedestal_is_as_good_as_the_truth(tmp_p
     psf, truth = pwp.gaussian_psf(13, 1.5), 200 * problems.camera()
     counts = tiff(tmp_path / "y.tif", pwp.Emission(pwp.Blur(psf)).sample(truth), 0.1)
     bead = torch.poisson(100 + 5e4 * pwp.gaussian_psf(61, 2.96))
-    found = pwp.restore(counts, psf=tiff(tmp_path / "bead.tif", bead, 0.05))
-    assert quality(found, truth) > quality(pwp.restore(counts, psf=psf), truth) - 0.3
+    found = pwp.restore(counts, prior="tv", psf=tiff(tmp_path / "bead.tif", bead, 0.05))
+    assert quality(found, truth) > quality(pwp.restore(counts, prior="tv", psf=psf), truth) - 0.3
     assert "pedestal of 10" in found.notes[0] or "pedestal of 99" in found.notes[0]
     assert "resampled" in found.notes[1]
 
@@ -45,13 +45,33 @@ def test_resampling_keeps_the_sum_the_centre_and_the_width(size, length):
     assert (line @ places**2) ** 0.5 == pytest.approx(4 * size, rel=0.05)
 
 
-@pytest.mark.parametrize("shift", [(1, 0), (-3, 2), (8, 8)])
-def test_an_off_centre_psf_warns_and_can_be_centred(shift):
+@pytest.mark.parametrize("shift", [(1, 0), (-3, 2)])
+def test_an_off_centre_array_warns_and_can_be_centred(shift):
     counts, psf = problems.deblurring(size=32)[1], pwp.gaussian_psf(15, 1.0)
     moved = psf.roll(shift, (0, 1))
     assert "--center-psf" in pwp.restore(counts, psf=moved, mu=2).warnings[0]
     found, expected = (pwp.restore(counts, psf=p, mu=2, center_psf=True) for p in (moved, psf))
     np.testing.assert_allclose(found.image, expected.image, atol=0.05)
+
+
+@pytest.mark.parametrize("size", [14, 15])
+def test_a_psf_in_fft_order_is_centred_before_its_pedestal_goes(size):
+    counts, psf = problems.deblurring(size=32)[1], pwp.gaussian_psf(size, 1.0).numpy()
+    found, expected = (
+        pwp.restore(counts, psf=p, mu=2) for p in (np.fft.ifftshift(100 + 1e4 * psf), psf)
+    )
+    np.testing.assert_allclose(found.image, expected.image, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_offset_under_a_closely_cropped_bead_is_found(seed):
+    rng = np.random.default_rng(seed)
+    flat = pwp.gaussian_psf(9, rng.uniform(1.5, 2.2)).numpy()
+    hazy = computed_psf(Lens(1.3, 1.515, 520, 480, None), (0.3, 0.1, 0.1), (11, 21, 21))
+    for psf in flat, hazy:
+        light, offset = 1e4 * psf / psf.max(), rng.uniform(100, 500)
+        found = without_pedestal(offset + rng.poisson(light), [])
+        assert found.sum() == pytest.approx(light.sum(), rel=0.05)
 
 
 def test_a_psf_larger_than_the_data_is_cropped():

@@ -188,9 +188,10 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
 
 def _method(options: Options, operator: LinearOperator, settings: Settings) -> Method:
     """Return the method that the options ask for."""
+    asked = options.search
     method = Method(
-        resolve(options.prior, operator, settings),
-        SearchOptions(options.criterion, options.method, max_iterations=options.max_iterations),
+        resolve(asked["prior"], operator, settings),
+        SearchOptions(asked["criterion"], asked["method"], max_iterations=options.max_iterations),
         listed=isinstance(options.prior, tuple),
         calibrate=isinstance(options, CtOptions) and options.calibrate,
         debias=options.debias and not options.transmission,

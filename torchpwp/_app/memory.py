@@ -85,7 +85,7 @@ def estimate(
         per_pixel += _FOR_RISK
     elif operator.is_identity():
         per_pixel += _FOR_DENOISING
-    per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(options.method, 0)
+    per_pixel += {"gradient": _FOR_GRADIENTS, "grid": _FOR_A_GRID}.get(method.search.method, 0)
     candidates = method.candidates.values()
     per_pixel += max(candidate.bytes_per_pixel for candidate in candidates)
     if method.compares:

@@ -244,7 +244,11 @@ class BlurOptions:
         NUMBERS, "A Gaussian PSF's standard deviation in pixels; Z,Y,X for 3-D."
     )
     boundary: str = one_of("What lies beyond the image's edges.", "reflect", "periodic")
-    center_psf: bool = option(FLAG, "Move the PSF's peak to its centre.", False)
+    center_psf: bool | None = option(
+        FLAG,
+        "Move the PSF's peak to its centre. By default that is done to a PSF from a file, and to "
+        "one in FFT order.",
+    )
     na: float | None = option(NUMBER, "For a computed PSF: the numerical aperture.")
     wavelength: Numbers = option(NUMBERS, "For a computed PSF: the emission in nm, by channel.")
     refractive_index: float | None = option(
@@ -322,7 +326,8 @@ class CameraOptions:
 class MethodOptions:
     prior: Converted[Module | FileName | Sequence[Module | FileName] | None, Any] = option(
         PRIORS,
-        "tv by default. auto chooses the best of network, tv, weighted-tv and gaussian. Or name "
+        "By default auto for restore, but tv for ct or if mu, criterion or method is given. auto "
+        "chooses the best of network, tv, weighted-tv and gaussian. Or name "
         "one of those, restore, ct, or a trained prior's file. adapt first trains the network on "
         "these counts. Given several, as a list or joined by commas, the best of them is chosen.",
     )
@@ -333,12 +338,16 @@ class MethodOptions:
     )
     independent: bool = option(FLAG, "Under the network, keep frames and slices apart.", False)
     shared_mu: bool = option(FLAG, "One weight for all slices.", False)
-    criterion: str = one_of(
-        "What chooses the weight: the residual's whiteness, the estimated error, held-out views or "
-        "photons, or the approximate or the nearly exact discrepancy principle.",
-        *("whiteness", "risk", "held-out", "adp", "nedp"),
+    criterion: str | None = option(
+        Kind(choices=("whiteness", "risk", "held-out", "adp", "nedp")),
+        "What chooses the weight: the residual's whiteness, which is the default, the estimated "
+        "error, held-out views or photons, or the approximate or the nearly exact discrepancy "
+        "principle.",
     )
-    method: str = one_of("How the weight is searched for.", "auto", "grid", "gradient")
+    method: str | None = option(
+        Kind(choices=("auto", "grid", "gradient")),
+        "How the weight is searched for. By default auto.",
+    )
     max_iterations: int = option(COUNT, "The most steps of each solve.", 2000)
     debias: bool = option(FLAG, "Give an emission image back the counts that the prior took.", True)
     errors: bool = option(FLAG, "Also give each pixel's expected error, as NAME-errors.", False)
@@ -394,6 +403,17 @@ class Options(MachineOptions, MethodOptions, DetectorOptions):
     def fits_noise(self) -> bool:
         return False
 
+    @property
+    def search(self) -> dict[str, Any]:
+        """The prior, the criterion and the method, with the default of each that is not given."""
+        asks_for_tv = any(value is not None for value in (self.mu, self.criterion, self.method))
+        usual = "tv" if asks_for_tv or self.tomography else "auto"
+        return {
+            "prior": usual if self.prior is None else self.prior,
+            "criterion": "whiteness" if self.criterion is None else self.criterion,
+            "method": "auto" if self.method is None else self.method,
+        }
+
     def inputs(self) -> list[Path]:
         """Return every file that the job reads, by any link."""
         from torchpwp.io.arrays import paths_read  # It would slow down `--help`.
@@ -416,6 +436,7 @@ class Options(MachineOptions, MethodOptions, DetectorOptions):
         }
         if (operator := getattr(self, "operator", None)) is not None:
             settings["operator"] = textwrap.shorten(repr(operator), 200)
+        settings |= {name: _plain(value) for name, value in self.search.items()}
         return settings | {
             "tomography": self.tomography,
             "debias": self.debias and not self.transmission,

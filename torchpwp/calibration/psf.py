@@ -105,17 +105,26 @@ _SMALLEST_BEAD = 7  # Pixels across. A smaller array has no room round its PSF.
 
 
 def without_pedestal(psf: np.ndarray, notes: list[Diagnostic]) -> np.ndarray:
-    """A PSF's own wings fall towards the border, and a pedestal does not."""
+    """Take off the camera's offset, and the noise round the bead.
+
+    The offset shows in the plane of focus, since the haze of the others may reach the border.
+    """
     if min(psf.shape[-2:]) < _SMALLEST_BEAD:
         return psf
     rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape[-2:])
     depth, width = np.minimum.outer(rows, columns), max(1, min(psf.shape[-2:]) // 10)
-    border, inner = psf[..., depth < width], psf[..., (depth >= width) & (depth < 2 * width)]
+    focus = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
+    border, inner = focus[depth < width], focus[(depth >= width) & (depth < 2 * width)]
     level = float(np.median(border))
     noise = 1.4826 * float(np.median(np.abs(np.diff(border, 2)))) / 6**0.5
     if noise > 0:
         level = float(border.clip(level - 3 * noise, level + 3 * noise).mean())
     is_level = abs(np.median(inner) - level) <= _LEVEL_TO * abs(level) + noise
+    # In camera units, a border that still falls is that of a close crop.
+    if np.median(inner) - level > noise and focus.min() > 1:
+        beneath = min(_level_under_wings(focus), border.min() + 3 * noise, level)
+        if beneath > border.min() / 2:
+            level, is_level = beneath, True
     stands_out = psf.max() - level > max(_STANDS_OUT * noise, 0.05 * level)
     matters = abs(level) * psf.size + noise * psf.size**0.5 > _MATTERS * np.abs(psf).sum()
     if not (is_level and stands_out and matters):
@@ -127,6 +136,23 @@ def without_pedestal(psf: np.ndarray, notes: list[Diagnostic]) -> np.ndarray:
     bead = scipy.ndimage.binary_dilation(parts == parts.flat[smooth.argmax()])
     notes.append(finding("psf-pedestal", level=level))
     return np.where(bead, psf, 0).clip(0)
+
+
+def _level_under_wings(plane: np.ndarray) -> float:
+    """Fit an elliptical Moffat profile on a constant to a bead, and return the constant."""
+    rows, columns = np.indices(plane.shape)
+    values = plane / plane.max()
+
+    def misfit(p: np.ndarray) -> np.ndarray:
+        level, height, row, column, down, across, skew, wings = p
+        y, x = rows - row, columns - column
+        squared = (down * y + skew * x) ** 2 + (across * x) ** 2
+        profile = level + height * (1 + wings * squared) ** (-1 / wings)
+        return ((profile - values) / np.sqrt(values)).ravel()
+
+    start = [values.min(), 1, *np.unravel_index(plane.argmax(), plane.shape), 0.5, 0.5, 0, 0.2]
+    bounds = [-np.inf] * 7 + [1e-3], [np.inf] * 7 + [1]
+    return float(scipy.optimize.least_squares(misfit, start, bounds=bounds).x[0] * plane.max())
 
 
 def resampled(psf: np.ndarray, sizes: Sequence[float]) -> np.ndarray:
@@ -148,13 +174,13 @@ def shift_of(psf: np.ndarray) -> np.ndarray:
     """Of its bright part from the centre. A ring or a streak may straddle that."""
     bright = (psf - 0.5 * psf.max()).clip(0)
     peak, middle = np.unravel_index(psf.argmax(), psf.shape), np.array(psf.shape) // 2
-    if _wraps(psf):
+    if is_in_fft_order(psf):
         return np.array(peak) - middle
     return np.array(scipy.ndimage.center_of_mass(bright)) - middle
 
 
-def _wraps(psf: np.ndarray) -> bool:
-    """As an FFT keeps it, with the peak in a corner and its flanks in the others."""
+def is_in_fft_order(psf: np.ndarray) -> bool:
+    """Whether the peak is in a corner and its flanks are in the others, as an FFT keeps them."""
     peak = np.unravel_index(psf.argmax(), psf.shape)
     in_corner = all(place in (0, size - 1) for place, size in zip(peak, psf.shape, strict=True))
     return (
@@ -167,7 +193,7 @@ def _wraps(psf: np.ndarray) -> bool:
 def centred(psf: np.ndarray) -> np.ndarray:
     """By whole pixels, which costs no sharpness."""
     shift = shift_of(psf).round().astype(int)
-    if not _wraps(psf):
+    if not is_in_fft_order(psf):
         psf = np.pad(psf, [(abs(s), abs(s)) for s in shift])
     return np.roll(psf, -shift, range(psf.ndim))
 

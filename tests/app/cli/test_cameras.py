@@ -26,7 +26,7 @@ def outcome():
 )
 def test_read_noise_is_given_or_estimated(command, options):
     frame()
-    command("restore in.npy -o out.npy", options)
+    command("restore in.npy --prior tv -o out.npy", options)
     image, report = outcome()
     assert report["read_noise"] == pytest.approx(1.6, rel=0.05)
     assert image[:30].mean() == pytest.approx(0.2, abs=0.1)
@@ -48,7 +48,7 @@ def test_maps_of_gain_read_noise_and_exposure(command):
     gain, noise = np.linspace(1, 4, 256) * np.ones((256, 1)), np.repeat([0.7, 2.5], 128)
     frame(noise, gain, high=0.2, size=256)
     np.save("gain.npy", gain)
-    command("restore in.npy --gain gain.npy --darks darks.npy --exposure 0.1 -o out.npy")
+    command("restore in.npy --prior tv --gain gain.npy --darks darks.npy --exposure 0.1 -o out.npy")
     assert outcome()[0].reshape(256, 2, 128).mean((0, 2)) == pytest.approx(2, abs=0.4)
     assert outcome()[1]["warnings"] == []
 

@@ -53,7 +53,9 @@ def test_restore_equals_the_library(command, name):
     np.save("psf.npy", 8 * model.operator.psf)
     assert (
         "scaled to sum 1"
-        in command("restore", name, "--psf psf.npy --background 0.002 -o out.tif", draws=True).err
+        in command(
+            "restore", name, "--psf psf.npy --background 0.002 --prior tv -o out.tif", draws=True
+        ).err
     )
     expected, report = (
         pwp.reconstruct(counts, model, debias=True),

@@ -24,8 +24,8 @@ def test_gain_and_offset_give_the_plain_result(command):
     counts = problems.deblurring(size=32)[1].numpy()
     np.save("plain.npy", counts)
     np.save("camera.npy", (4 * counts + 100).astype("u2"))
-    command("restore plain.npy --sigma 1 -o a.npy")
-    command("restore camera.npy --sigma 1 --gain 4 --offset 100 -o b.npy")
+    command("restore plain.npy --prior tv --sigma 1 -o a.npy")
+    command("restore camera.npy --prior tv --sigma 1 --gain 4 --offset 100 -o b.npy")
     assert torch.equal(result("a")[0], result("b")[0])
     assert result("a")[1]["mu"] == result("b")[1]["mu"]
 
@@ -65,7 +65,7 @@ def test_nans_become_masked_pixels(command):
     counts = problems.deblurring(size=24)[1]
     mask = torch.rand(24, 24) > 0.05
     np.save("in.npy", counts.where(mask, torch.nan))
-    command("restore in.npy -o out.npy")
+    command("restore in.npy --prior tv -o out.npy")
     assert said(f"{int((~mask).sum())} pixels were masked because they are NaN")
     torch.testing.assert_close(
         result()[0],
@@ -106,16 +106,17 @@ def test_an_impulse_under_an_asymmetric_psf_is_put_back(command):
     impulse[5, 7] = 1e4
     np.save("psf.npy", psf)
     np.save("in.npy", scipy.ndimage.convolve(impulse, psf / psf.sum()))
-    command("restore in.npy --psf psf.npy --mu 1000 -o out.npy")
+    command("restore in.npy --psf psf.npy --no-center-psf --mu 1000 -o out.npy")
     assert problems.distance(result()[0], torch.tensor(impulse)) < 0.05
 
 
-@pytest.mark.parametrize("shift", [(4, 0), (7, 7)])
-def test_an_off_centre_psf_warns(command, shift):
+@pytest.mark.parametrize("shift", [(4, 0), (8, 8)])
+def test_a_psf_from_a_file_is_centred(command, shift):
     np.save("psf.npy", pwp.gaussian_psf(15, 1.0).roll(shift, (0, 1)))
-    np.save("in.npy", np.ones((20, 20)))
+    np.save("in.npy", 1 + 1e4 * pwp.gaussian_psf(21, 1.0))
     command("restore in.npy --psf psf.npy --mu 1 -o out.npy")
-    assert said("will shift")
+    assert divmod(int(result()[0].argmax()), 21) == (10, 10)
+    assert not said("will shift")
 
 
 def test_a_bright_edge_leaves_the_opposite_one_alone(command):
@@ -180,6 +181,6 @@ def test_the_gain_is_estimated_from_flickering_flats(command):
     flicker, pattern = 1 + 0.1 * torch.rand(8, 1, 1), 200 + 200 * torch.rand(64, 64)
     np.save("flats.npy", 2 * torch.poisson(flicker * pattern) + 50)
     np.save("in.npy", 2 * torch.poisson(0.1 * pattern) + 50)
-    command("restore in.npy --flats flats.npy --offset 50 --gain auto -o out.npy")
+    command("restore in.npy --prior tv --flats flats.npy --offset 50 --gain auto -o out.npy")
     assert result()[1]["gain"] == pytest.approx(2, rel=0.04)
     assert result()[0].std() < 0.03 * result()[0].mean()

@@ -18,6 +18,7 @@ from torchpwp.calibration.psf import (
     centred,
     computed_psf,
     cropped,
+    is_in_fft_order,
     resampled,
     shift_of,
     usable_depth,
@@ -156,17 +157,21 @@ def _from_files(
     given = options.psf if isinstance(options.psf, tuple) else (options.psf,)
     axes = (options.axes or source.axes).upper()
     listed = [file for file in given if isinstance(file, ArrayFile)]
-    kernels = [pair for file in listed for pair in _read(file, source, axes, files)]
-    if len({psf.ndim for psf, _ in kernels}) > 1:
+    kernels = [(*pair, file) for file in listed for pair in _read(file, source, axes, files)]
+    if len({psf.ndim for psf, *_ in kernels}) > 1:
         raise ValueError("the PSFs of the channels must all be 2-D, or all be 3-D")
     stack, psfs = image_stack(source, options.axes, kernels[0][0].ndim, notes), []
-    for channel, (psf, metadata) in enumerate(kernels):
+    for channel, (psf, metadata, file) in enumerate(kernels):
         found: list[Diagnostic] = []
+        if options.center_psf is not False and is_in_fft_order(psf):
+            found.append(finding("psf-centred", shift=shift_of(psf) + 0.0))
+            psf = centred(psf)
         psf = _on_the_images_grid(without_pedestal(psf, found), metadata, stack, found)
-        if np.abs(shift := shift_of(psf)).max() >= _OFF_CENTRE:
-            psf = centred(psf) if options.center_psf else psf
-            code = "psf-centred" if options.center_psf else "psf-off-centre"
-            found.append(finding(code, shift=shift + 0.0))
+        if options.center_psf is not False and np.abs(shift := shift_of(psf)).max() >= _OFF_CENTRE:
+            # A bead lies wherever it was cropped, but a program may shift its array on purpose.
+            moves = options.center_psf or file.array is None
+            psf = centred(psf) if moves else psf
+            found.append(finding("psf-centred" if moves else "psf-off-centre", shift=shift + 0.0))
         room = list(stack.sample_shape)
         room[0] = usable_depth(psf, room[0], options.boundary == "reflect")
         if (fitting := cropped(psf, tuple(room))).shape != psf.shape:
