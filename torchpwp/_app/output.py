@@ -110,7 +110,12 @@ class Layout(NamedTuple):
             zooms = dict.fromkeys(set(stack.outer) - set(inner), 1)
             zooms |= zip(inner, zoom or (), strict=False)
             spacing = {a: size / zooms[a] for a, size in metadata.spacing.items() if a in zooms}
-            metadata = dataclasses.replace(metadata, spacing=spacing, fits_header="")
+            placement = metadata.placement.zoomed(zooms)
+            if zoom is None:  # The image is no picture of the counts, but has their times.
+                placement = dataclasses.replace(placement, affine=None)
+            metadata = dataclasses.replace(
+                metadata, spacing=spacing, fits_header="", placement=placement
+            )
         if inner == stack.inner:
             sizes = dict(zip(inner, shape, strict=True))
             whole = tuple(map(sizes.get, stack.axes, stack.source.shape))

@@ -221,8 +221,10 @@ def _stacked(paths: list[Path], name: str | None) -> Source:
 
     first = headers[0]
     axes = "I" + first.axes if first.axes else ""
+    placement = dataclasses.replace(first.metadata.placement, native={})
     return dataclasses.replace(
         first,
+        metadata=dataclasses.replace(first.metadata, placement=placement),
         shape=(len(paths), *shape),
         dtype=dtype,
         read=read,
@@ -255,7 +257,7 @@ def write_array(path: Path, temporary: Path, result: Result) -> None:
         given,
         ome=given.ome or path.stem.lower().endswith(".ome"),
         unit=units.in_ascii(given.unit),
-        channels=tuple("".join(filter(str.isprintable, name)) for name in given.channels),
+        channels=tuple("".join(filter(str.isprintable, str(name))) for name in given.channels),
     )
     result = result._replace(metadata=metadata)
     packed = {"packed": True} if path.suffix.lower() == ".gz" else {}

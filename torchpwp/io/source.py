@@ -13,8 +13,10 @@ import numpy as np
 
 from torchpwp._backend.diagnostic import Diagnostic
 from torchpwp._backend.messages import nearest
+from torchpwp.io.placement import Placement
 
 Index = tuple[int | slice, ...]
+_NOWHERE = Placement()  # A default on the class serves the pickles that have no placement too.
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Metadata:
     ome: bool = False
     channels: tuple[str, ...] = ()
     optics: Optics = Optics()
+    placement: Placement = _NOWHERE
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class Source:
     companions: dict[str, Source] = field(default_factory=dict)  # Flats, darks and angles.
     notes: tuple[Diagnostic, ...] = ()
     one_file_each: bool = False  # The first axis runs over the files of a folder.
+    tilt_axis: float | None = None  # Of a tilt series: in degrees, anticlockwise from y.
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))

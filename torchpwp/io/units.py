@@ -1,4 +1,4 @@
-"""Units of pixel sizes, as files spell them."""
+"""Units of lengths, angles and times, as files spell them."""
 
 from __future__ import annotations
 
@@ -31,6 +31,10 @@ _DEGREES = {
     "mas": 1 / 3.6e6,
     "rad": 57.29577951308232,
 }
+_SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0}
+_SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
+_SECONDS |= {"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "ns": 1e-9, "nanosecond": 1e-9}
+_SECONDS |= {"us": 1e-6, "usec": 1e-6, "microsecond": 1e-6, "ps": 1e-12, "picosecond": 1e-12}
 
 
 def _spelled(unit: str) -> str:
@@ -48,6 +52,11 @@ def in_ascii(unit: str) -> str:
 def microns(unit: str) -> float | None:
     """How many make one `unit`. None if that is no length, such as "pixel"."""
     return _MICRONS.get(_spelled(unit))
+
+
+def seconds(unit: str) -> float | None:
+    """How many make one `unit`. None if that is no time."""
+    return _SECONDS.get(_spelled(unit))
 
 
 def ratio(unit: str, other: str) -> float | None:

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 from pylibCZIrw import czi
 
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 from torchpwp.io.units import in_microns
 
@@ -114,4 +115,7 @@ def _metadata(root: ElementTree.Element) -> Metadata:
         multiphoton="MultiPhoton" in modes,
     )
     names = tuple(channel.get("Name", "") for channel in channels)
-    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)
+    times = ".//Information/Image/Dimensions/T/Positions/Interval"
+    interval, start = (root.findtext(f"{times}/{key}") for key in ("Increment", "Start"))
+    unit, placement = "um" if spacing else "", Placement().timed(interval, start, 1)
+    return Metadata(spacing, unit, ome=True, channels=names, optics=optics, placement=placement)

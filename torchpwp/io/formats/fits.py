@@ -11,8 +11,9 @@ import numpy as np
 from astropy.io import fits
 
 from torchpwp._backend.diagnostic import finding
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Index, Metadata, Result, Source, check_length, pick
-from torchpwp.io.units import ratio
+from torchpwp.io.units import microns, ratio, seconds
 
 # These describe the stored numbers, and would be wrong for the result.
 _STALE = "BSCALE BZERO BLANK BUNIT CHECKSUM DATASUM DATAMIN DATAMAX EXTNAME EXTVER INHERIT"
@@ -54,7 +55,8 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
             return np.where(values == blank + zero, np.nan, values).astype(dtype)
         return values
 
-    return Source(unit.shape, dtype, read_part, metadata=_metadata(header))
+    axes = {(3, 3): "TYX", (4, 4): "TZYX"}.get((len(unit.shape), _time_axis(header)), "")
+    return Source(unit.shape, dtype, read_part, axes, _metadata(header))
 
 
 def _true_type(header: Any) -> np.dtype:
@@ -152,9 +154,51 @@ def _metadata(header: Any) -> Metadata:
         if factor and all(isinstance(term, int | float) for term in terms):
             matrix[i - 1, j - 1] = factor * np.prod(terms)
     sizes = zip("XYZ", np.linalg.norm(matrix, axis=0).tolist(), strict=True)
-    return Metadata(
-        {a: size for a, size in sizes if size}, units[0], header.tostring(padding=False)
-    )
+    spacing = {axis: size for axis, size in sizes if size}
+    placement = _placement(header, matrix, units)
+    return Metadata(spacing, units[0], header.tostring(padding=False), placement=placement)
+
+
+def _time_axis(header: Any) -> int:
+    """Return the number of the axis that is time, or 0."""
+    return next((n for n in (3, 4, 5) if header.get(f"CTYPE{n}") in ("TIME", "UTC")), 0)
+
+
+def _placement(header: Any, matrix: np.ndarray, units: list[str]) -> Placement:
+    """Return what other formats can hold of the coordinates: plain lengths, and time."""
+
+    def value(key: str) -> float:
+        return found if isinstance(found := header.get(key), int | float) else 0.0
+
+    placement = Placement()
+    is_linear = all(header.get(f"CTYPE{n}", "") in ("", "LINEAR", "X", "Y") for n in (1, 2))
+    if is_linear and microns(units[0]) and "CRVAL1" in header and not value("CROTA2"):
+        references = [value(f"CRVAL{n}") * (ratio(units[n - 1], units[0]) or 0) for n in (1, 2, 3)]
+        affine = np.eye(4)
+        affine[:3, 3] = references + matrix @ [1 - value(f"CRPIX{n}") for n in (1, 2, 3)]
+        affine[:3, :3] = matrix + np.diag(~matrix.any(0))
+        placement = Placement(affine.tolist())
+    if n := _time_axis(header):
+        interval = value(f"CD{n}_{n}") or value(f"CDELT{n}") * (value(f"PC{n}_{n}") or 1)
+        start = value(f"CRVAL{n}") + interval * (1 - value(f"CRPIX{n}"))
+        placement = placement.timed(interval, start, seconds(str(header.get(f"CUNIT{n}") or "s")))
+    return placement
+
+
+def _coordinates(axes: str, metadata: Metadata) -> dict[str, Any]:
+    """Return the keywords for an image that came with no FITS header."""
+    placement, keywords = metadata.placement, dict[str, Any]()
+    origin, steps = placement.upright()
+    for n, axis in enumerate(reversed(axes), 1):
+        if axis in metadata.spacing:
+            keywords[f"CDELT{n}"] = steps.get(axis, metadata.spacing[axis])
+            keywords[f"CUNIT{n}"] = metadata.unit.replace("micron", "um")
+            if origin:
+                keywords |= {f"CRPIX{n}": 1.0, f"CRVAL{n}": origin[axis]}
+        elif axis == "T" and placement.interval:
+            keywords |= {f"CTYPE{n}": "TIME", f"CUNIT{n}": "s", f"CDELT{n}": placement.interval}
+            keywords |= {f"CRPIX{n}": 1.0, f"CRVAL{n}": placement.start}
+    return keywords
 
 
 def write(path: Path, result: Result) -> None:
@@ -164,10 +208,7 @@ def write(path: Path, result: Result) -> None:
     if result.metadata.fits_header:
         header.extend(fits.Header.fromstring(result.metadata.fits_header), strip=True)
     else:
-        for number, axis in enumerate(reversed(result.axes), 1):
-            if axis in result.metadata.spacing:
-                header[f"CDELT{number}"] = result.metadata.spacing[axis]
-                header[f"CUNIT{number}"] = result.metadata.unit.replace("micron", "um")
+        header.update(_coordinates(result.axes, result.metadata))
     with path.open("wb") as file:
         file.write(header.tostring().encode("ascii"))
         for block in result.blocks:

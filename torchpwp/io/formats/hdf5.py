@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import glob
 import itertools
+import json
 import math
 import os
 import re
@@ -17,6 +18,7 @@ import h5py
 import numpy as np
 
 from torchpwp._backend.messages import require
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import (
     Index,
     Metadata,
@@ -266,6 +268,9 @@ def _source(dataset: Any) -> Source:
     metadata = Metadata(spacing, unit, _text(dataset.attrs.get("fits_header", "")))
     names = tuple(map(_text, np.ravel(dataset.attrs.get("channel_names", ()))))
     metadata = dataclasses.replace(metadata, channels=names)
+    if axes and "placement" in dataset.attrs:
+        placement = Placement(**json.loads(_text(dataset.attrs["placement"])))
+        metadata = dataclasses.replace(metadata, placement=placement)
     return Source(dataset.shape, dataset.dtype, lambda i: np.asarray(dataset[i]), axes, metadata)
 
 
@@ -283,5 +288,7 @@ def write(path: Path, result: Result) -> None:
             dataset.attrs["channel_names"] = names
         if metadata.fits_header:
             dataset.attrs["fits_header"] = metadata.fits_header
+        if metadata.placement != Placement():
+            dataset.attrs["placement"] = json.dumps(dataclasses.asdict(metadata.placement))
         for number, block in enumerate(result.blocks):
             dataset[np.unravel_index(number, result.shape[: -block.ndim])] = block

@@ -9,6 +9,7 @@ from typing import Any
 
 import liffile
 
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 from torchpwp.io.units import in_microns
 
@@ -60,4 +61,7 @@ def _metadata(image: Any) -> Metadata:
         "./Data/Image/ImageDescription/Channels/ChannelDescription"
     )
     names = tuple(channel.get("LUTName", "") for channel in channels) if "C" in image.sizes else ()
-    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)
+    unit, placement = "um" if spacing else "", Placement()
+    if len(times := image.coords.get("T", ())) > 1:
+        placement = placement.timed(times[1] - times[0], times[0], 1)
+    return Metadata(spacing, unit, ome=True, channels=names, optics=optics, placement=placement)

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
 import mrcfile
 import numpy as np
 
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Result, Source, in_memory
 from torchpwp.io.text import read_angle_list
 from torchpwp.io.units import microns
 
 _IMOD_FIELDS, _IMOD_STAMP = 152, int.from_bytes(b"IMOD", "little")
+_SIGNED_BYTES, _STANDARD_ORIGIN = 1, 4  # IMOD's flags.
 _ANGLE_LISTS = (".tlt", ".rawtlt")  # The refined angles first.
+_MICRONS = 1e-4  # In an ångström.
+_PLACING = (
+    *("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb"),
+    *("mapc", "mapr", "maps", "origin"),
+)
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
@@ -25,15 +34,49 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
         raise ValueError("it is cut off, or not an MRC file")
     if data.dtype == np.int8 and _holds_unsigned_bytes(file.header):
         data = data.view(np.uint8)
-    sizes = {axis: float(file.voxel_size[axis.lower()]) for axis in "ZYX"[-min(data.ndim, 3) :]}
-    spacing = {axis: 1e-4 * size for axis, size in sizes.items() if size > 0}  # From ångströms.
     axes, companions = "Q" * (data.ndim - 3) + "ZYX"[-min(data.ndim, 3) :], {}
+    tilt_axis = _tilt_axis(path, file.header)
+    metadata = _metadata(file.header, axes, tilt_axis)
     if (lists := linked(path)) and data.ndim == 3:
         axes, companions = "VYX", {"angles": in_memory(np.deg2rad(read_angle_list(lists[0])))}
-    metadata = Metadata(spacing, "um" if spacing else "")
-    return Source(
-        data.shape, data.dtype, lambda i: np.array(data[i]), axes, metadata, companions=companions
-    )
+    source = Source(data.shape, data.dtype, lambda i: np.array(data[i]), axes, metadata)
+    return dataclasses.replace(source, companions=companions, tilt_axis=tilt_axis)
+
+
+def _metadata(header: Any, axes: str, tilt_axis: float | None) -> Metadata:
+    """The first voxel lies at the origin, or if that is zero, at the start indices."""
+    native = {key: header[key].tolist() for key in _PLACING}
+    if (flags := _imod_flags(header)) is not None and not (
+        flags & _STANDARD_ORIGIN or header.nversion in (20140, 20141)
+    ):
+        native["origin"] = tuple(-value for value in native["origin"])
+    # The world's axis of the columns, the rows and the sections.
+    world = [native[key] - 1 for key in ("mapc", "mapr", "maps")]
+    if sorted(world) != [0, 1, 2]:
+        world, native = [0, 1, 2], native | {"mapc": 1, "mapr": 2, "maps": 3}
+    cells = np.array([native[key] for key in ("mx", "my", "mz")]).clip(1)
+    sizes = (_MICRONS * np.array(native["cella"]) / cells)[world].tolist()
+    spacing = {
+        a: size for a, size in zip("ZYX", sizes[::-1], strict=True) if a in axes and size > 0
+    }
+    placement = Placement(native={"mrc": native | {"tilt_axis": tilt_axis}})
+    if spacing and set(native["cellb"]) <= {0, 90}:
+        affine = np.eye(4)
+        affine[:3, :3] = np.eye(3)[:, world] * [size if size > 0 else 1 for size in sizes]
+        start = affine[:3, :3] @ [native[f"n{axis}start"] for axis in "xyz"]
+        affine[:3, 3] = _MICRONS * np.array(native["origin"]) if any(native["origin"]) else start
+        placement = dataclasses.replace(placement, affine=affine.tolist())
+    return Metadata(spacing, "um" if spacing else "", placement=placement)
+
+
+def _tilt_axis(path: Path, header: Any) -> float | None:
+    """SerialEM's label. An aligned stack keeps it, though its axis has been turned upright."""
+    labels = b"\n".join(header.label[: header.nlabl]).decode("ascii", "replace")
+    was_transformed = "transformed" in labels and "preali" not in path.name
+    if was_transformed or path.suffix.lower() == ".ali" or path.stem.endswith("_ali"):
+        return None
+    stated = re.search(r"Tilt axis angle *= *([+-]?\d+\.?\d*)", labels)
+    return float(stated[1]) if stated else None
 
 
 def check(shape: tuple[int, ...], axes: str) -> None:
@@ -42,30 +85,50 @@ def check(shape: tuple[int, ...], axes: str) -> None:
 
 
 def write(path: Path, result: Result) -> None:
-    """A size with no unit is written as it is."""
-    result = result.with_planes_last()
-    spacing, factor = result.metadata.spacing, 1e4 * (microns(result.metadata.unit) or 1e-4)
+    result = result if "mrc" in result.metadata.placement.native else result.with_planes_last()
     with mrcfile.new_mmap(path, result.shape, mrc_mode=2, overwrite=True) as file:
-        values, done, extremes, sums = file.data.reshape(-1), 0, [], np.zeros(2)
+        values, done, extremes, sums = file.data.reshape(-1), 0, [], np.zeros(3)
         for block in result.blocks:
             values[done : (done := done + block.size)] = block.ravel()
-            extremes += [block.min(), block.max()]
-            sums += block.sum(dtype=float), np.square(block).sum(dtype=float)
-        mean, square = sums / done
-        file.header.dmin, file.header.dmax = min(extremes), max(extremes)
+            if (known := block[np.isfinite(block)]).size:
+                extremes += [known.min(), known.max()]
+                sums += known.size, known.sum(dtype=float), np.square(known, dtype=float).sum()
+        mean, square = sums[1:] / max(sums[0], 1)
+        file.header.dmin, file.header.dmax = min(extremes, default=0), max(extremes, default=0)
         file.header.dmean, file.header.rms = mean, max(square - mean**2, 0) ** 0.5
-        file.voxel_size = tuple(factor * spacing.get(axis, 0) for axis in "XYZ")
+        _place(file, result.metadata)
+
+
+def _place(file: Any, metadata: Metadata) -> None:
+    """A length with no unit is written as it is."""
+    if native := metadata.placement.native.get("mrc"):
+        for key in _PLACING:
+            file.header[key] = tuple(native[key]) if np.ndim(native[key]) else native[key]
+        if native["tilt_axis"] is not None:
+            file.add_label(f"Tilt axis angle = {native['tilt_axis']:g}")
+        return
+    factor = (microns(metadata.unit) or _MICRONS) / _MICRONS
+    file.voxel_size = tuple(factor * metadata.spacing.get(axis, 0) for axis in "XYZ")
+    if origin := metadata.placement.upright(factor, mirrors=False)[0]:
+        file.header.origin = tuple(origin.values())
 
 
 def linked(path: Path) -> list[Path]:
-    return list(filter(Path.is_file, map(path.with_suffix, _ANGLE_LISTS)))
+    """IMOD names the stacks that it makes of NAME.mrc NAME_preali.mrc and NAME_ali.mrc."""
+    stems = dict.fromkeys([path.stem, re.sub("_(pre)?ali$", "", path.stem)])
+    lists = (path.with_name(stem + suffix) for stem in stems for suffix in _ANGLE_LISTS)
+    return list(filter(Path.is_file, lists))
+
+
+def _imod_flags(header: Any) -> int | None:
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_FIELDS)
+    return int(flags) if stamp == _IMOD_STAMP else None
 
 
 def _holds_unsigned_bytes(header: Any) -> bool:
     """The standard's bytes are signed. IMOD says which they are, and older programs do not."""
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_FIELDS)
-    if stamp == _IMOD_STAMP:
-        return not flags & 1
+    if (flags := _imod_flags(header)) is not None:
+        return not flags & _SIGNED_BYTES
     return bool(header.dmin >= 0 and header.dmax > 127)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import nd2
 import numpy as np
 
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 
 
@@ -46,4 +47,7 @@ def _metadata(file: Any) -> Metadata:
         multiphoton="multiphoton" in scope.modalityFlags,
     )
     names = tuple(entry.channel.name for entry in channels)
-    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)
+    unit, placement = "um" if spacing else "", Placement()
+    for times in (loop.parameters for loop in file.experiment if loop.type == "TimeLoop"):
+        placement = placement.timed(times.periodDiff.avg or times.periodMs, times.startMs, 1e-3)
+    return Metadata(spacing, unit, ome=True, channels=names, optics=optics, placement=placement)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import zarr
 
+from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Result, Source, pick
-from torchpwp.io.units import in_microns, microns
+from torchpwp.io.units import in_microns, microns, seconds
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
@@ -29,28 +30,55 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     }
     chosen = pick({key: array.shape for key, array in arrays.items()}, name)
     array, attributes = arrays[chosen], _attributes(images[chosen])
-    pyramid = attributes["multiscales"][0]
-    axes = [
-        axis if isinstance(axis, dict) else {"name": axis}
-        for axis in pyramid.get("axes", "tczyx"[-array.ndim :])
-    ]
+    axes, steps = _coordinates(attributes, array.ndim)
     letters = _letters(axes)
-    steps = [
-        *pyramid["datasets"][0].get("coordinateTransformations", []),
-        *pyramid.get("coordinateTransformations", []),
-    ]
-    scale = np.prod([np.ones(array.ndim), *(step["scale"] for step in steps if "scale" in step)], 0)
-    sizes = zip(letters, scale, axes, strict=True)
-    spacing = in_microns(
-        {letter: (size, axis.get("unit") or "") for letter, size, axis in sizes if letter in "ZYX"}
+    channels = (attributes.get("omero") or {}).get("channels", [])
+    names = tuple("" if (label := c.get("label")) is None else str(label) for c in channels)
+    spacing, placement = _placed(letters, [axis.get("unit") or "" for axis in axes], steps)
+    metadata = Metadata(
+        spacing, "um" if spacing else "", ome=True, channels=names, placement=placement
     )
-    names = tuple(
-        channel.get("label", "") for channel in (attributes.get("omero") or {}).get("channels", [])
-    )
-    metadata = Metadata(spacing, "um" if spacing else "", ome=True, channels=names)
     return Source(
         array.shape, array.dtype, lambda index: np.asarray(array[index]), letters, metadata
     )
+
+
+def _coordinates(attributes: dict[str, Any], ndim: int) -> tuple[list[Any], list[Any]]:
+    """Return the axes of the finest level, and the steps that take its indices to them."""
+    pyramid = attributes["multiscales"][0]
+    steps = list(pyramid["datasets"][0].get("coordinateTransformations", []))
+    if systems := pyramid.get("coordinateSystems"):  # From 0.6 on. Further steps lead elsewhere.
+        output = steps[0]["output"]
+        name = output["name"] if isinstance(output, dict) else output
+        axes = {system["name"]: system["axes"] for system in systems}[name]
+        return axes, steps[0].get("transformations", steps)
+    version = str(attributes.get("version") or pyramid.get("version", "0.1"))
+    if "axes" not in pyramid and version not in ("0.1", "0.2"):
+        raise ValueError(f"it is OME-Zarr {version}, and does not name its axes as 0.3 to 0.6 do")
+    axes = pyramid.get("axes", "tczyx"[-ndim:])
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
+    return axes, steps + pyramid.get("coordinateTransformations", [])
+
+
+def _placed(letters: str, units: list[str], steps: list[Any]) -> tuple[dict[str, float], Placement]:
+    """Return the voxel's size and the placement, in µm along each axis that has a unit."""
+    scale, shift = np.ones(len(letters)), np.zeros(len(letters))
+    for step in steps:
+        factor = np.array(step.get("scale", 1))
+        scale, shift = scale * factor, shift * factor + step.get("translation", 0)
+    native = dict(
+        zip(letters, zip(scale.tolist(), shift.tolist(), units, strict=True), strict=True)
+    )
+    space = {axis: native[axis] for axis in "ZYX" if axis in native}
+    spacing = in_microns({axis: (size, unit) for axis, (size, _, unit) in space.items()})
+    placement = Placement(native={"zarr": native})
+    if any(own != (1, 0, "") for own in space.values()):
+        placement = placement.at(
+            {axis: start * (microns(unit) or 1) for axis, (_, start, unit) in space.items()},
+            {axis: size * (microns(unit) or 1) for axis, (size, _, unit) in space.items()},
+        )
+    interval, start, unit = native.get("T", (1, 0, ""))
+    return spacing, placement.timed(interval, start, seconds(unit))
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
@@ -99,9 +127,11 @@ def check(shape: tuple[int, ...], axes: str) -> None:
 
 
 def write(path: Path, result: Result) -> None:
-    axes, metadata = result.microscope_axes().replace("S", "C"), result.metadata
+    axes = result.microscope_axes().replace("S", "C")
     ordered = sorted(axes, key=list(_KINDS).index)
     shape = [result.shape[axes.index(axis)] for axis in ordered]
+    if path.is_file():
+        path.unlink()
     group = zarr.open_group(path, mode="w", zarr_format=2)
     array = group.create_array(
         "0",
@@ -113,6 +143,8 @@ def write(path: Path, result: Result) -> None:
         ],
         chunk_key_encoding={"name": "v2", "separator": "/"},
     )
+    channels = shape[ordered.index("C")] if "C" in axes else 1
+    extremes = np.full((channels, 2), np.nan)
     for count, block in enumerate(result.blocks):
         outer, inner = axes[: -block.ndim], axes[-block.ndim :]
         place = dict(
@@ -124,19 +156,42 @@ def write(path: Path, result: Result) -> None:
             cuts = [slice(first, first + step) for first, step in zip(corner, steps, strict=True)]
             where = place | dict(zip(inner, cuts, strict=True))
             order = [inner.index(axis) for axis in ordered if axis in inner]
-            array[tuple(map(where.get, ordered))] = block[tuple(cuts)].transpose(order)
-    spacing = {
-        axis: size * (microns(metadata.unit) or 1) for axis, size in metadata.spacing.items()
-    }
-    unit = {"unit": "micrometer"} if microns(metadata.unit) else {}
-    scale = {"type": "scale", "scale": [spacing.get(axis, 1.0) for axis in ordered]}
-    described = [
-        {"name": a.lower(), "type": _KINDS[a], **(unit if a in spacing else {})} for a in ordered
-    ]
-    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    group.attrs["multiscales"] = [{"version": "0.4", "axes": described, "datasets": datasets}]
+            array[tuple(map(where.get, ordered))] = chunk = block[tuple(cuts)].transpose(order)
+            seen = extremes[where.get("C", 0)].reshape(2)
+            seen[0] = np.fmin.reduce(chunk, None, initial=seen[0])
+            seen[1] = np.fmax.reduce(chunk, None, initial=seen[1])
+    group.attrs["multiscales"] = [_pyramid(ordered, result.metadata)]
     if names := result.channel_names():
-        window = {"min": 0, "max": 65535, "start": 0, "end": 255}
-        group.attrs["omero"] = {
-            "channels": [{"label": n, "color": "FFFFFF", "window": window} for n in names]
+        group.attrs["omero"] = {"channels": list(map(_channel, names, np.nan_to_num(extremes)))}
+
+
+def _pyramid(axes: list[str], metadata: Metadata) -> dict[str, Any]:
+    placement, factor = metadata.placement, microns(metadata.unit)
+    known = placement.native.get("zarr")
+    if known is None:
+        origin, steps = placement.upright(factor or 1)
+        sizes = {axis: size * (factor or 1) for axis, size in metadata.spacing.items()}
+        known = {
+            axis: (size, origin.get(axis, 0.0), "micrometer" if factor and axis in sizes else "")
+            for axis, size in {**sizes, **steps}.items()
         }
+        if placement.interval:
+            known["T"] = placement.interval, placement.start, "second"
+    scale, shift, units = zip(*(known.get(axis, (1.0, 0.0, "")) for axis in axes), strict=True)
+    moves = [{"type": "scale", "scale": list(scale)}]
+    if any(shift):
+        moves.append({"type": "translation", "translation": list(shift)})
+    described = [
+        {"name": axis.lower(), "type": _KINDS[axis], **({"unit": unit} if unit else {})}
+        for axis, unit in zip(axes, units, strict=True)
+    ]
+    datasets = [{"path": "0", "coordinateTransformations": moves}]
+    return {"version": "0.4", "axes": described, "datasets": datasets}
+
+
+def _channel(name: str, extremes: np.ndarray) -> dict[str, Any]:
+    """Viewers take the window's start and end as their limits of contrast."""
+    low, high = extremes.tolist()
+    high = high if high > low else low + 1
+    window = {"min": min(low, 0), "max": high, "start": low, "end": high}
+    return {"label": name, "color": "FFFFFF", "window": window}
