@@ -46,6 +46,7 @@ ARGUMENTS = {
     "Transmission": "operator flux background mask read_noise",
     "Trial": "sample mu score slope converged iterations dispersion correlation",
     "Unrolled": "model network mu stages channels",
+    "VaryingBlur": "psfs ndim",
     "WeightNetwork": "outputs width depth",
     "WhitenessLoss": "center reduction ndim",
     "ct": f"counts geometry angles center flux rows hardening emission logged {COMMAND} device "

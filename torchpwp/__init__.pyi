@@ -21,6 +21,7 @@ from .operators.tomography.cone import ConeBeam as ConeBeam
 from .operators.tomography.geometry import FanBeam as FanBeam
 from .operators.tomography.geometry import ParallelBeam as ParallelBeam
 from .operators.tomography.radon import Radon as Radon
+from .operators.varying_blur import VaryingBlur as VaryingBlur
 from .priors.base import Prior as Prior
 from .priors.denoiser import Denoiser as Denoiser
 from .priors.filter_bank import FilterBank as FilterBank

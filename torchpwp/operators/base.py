@@ -221,6 +221,15 @@ class LinearOperator(Movable):
         """Whether it is a convolution on images of any size. None leaves that to probing."""
         return None if self.image_ndim == self.data_ndim else False
 
+    def _shared_psfs(self, shape: tuple[int, ...]) -> Tensor | None:
+        """The PSFs that a blur is made of, as (places, *PSF). None if they differ by sample."""
+        kernel = self.convolution_kernel(shape)
+        return None if kernel is None or len(kernel) > 1 else kernel
+
+    def _deepened(self, shape: tuple[int, ...], planes: int) -> LinearOperator | None:
+        """The same blur on a volume of this shape with more planes at both ends, or None."""
+        return self if self._convolves() else None
+
     # The rest is for the solver. `leading` are the counts' leading dimensions.
 
     def check_data_shape(self, data: Tensor) -> None:
