@@ -120,6 +120,6 @@ def test_a_grid_in_an_ffts_order_warns():
 
 def test_a_pickled_crop_gives_the_data_that_it_gave():
     file = problems.ROOT / "tests/fixtures/varying_blur_v4.pt"
-    blur, image, data = torch.load(file, weights_only=False)
+    blur, image, data = torch.load(file, weights_only=False).values()
     assert type(blur) is pwp.VaryingBlur
     torch.testing.assert_close(blur(image), data)
