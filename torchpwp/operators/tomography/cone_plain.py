@@ -5,15 +5,18 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._backend.modes import cached_constants
 from torchpwp.operators.tomography.cone import ConeBeam, directions, stepping_axes, views_of
 from torchpwp.operators.tomography.rays import NARROWEST_SLOPE
 
 _STEPS_AT_ONCE = 1 << 20
+_RAYS_IN_A_TABLE, _TABLES_KEPT = 1 << 21, 4  # A ray takes 44 bytes in float32.
 Taps = list[tuple[Tensor, Tensor]]  # Places in the bordered volume, and their weights.
 
 
@@ -39,36 +42,68 @@ def back_project(cone: ConeBeam, y: Tensor) -> Tensor:
     return inside.reshape(*y.shape[:-3], *cone.image_shape).contiguous()
 
 
+class _Bundle(NamedTuple):
+    """Rays of one view that step along one axis."""
+
+    axis: int
+    slots: Tensor
+    numbers: Tensor  # (9, rays): see `_numbers`.
+
+
 def _traced(cone: ConeBeam, like: Tensor) -> Iterator[tuple[Tensor, Taps]]:
-    """Rays of one view that step along one axis, and the voxels at each step."""
+    """The rays of each bundle, and their voxels at each step."""
+    views, together = range(len(cone.angles)), max(1, _RAYS_IN_A_TABLE // math.prod(cone.detectors))
+    for first in views[::together]:
+        for bundle in _bundles(cone, views[first : first + together], like.dtype, like.device):
+            yield bundle.slots, _taps(cone.image_shape, bundle)
+
+
+@cached_constants(_TABLES_KEPT)
+def _bundles(
+    cone: ConeBeam, views: range, dtype: torch.dtype, device: torch.device
+) -> list[_Bundle]:
+    """The bundles of these views, which go to the device together."""
     cells, most = math.prod(cone.detectors), max(1, _STEPS_AT_ONCE // max(cone.image_shape))
-    for view, pose in enumerate(views_of(cone).poses):
-        rays = directions(pose[None], *map(np.arange, cone.detectors)).reshape(-1, 3)
+    poses, steps_along, slots, numbers = views_of(cone).poses, [], [], []
+    for view in views:
+        rays = directions(poses[view, None], *map(np.arange, cone.detectors)).reshape(-1, 3)
         axes = stepping_axes(rays)
         for axis in np.unique(axes).tolist():
             chosen = np.flatnonzero(axes == axis)
             for part in np.split(chosen, range(most, len(chosen), most)):
-                slots = torch.as_tensor(view * cells + part, device=like.device)
-                yield slots, _taps(cone, pose[0], rays[part] / rays[part, axis, None], axis, like)
+                slopes = rays[part] / rays[part, axis, None]
+                values = _numbers(cone, poses[view, 0], slopes, axis)
+                steps_along.append(axis)
+                slots.append(view * cells + part)
+                numbers.append(torch.tensor(values, dtype=dtype, device="cpu"))
+    sizes = [len(part) for part in slots]
+    all_slots = torch.as_tensor(np.concatenate(slots), device=device).split(sizes)
+    all_numbers = torch.cat(numbers, 1).to(device).split(sizes, 1)
+    return list(map(_Bundle, steps_along, all_slots, all_numbers))
 
 
-def _taps(cone: ConeBeam, source: np.ndarray, slopes: np.ndarray, axis: int, like: Tensor) -> Taps:
-    def column(values: np.ndarray) -> Tensor:
-        return torch.tensor(values[:, None], dtype=like.dtype, device=like.device)
-
-    shape = cone.image_shape
-    strides = (shape[1] + 3) * (shape[2] + 3), shape[2] + 3, 1
-    steps, sides = torch.arange(shape[axis], device=like.device), []
+def _numbers(cone: ConeBeam, source: np.ndarray, slopes: np.ndarray, axis: int) -> np.ndarray:
+    """A step's length. Then for each other axis: whole and fractional start, slope, sharpness."""
+    rows = [cone.pixel_size * np.linalg.norm(slopes, axis=1)]
     for side in (side for side in range(3) if side != axis):
         # The whole part stays apart, since single precision would round the fraction too coarsely.
         whole, fraction = np.divmod(source[side] - slopes[:, side] * source[axis] + 1, 1)
-        position = column(fraction) + column(slopes[:, side]) * steps
-        near = position.floor()
         sharpness = 1 / np.maximum(np.abs(slopes[:, side]), NARROWEST_SLOPE if side else 1)
-        far = ((position - near - 0.5) * column(sharpness) + 0.5).clamp(0, 1)
-        near = near + column(whole)
+        rows += [whole, fraction, slopes[:, side], sharpness]
+    return np.stack(rows)
+
+
+def _taps(shape: tuple[int, ...], bundle: _Bundle) -> Taps:
+    axis, columns = bundle.axis, bundle.numbers[..., None]
+    strides = (shape[1] + 3) * (shape[2] + 3), shape[2] + 3, 1
+    steps, sides = torch.arange(shape[axis], device=columns.device), []
+    others = (side for side in range(3) if side != axis)
+    for side, (whole, fraction, slope, sharpness) in zip(others, columns[1:].split(4), strict=True):
+        position = fraction + slope * steps
+        near = position.floor()
+        far = ((position - near - 0.5) * sharpness + 0.5).clamp(0, 1)
+        near = near + whole
         near = near.where((near >= 0) & (near <= shape[side]), shape[side] + 1).long()
         sides.append([(near * strides[side], 1 - far), ((near + 1) * strides[side], far)])
-    length = column(cone.pixel_size * np.linalg.norm(slopes, axis=1))
-    planes = (steps + 1) * strides[axis]
+    length, planes = columns[0], (steps + 1) * strides[axis]
     return [(planes + i + j, length * a * b) for (i, a), (j, b) in itertools.product(*sides)]
