@@ -174,6 +174,37 @@ def test_a_bad_kernel_warns_once_and_falls_back(unchecked, monkeypatch, module, 
     assert sum("failed their self-check" in str(own.message) for own in caught) == 1
 
 
+@pytest.mark.parametrize(
+    ("module", "name", "when"),
+    [
+        (variation, "_update", {"BACKWARD": False}),
+        (counts, "_update", {"BACKWARD": True}),
+        (tracing, "_back_project", {}),
+    ],
+)
+def test_a_launch_that_fails_after_the_self_check_warns_once_and_falls_back(
+    monkeypatch, module, name, when
+):
+    monkeypatch.setattr(trust, "_failed", set())
+    work = posed("fan beam" if module is tracing else "periodic", backward="checkpoint")
+    expected, real = under("triton", work), getattr(module, name)
+
+    class Refusing:
+        def __getitem__(self, grid):
+            def start(*arguments, **constants):
+                if when.items() <= constants.items():
+                    raise RuntimeError("too many resources requested for launch")
+                real[grid](*arguments, **constants)
+
+            return start
+
+    monkeypatch.setattr(module, name, Refusing())
+    with pytest.warns(UserWarning, match="failed to launch.*too many resources") as caught:
+        for _ in range(2):
+            assert max(map(distance, under("triton", work), expected)) < 1e-3
+    assert len(caught) == 1
+
+
 def test_results_repeat_exactly_under_deterministic_algorithms():
     radon, x = pwp.Radon(problems.fan(16, 12)), torch.rand(16, 16, device=DEVICE)
     work = posed("reflect")
@@ -186,7 +217,7 @@ def test_results_repeat_exactly_under_deterministic_algorithms():
     assert distance(runs[0][0], radon.adjoint(radon(x))) < 1e-5
 
 
-def test_every_kernel_compiles_with_no_spill_and_only_the_cones_is_atomic(tmp_path):
+def test_every_kernel_compiles_to_one_binary_with_no_spill_and_no_fence(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-m", "tests.backend.kernels.compiling"],
@@ -201,5 +232,5 @@ def test_every_kernel_compiles_with_no_spill_and_only_the_cones_is_atomic(tmp_pa
         len({tuple(row[:2]) for row in rows})
         == (3 if TorchVersion(triton.__version__) >= "3.5" else 2) * 7
     )
-    assert [row for row in rows if row[-2] != "spilled=0"] == []
-    assert all("cone" in row[0] for row in rows if row[-1] != "atomics=0")
+    assert [row for row in rows if row[-3] != "spilled=0" or row[-1] != "fenced=0"] == []
+    assert all("cone" in row[0] for row in rows if row[-2] != "atomics=0")

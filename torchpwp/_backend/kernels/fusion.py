@@ -40,9 +40,13 @@ def fused(names: Kernels, plain: Plain, inputs: Tensors, *constants: Any) -> Ten
     kernel = _kernel_for(names, plain, inputs, constants)
     if kernel is None or needs_grad(*inputs[kernel.GRADIENTS :]):
         return plain(*inputs)
-    if needs_grad(*inputs):
-        return _Fused.apply(_Fusion(plain, kernel, constants), *inputs)
-    return kernel.forward(inputs, *constants)[: kernel.OUTPUTS]
+    try:
+        if needs_grad(*inputs):
+            return _Fused.apply(_Fusion(plain, kernel, constants), *inputs)
+        return kernel.forward(inputs, *constants)[: kernel.OUTPUTS]
+    except trust.LaunchError as error:
+        trust.give_up(inputs[0].device, (f"gpu.{names.gpu}", constants), error)
+    return fused(names, plain, inputs, *constants)
 
 
 def _kernel_for(
@@ -101,9 +105,13 @@ class _Fused(torch.autograd.Function):
         again, count = torch.is_grad_enabled(), fusion.kernel.GRADIENTS
         inputs = saved[: len(ctx.needs_input_grad) - 1]
         others = (None,) * (len(inputs) - count)
-        if not again and is_ordinary(*grads):
-            return None, *fusion.kernel.backward(saved, grads, *fusion.constants), *others
-        # A second derivative, or batched gradients: differentiate the plain code.
+        device, key = grads[0].device, (fusion.kernel.__name__, "backward")
+        if not again and is_ordinary(*grads) and not trust.has_failed(device, key):
+            try:
+                return None, *fusion.kernel.backward(saved, grads, *fusion.constants), *others
+            except trust.LaunchError as error:
+                trust.give_up(device, key, error)
+        # A second derivative, batched gradients or a failed kernel: differentiate the plain code.
         with torch.enable_grad():
             leaves = [
                 x.view_as(x) if x.requires_grad else x.detach().requires_grad_()

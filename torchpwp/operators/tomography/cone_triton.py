@@ -18,7 +18,7 @@ from torchpwp.operators.tomography.rays import NARROWEST_SLOPE
 def serves(tensor: Tensor) -> bool:
     if torch.are_deterministic_algorithms_enabled() or not trust.wanted(tensor):
         return False
-    return trust.trusted(tensor.device, "cone", functools.partial(_beside_plain, tensor.device))
+    return trust.trusted(tensor.device, __name__, functools.partial(_beside_plain, tensor.device))
 
 
 def project(cone: ConeBeam, x: Tensor) -> Tensor:

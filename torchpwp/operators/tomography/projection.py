@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.kernels.dispatch import can_compile
+from torchpwp._backend.kernels.gpu import trust
 from torchpwp._backend.linear import apply_linear
 from torchpwp._backend.modes import exporting_to_onnx, tracing
 from torchpwp.operators.tomography import cone_plain, cone_triton, projector_plain, projector_triton
@@ -30,7 +31,11 @@ def project(geometry: Geometry, x: Tensor, back: bool) -> Tensor:
 
 def _run(geometry: Geometry, back: bool, x: Tensor) -> Tensor:
     projector = _projector(geometry, x)
-    return (projector.back_project if back else projector.project)(geometry, x)
+    try:
+        return (projector.back_project if back else projector.project)(geometry, x)
+    except trust.LaunchError as error:
+        trust.give_up(x.device, projector.__name__, error)
+    return _run(geometry, back, x)
 
 
 def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:

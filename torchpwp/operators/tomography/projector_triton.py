@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.kernels.gpu import trust
-from torchpwp._backend.modes import building_constants
+from torchpwp._backend.modes import cached_constants
 from torchpwp.operators.tomography import projector_plain
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam
 from torchpwp.operators.tomography.rays import FRACTION_BITS, NARROWEST_CROSSING, plan, rays
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def serves(tensor: Tensor) -> bool:
     compare = functools.partial(_beside_plain_code, tensor.device)
-    return trust.wanted(tensor) and trust.trusted(tensor.device, "projector", compare)
+    return trust.wanted(tensor) and trust.trusted(tensor.device, __name__, compare)
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def _beside_plain_code(device: torch.device) -> trust.Pairs:
     return pairs
 
 
-@functools.lru_cache(maxsize=8)
+@cached_constants(8)
 def _tables(geometry: Geometry, device: torch.device) -> Tables:
     from torchpwp._backend.kernels.gpu.tracing import Tables
 
@@ -64,8 +64,7 @@ def _tables(geometry: Geometry, device: torch.device) -> Tables:
     if isinstance(geometry, FanBeam):
         zoom *= 1 + geometry.detector_distance / geometry.source_distance
         nearness = geometry.pixel_size / geometry.source_distance
-    with building_constants():
-        arrays = [*lines, *(a.astype(np.float32) for a in floats)]
-        start, slope, sharp, length, turns = (torch.from_numpy(a).to(device) for a in arrays)
+    arrays = [*lines, *(a.astype(np.float32) for a in floats)]
+    start, slope, sharp, length, turns = (torch.from_numpy(a).to(device) for a in arrays)
     centre = (geometry.detectors - 1) / 2 - geometry.detector_offset
     return Tables(start, slope, sharp, length, turns, centre, zoom, nearness, FRACTION_BITS)

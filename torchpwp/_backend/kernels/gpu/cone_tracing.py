@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, launch
+from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, kernel, launch
 
 
 def trace(
@@ -58,7 +58,7 @@ def _crossing(
     return whole + near.to(tl.int32), far
 
 
-@triton.jit
+@kernel
 def _trace(
     volumes: tl.tensor,
     data: tl.tensor,
@@ -122,7 +122,7 @@ def _trace(
             inside = inside & (j >= 0) & (j < b_size)
             place = volumes + step * stride + i * a_stride + j * b_stride
             if BACK:
-                tl.atomic_add(place, weight * total, inside)
+                tl.atomic_add(place, weight * total, inside, sem="relaxed")
             else:
                 total += weight * tl.load(place, inside, 0.0)
         step += 1

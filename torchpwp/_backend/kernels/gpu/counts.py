@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpwp._backend.kernels.dispatch import Tensors, blank
-from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, launch
+from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, kernel, launch
 
 OUTPUTS, ADDED, GRADIENTS = 2, None, 5
 _EPS = tl.constexpr(1.1920929e-7)  # Of float32.
@@ -125,7 +125,7 @@ def _transmitted(
     return new, per_t, share, per_count, new * rest / mu, (new - old) * share / beta
 
 
-@triton.jit
+@kernel
 def _update(
     ts: tl.tensor,
     olds: tl.tensor,

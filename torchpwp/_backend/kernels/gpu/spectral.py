@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpwp._backend.kernels.dispatch import Tensors, blank
-from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, launch
+from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, kernel, launch
+from torchpwp._backend.modes import cached_constants
 
 OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
@@ -90,14 +90,14 @@ def _mixed(pairs: Tensor, other: Tensor, gain: Tensor, like: Tensor, *, both: bo
     return out, grad_gain
 
 
-@functools.lru_cache(maxsize=32)
+@cached_constants(32)
 def _turns(size: int, device: torch.device) -> Tensor:
     """Pairs of cosine and sine. In a kernel, these two functions would need a stack."""
     angles = torch.arange(size // 2 + 1, dtype=torch.float32, device=device) * (-math.pi / 2 / size)
     return torch.stack([angles.cos(), angles.sin()], 1)
 
 
-@triton.jit
+@kernel
 def _reorder(
     source: tl.tensor,
     added: tl.tensor,
@@ -148,7 +148,7 @@ def _cosines(
     return cc, cs, sc, ss
 
 
-@triton.jit
+@kernel
 def _mix(
     pairs: tl.tensor,
     other: tl.tensor,

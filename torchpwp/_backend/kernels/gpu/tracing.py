@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchpwp._backend.kernels.gpu.launching import INTERPRETED, blocks, launch
+from torchpwp._backend.kernels.gpu.launching import INTERPRETED, blocks, kernel, launch
 
 # A program has so many rays or pixels, and takes so many steps or views at a time.
 _TILE = {"WIDE": 512, "DEEP": 32} if INTERPRETED else {"WIDE": 128, "DEEP": 2}
@@ -68,7 +68,7 @@ def _share(distance: tl.tensor, sharpness: tl.tensor, BITS: tl.constexpr) -> Any
     return tl.minimum(tl.maximum(ramp, 0.0), 1.0)
 
 
-@triton.jit
+@kernel
 def _project(
     images: tl.tensor,
     out: tl.tensor,
@@ -106,7 +106,7 @@ def _project(
     tl.store(out + sample * rays + ray, tl.sum(total * tl.abs(length), 0), ray < rays)
 
 
-@triton.jit
+@kernel
 def _back_project(
     sinograms: tl.tensor,
     out: tl.tensor,

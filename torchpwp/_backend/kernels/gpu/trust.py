@@ -17,21 +17,27 @@ Pairs = Sequence[tuple[Tensor, Tensor]]  # Of a kernel's result and the plain co
 
 _TOLERANCE = 1e-3  # A round figure between float32's rounding and the error of a wrong kernel.
 _passed: set[tuple[torch.device, Hashable]] = set()
-_failed: set[torch.device] = set()
+_failed: set[tuple[torch.device, Hashable]] = set()
+
+
+class LaunchError(RuntimeError):
+    """Triton could not compile or start a kernel."""
 
 
 def wanted(*tensors: Tensor) -> bool:
     choice, device = os.environ.get("TORCHPWP_KERNELS"), tensors[0].device
     if choice != "triton" and (choice == "0" or device.type != "cuda" or not _installed()):
         return False
-    return device not in _failed and all(
+    return all(
         tensor.dtype == torch.float32 and tensor.device == device and is_ordinary(tensor)
         for tensor in tensors
     )
 
 
 def trusted(device: torch.device, key: Hashable, compare: Callable[[], Pairs]) -> bool:
-    """`compare` runs once for each device and key. One failure ends all use on that device."""
+    """`compare` runs once for each device and key. A failure ends the use of that kernel."""
+    if has_failed(device, key):
+        return False
     if (device, key) in _passed:
         return True
     try:
@@ -42,16 +48,29 @@ def trusted(device: torch.device, key: Hashable, compare: Callable[[], Pairs]) -
                 if not (error := (found - expected).norm() / expected.norm()) <= _TOLERANCE:
                     raise ArithmeticError(f"a result is off by {float(error):.2g} of its size")
     except Exception as error:  # A compiler and a driver can fail in any way.
-        _failed.add(device)
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-        warnings.warn(
-            f"the Triton kernels failed their self-check on {device} ({cause}), so torchpwp falls "
-            "back to code that gives the same result more slowly",
-            stacklevel=2,
-        )
+        give_up(device, key, error, "failed their self-check")
         return False
     _passed.add((device, key))
     return True
+
+
+def has_failed(device: torch.device, key: Hashable) -> bool:
+    return (device, key) in _failed
+
+
+def give_up(
+    device: torch.device, key: Hashable, error: Exception, what: str = "failed to launch"
+) -> None:
+    """Stop using one kernel. The others go on, since a checkpoint must repeat what it first ran."""
+    is_first = all(own != device for own, _ in _failed)
+    _failed.add((device, key))
+    if is_first:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
+        warnings.warn(
+            f"the Triton kernels {what} on {device} ({cause}), so torchpwp falls back to code that "
+            "gives the same result more slowly",
+            stacklevel=3,
+        )
 
 
 def noise(device: torch.device) -> Callable[..., Tensor]:

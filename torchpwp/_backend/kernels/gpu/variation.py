@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpwp._backend.kernels.dispatch import Tensors, blank
-from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, launch
+from torchpwp._backend.kernels.gpu.launching import BLOCK, blocks, kernel, launch
 from torchpwp._backend.numerics import BOUND_CEILING
 
 OUTPUTS, ADDED, GRADIENTS = 3, 3, 6
@@ -140,7 +140,7 @@ def _pushes(
     return pz, py, px, sz, sy, sx, pz * dz + py * dy + px * dx
 
 
-@triton.jit
+@kernel
 def _update(
     x: tl.tensor,
     dual: tl.tensor,
