@@ -26,6 +26,7 @@ def _on_the_cpu(monkeypatch):
         target[:] = result if overwrites else target + result
 
     monkeypatch.setattr("astra.experimental.direct_FPBP3D", project)
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
 
 
 def by_tomosipo(slices, _):

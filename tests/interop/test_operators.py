@@ -85,6 +85,27 @@ def test_a_tomosipo_volume_is_one_sample(installed):
     assert (operator.image_ndim, operator.data_ndim) == (3, 3)
 
 
+def test_cuda_projectors_are_refused_where_astra_has_no_cuda(installed, monkeypatch):
+    astra, scan = astra_scan("fanflat")
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    monkeypatch.setattr(TomosipoStandIn, "__call__", lambda *_: pytest.fail("it would end Python"))
+    theirs = TomosipoStandIn(1)
+    theirs.astra_projector = 1
+    for name in "volume", "cone_vec", "operator":
+        setattr(sys.modules["tomosipo"], name, lambda *_, **__: theirs)
+    for given in theirs, problems.cone(6, 8):
+        with pytest.raises(RuntimeError, match="tomosipo computes only on CUDA"):
+            interop.from_tomosipo(given)
+    with pytest.raises(RuntimeError, match="ASTRA finds no CUDA device"):
+        interop.from_astra(astra.create_projector("cuda", scan, astra.create_vol_geom(16, 16)))
+
+
+def test_a_function_that_fails_on_the_cpu_keeps_its_own_error():
+    with pytest.raises(RuntimeError, match="must match the size") as caught:
+        interop.from_functions(lambda x: x * torch.ones(5), torch.neg, (2, 3))
+    assert "give device or dtype" in caught.value.__notes__[0]
+
+
 def test_a_mildly_inexact_adjoint_warns_and_still_converges():
     model, counts, _ = problems.ct(size=48)
     radon, soften = model.operator, pwp.Blur(pwp.gaussian_psf(3, 0.45))

@@ -23,7 +23,10 @@ def from_astra(projector: int) -> LinearOperator:
 
     >>> from_astra(astra.create_projector("line", projection, volume))  # doctest: +SKIP
     """
-    operator = require("astra").OpTomo(projector)
+    astra = require("astra")
+    if astra.projector.is_cuda(projector):
+        require_cuda("a CUDA projector")
+    operator = astra.OpTomo(projector)
     if len(operator.vshape) != 2:
         raise ValueError("from_astra takes a 2-D projector; for 3-D, use from_tomosipo")
     return from_functions(
@@ -33,6 +36,15 @@ def from_astra(projector: int) -> LinearOperator:
         device="cpu",
         dtype=torch.float32,
     )
+
+
+def require_cuda(user: str) -> None:
+    """Raise where ASTRA cannot use a GPU, since a projection there would end the process."""
+    if not require("astra").use_cuda():
+        raise RuntimeError(
+            f"{user} computes only on CUDA, and ASTRA finds no CUDA device here; use Radon, which "
+            "runs on any device, with geometry_from_astra or a geometry of your own"
+        )
 
 
 def geometry_from_astra(

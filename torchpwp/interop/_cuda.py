@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.messages import require
+from torchpwp.interop._astra import require_cuda
 from torchpwp.interop._functions import from_functions
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
@@ -30,6 +31,7 @@ def from_tomosipo(operator: Any) -> LinearOperator:
     library = require("tomosipo")
     if hasattr(operator, "sinogram_shape"):  # One of our geometries.
         return _for_a_cone(library, operator)
+    _check_it_can_run(operator)
     volume, data = tuple(operator.domain_shape), tuple(operator.range_shape)
     flat = volume[0] == data[0] == 1
     return from_functions(
@@ -40,6 +42,11 @@ def from_tomosipo(operator: Any) -> LinearOperator:
     )
 
 
+def _check_it_can_run(operator: Any) -> None:
+    if hasattr(operator, "astra_projector"):
+        require_cuda("tomosipo")
+
+
 def _for_a_cone(library: Any, cone: ConeBeam) -> LinearOperator:
     """tomosipo's operator for a cone. Its vectors are (z, y, x), with y rising along the rows."""
     poses = cone.vectors.reshape(-1, 4, 3)[..., ::-1] * [1, -1, 1]
@@ -48,6 +55,7 @@ def _for_a_cone(library: Any, cone: ConeBeam) -> LinearOperator:
         shape=cone.image_shape, size=[cone.pixel_size * n for n in cone.image_shape]
     )
     operator = library.operator(volume, library.cone_vec(shape=cone.detectors, **named))
+    _check_it_can_run(operator)
     return from_functions(
         lambda x: operator(x).swapaxes(0, 1),
         lambda y: operator.T(y.swapaxes(0, 1).contiguous()),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchpwp._backend import checks
 from torchpwp._backend.linear import apply_linear
@@ -33,10 +35,25 @@ class Foreign(LinearOperator):
         super().__init__()
         self._functions, self._device, self._dtype = (forward, adjoint), device, dtype
         self.image_shape = checks.check_shape(image_shape, "image_shape")
-        probe = torch.ones(1, *self.image_shape, device=device, dtype=dtype)
-        self.data_shape = tuple(forward(probe).shape[1:])
-        self.image_ndim, self.data_ndim = len(self.image_shape), len(self.data_shape)
+        try:
+            probe = self._probe()
+        except RuntimeError as error:
+            if device is not None or (held := _device_held(self._probe)) is None:
+                error.add_note(
+                    "If the functions need a device or a precision, give device or dtype."
+                )
+                raise
+            self._device = held
+            probe = self._probe()
         warn_if_inexact(self, probe)
+
+    def _probe(self) -> Tensor:
+        """Find the data's shape, try both functions, and return the image that they took."""
+        image = torch.ones(1, *self.image_shape, device=self._device, dtype=self._dtype)
+        self.data_shape = tuple((data := self._functions[0](image.clone())).shape[1:])
+        self.image_ndim, self.data_ndim = len(self.image_shape), len(self.data_shape)
+        self._adjoint(data.to(image))
+        return image
 
     def forward(self, x: Tensor) -> Tensor:
         x = checks.as_float(x, "image")
@@ -70,6 +87,24 @@ class Foreign(LinearOperator):
         if result.shape != (len(batch), *wanted):
             raise ValueError(f"the function returned shape {tuple(result.shape[1:])}, not {wanted}")
         return result.to(x, copy=True).reshape(*x.shape[: -len(given)], *wanted)
+
+
+def _device_held(failing: Callable[[], object]) -> torch.device | None:
+    """The device of a tensor off the CPU that this call uses before it fails, if there is one."""
+    found: list[torch.device] = []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(
+            self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            for given in (*args, *(kwargs or {}).values()):
+                parts = given if isinstance(given, list | tuple) else [given]
+                found.extend(t.device for t in parts if isinstance(t, Tensor) and not t.is_cpu)
+            return func(*args, **kwargs or {})
+
+    with contextlib.suppress(RuntimeError), Watch():
+        failing()
+    return found[-1] if found else None
 
 
 @torch.no_grad()
@@ -114,7 +149,8 @@ def from_functions(
         adjoint: Hᵀ, likewise.
         image_shape: Of one image, in pixels.
         batched: They take a batch along the first axis, and not one sample.
-        device: The device that they need. None means the caller's.
+        device: The device that they need. None means the caller's, unless they work only on that of
+            the tensors that they hold.
         dtype: The precision that they need. None means the caller's.
 
     >>> row_sums = from_functions(lambda x: x.sum(1), lambda y: y[:, None].expand(2, 3), (2, 3))
