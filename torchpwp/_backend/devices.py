@@ -47,6 +47,20 @@ def is_full_featured(device: torch.device) -> bool:
     return device.type in ("cpu", "cuda")
 
 
+def drawing_device(device: torch.device) -> torch.device:
+    """This device if it can draw Poisson and binomial numbers, and otherwise the CPU."""
+    return device if is_full_featured(device) else torch.device("cpu")
+
+
+def generator_on(device: torch.device, generator: torch.Generator | None) -> torch.Generator | None:
+    """A generator for the `drawing_device`: this one, or a new one that it seeds."""
+    device = drawing_device(device)
+    if generator is None or generator.device.type == device.type:
+        return generator
+    seed = torch.randint(1 << 24, (2,), generator=generator, device=generator.device).tolist()
+    return torch.Generator(device).manual_seed(seed[0] << 24 ^ seed[1])
+
+
 def made_current(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Make this the current GPU, on which Triton, NCCL and seeding act wherever tensors are."""
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()

@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)
 _FAKE, _PROXY = torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY
 _callers_precision = contextvars.ContextVar[torch.dtype | None]("autocast", default=None)
+_in_cuda_graphs: dict[int, Any] = {}
 
 
 def transformed() -> bool:
@@ -34,6 +35,18 @@ def tracing() -> bool:
         or torch._C._get_dispatch_mode(_FAKE) is not None
         or torch._C._get_dispatch_mode(_PROXY) is not None
     )
+
+
+def capturing() -> bool:
+    """Whether a CUDA graph is being captured. The host can then neither read nor upload."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def kept_for_replay(constant: Result) -> Result:
+    """Hold a cached constant for good if a CUDA graph, which goes on reading it, is capturing."""
+    if capturing():
+        _in_cuda_graphs[id(constant)] = constant
+    return constant
 
 
 def exporting_to_onnx() -> bool:
@@ -63,7 +76,7 @@ def is_differentiated(tensor: Tensor) -> bool:
 
 def readable(tensor: Tensor) -> Tensor | None:
     """The values of `tensor` for a check, or None when it has none to look at."""
-    if tracing():
+    if tracing() or (not tensor.is_cpu and capturing()):
         return None
     values = torch.func.debug_unwrap(tensor)
     return values.detach() if is_ordinary(values) else None
@@ -101,7 +114,7 @@ def cached_constants(size: int) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return (function if tracing() else cached)(*arguments)
+            return function(*arguments) if tracing() else kept_for_replay(cached(*arguments))
 
         call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]
         return call

@@ -19,10 +19,10 @@ from torchpwp._backend.constants import (
     register,
     shallow_copy,
 )
-from torchpwp._backend.devices import is_full_featured
+from torchpwp._backend.devices import drawing_device, generator_on
 from torchpwp._backend.distributed import rank_local
-from torchpwp._backend.modes import is_differentiated, readable, tracing
-from torchpwp.models.likelihood import Likelihood, cpu_generator, photons_taken
+from torchpwp._backend.modes import capturing, is_differentiated, readable, tracing
+from torchpwp.models.likelihood import Likelihood, photons_taken
 from torchpwp.models.response import ResponseLikelihood, check_response
 from torchpwp.operators.base import LinearOperator
 
@@ -156,9 +156,8 @@ class CountModel(Movable):
             raise ValueError(f"the image must not be negative, but reaches {float(values.min()):g}")
         with torch.no_grad():
             rate = self(x)
-            where = rate.device if generator is None else generator.device
-            if not is_full_featured(where):
-                where, generator = torch.device("cpu"), cpu_generator(generator)
+            where = drawing_device(rate.device if generator is None else generator.device)
+            generator = generator_on(where, generator)
             counts = torch.poisson(rate.to(where), generator)
             if self._has_read_noise():
                 noise = torch.empty_like(counts).normal_(generator=generator)
@@ -227,7 +226,8 @@ class CountModel(Movable):
         if self.read_noise.requires_grad or self.read_noise.ndim > 0:
             return True
         if (values := readable(self.read_noise)) is None:
-            return tracing() and "read_noise" not in self._non_persistent_buffers_set
+            in_a_graph = tracing() or capturing()
+            return in_a_graph and "read_noise" not in self._non_persistent_buffers_set
         return bool((values != 0).any())
 
     def _check_scale(self) -> None:

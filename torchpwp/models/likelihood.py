@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.batches import per_sample, sample_mean
+from torchpwp._backend.devices import drawing_device, generator_on
 from torchpwp._backend.kernels.fusion import Kernels, fused
 from torchpwp._backend.numerics import relax
 
@@ -148,17 +149,13 @@ class Likelihood:
 
 
 def photons_taken(counts: Tensor, share: float, generator: torch.Generator | None) -> Tensor:
-    """Draw each photon with chance `share`. The draw is on the CPU, the same for any device."""
-    values = counts.detach().cpu().double()
+    """Draw each photon with chance `share`, on the generator's device or else on the counts'.
+
+    So a generator of the CPU gives the same draw for any device.
+    """
+    device = drawing_device(counts.device if generator is None else generator.device)
+    values = counts.detach().to(device).double()
     # Counts that are no whole numbers go in so many equal pieces.
     whole = torch.maximum(values.round(), values.sign())
-    taken = torch.binomial(whole, torch.full_like(whole, share), cpu_generator(generator))
+    taken = torch.binomial(whole, torch.full_like(whole, share), generator_on(device, generator))
     return (taken * (values / whole.clamp_min(1))).to(counts)
-
-
-def cpu_generator(generator: torch.Generator | None) -> torch.Generator | None:
-    """A generator on the CPU: this one, or a new one that it seeds."""
-    if generator is None or generator.device.type == "cpu":
-        return generator
-    seed = torch.randint(1 << 24, (2,), generator=generator, device=generator.device).tolist()
-    return torch.Generator().manual_seed(seed[0] << 24 ^ seed[1])

@@ -22,7 +22,8 @@ from torchpwp._backend.kernels.dispatch import (
     scratch,
 )
 from torchpwp._backend.linear import paired
-from torchpwp._backend.modes import needs_grad
+from torchpwp._backend.matmul import matmul
+from torchpwp._backend.modes import cached_constants, full_precision, needs_grad
 from torchpwp._backend.numerics import fast_length
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.maps import LinearMap, OneByOne, Shared
@@ -49,10 +50,20 @@ def convolution(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearM
 
 def response(psfs: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:
     """Σ psf · Π wave(frequency · offset), with one wave for each axis."""
-    for size, frequencies, wave in zip(psfs.shape[1:], basis.frequencies(), waves, strict=True):
-        table = wave(np.outer(np.arange(size) - size // 2, frequencies))
-        psfs = torch.tensordot(psfs, torch.as_tensor(table).to(psfs), dims=([1], [0]))
+    for axis, wave in enumerate(waves):
+        table = _wave_table(basis, axis, psfs.shape[1], wave, psfs.dtype, psfs.device)
+        lines = psfs.movedim(1, -1)
+        with full_precision(psfs.device):
+            psfs = matmul(lines.reshape(-1, len(table)), table).reshape(*lines.shape[:-1], -1)
     return psfs
+
+
+@cached_constants(32)
+def _wave_table(
+    basis: Basis, axis: int, size: int, wave: Any, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    values = wave(np.outer(np.arange(size) - size // 2, basis.frequencies()[axis]))
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def _spectral(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:

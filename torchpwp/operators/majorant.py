@@ -20,13 +20,16 @@ from torchpwp._backend.batches import per_sample, sample_mean
 from torchpwp._backend.linear import TensorMap
 from torchpwp._backend.modes import (
     building_constants,
+    capturing,
     computed_aside,
+    kept_for_replay,
     needs_grad,
     readable,
     to_numpy,
     tracing,
     transformed,
 )
+from torchpwp._backend.tables import white_noise
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.maps import LinearMap
 
@@ -49,26 +52,30 @@ def measured_majorant(
     """
     if like.is_meta:
         return like.new_ones((1,) * (1 + len(basis.shape)))
-    operator, dtype, device = ready(), like.dtype, like.device
+    operator, conditions = ready(), (basis, like.dtype, like.device, key)
 
     def gram(x: Tensor) -> Tensor:
         return operator.adjoint(operator.forward(x))
 
     def probe() -> Tensor:
-        values = np.random.default_rng(0).standard_normal((1, *basis.shape))
-        return torch.tensor(values, dtype=dtype, device=device)
+        return white_noise(0, like, basis.shape)[0]
 
     def measure() -> Tensor:
         return _measure(gram, basis, probe())
 
     if key is not None:
-        return computed_aside(lambda: remembered((basis, dtype, key), None, measure)).to(device)
+        return computed_aside(lambda: remembered(conditions, None, measure)).to(like.device)
     if tracing():
         return measure()
+    if capturing():
+        raise ValueError(
+            "this operator cannot be captured in a CUDA graph, since each call reads its response "
+            "back to find its step sizes; Identity, Blur, Radon and their multiples can"
+        )
     response = _checked_gram(operator, probe())
     if needs_grad(response) or transformed():
         return measure()
-    return remembered((basis, dtype, None), response, measure).to(device)
+    return remembered(conditions, response, measure)
 
 
 def scan_majorant(operator: Any, basis: Basis, like: Tensor, key: Hashable, axis: int) -> Tensor:
@@ -91,7 +98,7 @@ def scan_majorant(operator: Any, basis: Basis, like: Tensor, key: Hashable, axis
             raise ValueError("no ray meets the volume; check the geometry and its length units")
         return safety * top * envelope
 
-    found = computed_aside(lambda: remembered((basis, like.dtype, key), None, measure))
+    found = computed_aside(lambda: remembered((basis, like.dtype, like.device, key), None, measure))
     return found.to(like.device)
 
 
@@ -109,7 +116,7 @@ def dot_test(operator: LinearMap, probe: Tensor) -> tuple[float | None, Tensor]:
             f"{tuple(probe.shape[1:])}"
         )
     with torch.no_grad():
-        other = _constant(np.random.default_rng(1).standard_normal((1, *data.shape[1:])), data)
+        other = white_noise(1, data, data.shape[1:])[0]
         length = _length(data)
         along, across = (
             (data * y).flatten(1).sum(1) - (probe * back).flatten(1).sum(1)
@@ -283,8 +290,8 @@ def remembered(
             break
     else:
         with building_constants():
-            entry = _Entry(conditions, digest, measure().cpu())
+            entry = _Entry(conditions, digest, measure())
     latest = [entry, *(other for other in _entries if other is not entry)][:_MOST_ENTRIES]
     sizes = np.cumsum([kept.value.nbytes for kept in latest])
     _entries[:] = latest[: max(1, int((sizes <= _MOST_BYTES).sum()))]
-    return entry.value
+    return kept_for_replay(entry.value)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpwp._backend import checks
 from torchpwp._backend.constants import register
 from torchpwp._backend.linear import TensorMap, paired
+from torchpwp._backend.matmul import matmul
 from torchpwp._backend.modes import (
     building_constants,
     call_opaque,
@@ -131,7 +132,7 @@ def _product(matrix: Tensor, ndim: int, shape: tuple[int, ...]) -> TensorMap:
             with full_precision(x.device):  # A vector takes a third of the time of one column.
                 product = matrix @ columns.squeeze(1)
         else:
-            product = matrix @ columns
+            product = matrix @ columns if matrix.is_sparse else matmul(matrix, columns)
         return product.t().reshape(*x.shape[:-ndim], *shape)
 
     return multiply

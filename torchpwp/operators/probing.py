@@ -43,7 +43,7 @@ def impulse_response(
 ) -> Tensor:
     """The data of one unit of light at `place`, which is the image's centre by default."""
     impulse = like.new_zeros(1, *shape)
-    impulse[(0, *(place or (size // 2 for size in shape)))] = 1
+    impulse[(0, *(place or (size // 2 for size in shape)))].fill_(1)
     return operator.forward(impulse)
 
 

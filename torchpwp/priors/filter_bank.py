@@ -20,7 +20,9 @@ from torch.nn.grad import conv2d_weight
 from torchpwp._backend.batches import per_sample
 from torchpwp._backend.checks import check_integer
 from torchpwp._backend.devices import ieee_convolutions
+from torchpwp._backend.matmul import matmul
 from torchpwp._backend.modes import needs_grad, tracing, transformed
+from torchpwp._backend.tables import table
 from torchpwp.operators.basis import Basis
 from torchpwp.priors.base import Prior, Regularizer, Scene
 from torchpwp.priors.weight_network import WeightNetwork
@@ -112,7 +114,7 @@ def _derivatives_of_gaussians(pairs: int, size: int) -> Tensor:
 def _extended(size: int, margin: int, periodic: bool, like: Tensor) -> Tensor:
     """The source of each pixel along a padded axis."""
     indices = np.pad(np.arange(size), margin, "wrap" if periodic else "symmetric")
-    return torch.as_tensor(indices[None], device=like.device)
+    return table(indices[None], like, torch.int64)
 
 
 @dataclass(frozen=True)
@@ -144,9 +146,9 @@ class _Filtered(Regularizer):
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         offsets = np.arange(self.kernels.shape[-1])
-        waves = (torch.as_tensor(np.exp(1j * np.outer(w, offsets))) for w in basis.frequencies())
-        rows, columns = (wave.to(like.device, like.dtype.to_complex()) for wave in waves)
-        responses = rows @ self.kernels[0, :, 0].to(rows.dtype) @ columns.T
+        waves = (np.exp(1j * np.outer(w, offsets)) for w in basis.frequencies())
+        rows, columns = (table(wave, like, like.dtype.to_complex()) for wave in waves)
+        responses = matmul(matmul(rows, self.kernels[0, :, 0].to(rows.dtype)), columns.T)
         return (responses.real**2 + responses.imag**2).sum(0)
 
 

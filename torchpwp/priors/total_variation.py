@@ -16,6 +16,7 @@ from torchpwp._backend.constants import register
 from torchpwp._backend.distributed import rank_local
 from torchpwp._backend.kernels.fusion import Kernels, fused
 from torchpwp._backend.numerics import RELAXATION
+from torchpwp._backend.tables import table
 from torchpwp.operators.basis import Basis
 from torchpwp.priors.base import Prior, Regularizer, Scene
 
@@ -62,7 +63,7 @@ class Gradient(Regularizer):
 
     def majorant(self, basis: Basis, like: Tensor) -> Tensor:
         axes = zip(self.factors, basis.frequencies(), strict=True)
-        terms = [torch.as_tensor((2 * f * np.sin(w / 2)) ** 2).to(like) for f, w in axes]
+        terms = [table((2 * f * np.sin(w / 2)) ** 2, like) for f, w in axes]
         return sum(terms[1:], terms[0])
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpwp._backend.batches import per_sample, restore_leading, sample_mean
 from torchpwp._backend.constants import on_device
 from torchpwp._backend.heap import keep_temporaries
+from torchpwp._backend.tables import table
 from torchpwp.models.base import CountModel, Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
@@ -48,7 +49,7 @@ def build_problem(
     starter = Starter(basis, source.quick_inverse(), bool(source._convolves()))
     level, rough, start = starter.first_images(operator, likelihood, majorant)
     low_pass = (
-        sum((counts.new_tensor(axis**2) for axis in basis.frequencies()), counts.new_ones(()))
+        sum((table(axis**2, counts) for axis in basis.frequencies()), counts.new_ones(()))
         ** _LOW_PASS_POWER
     )
     coverage = counts.new_ones(2, 1)
@@ -106,7 +107,7 @@ def _coverage(operator: LinearMap, basis: Basis, majorant: Tensor, low_pass: Ten
     which directions that no ray sees raise.
     """
     impulse = low_pass.new_zeros(1, *basis.shape)
-    impulse[(0, *(size // 2 for size in basis.shape))] = 1
+    impulse[(0, *(size // 2 for size in basis.shape))].fill_(1)  # Assigning would upload the 1.
     root = (majorant + 1e-4 * per_sample(sample_mean(majorant), majorant)).rsqrt()
     spot = basis.filter(impulse, low_pass * majorant * root**2)
     back = basis.filter(

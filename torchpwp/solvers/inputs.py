@@ -42,6 +42,8 @@ def flat_mu(mu: Any, log_mu: Tensor, leading: tuple[int, ...], like: Tensor) -> 
             f"mu has shape {tuple(values.shape)}, which does not align with the counts' "
             f"leading dimensions {leading}"
         )
+    if isinstance(mu, int | float):  # An upload would wait for the device.
+        values = like.new_ones(()) * mu
     return values.to(like).reshape(aligned).expand(leading).reshape(-1)
 
 

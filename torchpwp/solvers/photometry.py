@@ -52,7 +52,7 @@ class _Photometer:
     ) -> None:
         self.operator, self.likelihood, self.periodic = operator, likelihood, periodic
         impulse = like.new_zeros(1, *like.shape[1:])
-        impulse[(0, *(size // 2 for size in like.shape[1:]))] = 1
+        impulse[(0, *(size // 2 for size in like.shape[1:]))].fill_(1)
         response = operator.forward(impulse).flatten(1)
         self.tiny = torch.finfo(like.dtype).tiny ** 0.25
         self.gain = per_sample(response.sum(1).abs() + self.tiny, like)

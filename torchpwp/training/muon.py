@@ -59,7 +59,10 @@ def _orthogonal(matrix: Tensor) -> Tensor:
     """
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonal(matrix.T).T
-    gram, product = matrix @ matrix.T, torch.eye(len(matrix)).to(matrix)
+    gram, product = (
+        matrix @ matrix.T,
+        torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device),
+    )
     for remaining in reversed(range(5)):
         polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
         polynomial.diagonal().add_(3.4445)

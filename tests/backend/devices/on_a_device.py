@@ -6,6 +6,7 @@
 import copy
 import os
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -13,7 +14,11 @@ import torch
 
 import torchpwp as pwp
 from tests import problems
+from torchpwp import interop
 from torchpwp._app.cli.main import main
+from torchpwp._backend import tables
+from torchpwp._backend.devices import generator_on
+from torchpwp.training.muon import Muon
 
 DEVICE = os.environ.get("TORCHPWP_TEST_DEVICE", "cpu")
 pytestmark = pytest.mark.filterwarnings("error:the Triton")
@@ -31,6 +36,13 @@ def _device():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(
+        0
+    )  # `experiments.devices` runs without `conftest.py`, which needs hypothesis.
+
+
 def distance(found, expected):
     return problems.distance(found.detach().cpu(), expected.detach())
 
@@ -41,6 +53,12 @@ def physics(name):
         return pwp.Transmission(pwp.Radon(problems.fan(SIZE, 20)), 200.0), problems.phantom(
             SIZE
         ).float()
+    if name == "cone":
+        return pwp.Transmission(pwp.Radon(problems.cone(4, 2)), 200.0), torch.rand(4, 4, 4) / 9
+    if name == "trained scan":
+        angles, offset = map(torch.nn.Parameter, (torch.arange(3.0), torch.tensor(0.1)))
+        scan = pwp.ParallelBeam((8, 8), angles, 12, detector_offset=offset)
+        return pwp.Transmission(pwp.Radon(scan), 200.0), torch.rand(8, 8) / 9
     if name == "volume":
         return pwp.Emission(pwp.Blur(pwp.gaussian_psf((3, 3, 3), 0.8))), picture.view(4, 12, 12)
     maps = {"exposure": np.linspace(1, 2, SIZE), "mask": torch.rand(SIZE, SIZE) > 0.1}
@@ -75,6 +93,7 @@ LAYERS = {
     "network": lambda model: pwp.pretrained("network", model),
 }
 PAIRS = [(name, "tv") for name in ("scan", "volume", "denoising", "blur", "algebra")]
+PAIRS += [("cone", "tv"), ("trained scan", "tv")]
 PAIRS += [("blur", prior) for prior in list(LAYERS)[1:]] + [("scan", "network")]
 
 
@@ -210,3 +229,97 @@ def test_solve_waits_only_at_its_checks():
     layer, counts = pwp.ADMM(model).to(DEVICE), counts.to(DEVICE)
     found = [waits(lambda n=n: layer.solve(counts, tol=0, max_iterations=n)) for n in (1, 10, 20)]
     assert found[0] == found[1] < found[2] <= found[1] + 2
+
+
+@pytest.fixture
+def begin_capture(monkeypatch):
+    """Tell the library that a CUDA graph is being captured. `experiments.devices` captures one."""
+
+    def begin():
+        monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+
+    if DEVICE != "pretend":
+        pytest.skip("a real device would have to capture")
+    return begin
+
+
+CAPTURED = [(name, "tv") for name in ("scan", "volume", "denoising", "blur", "cone")]
+CAPTURED += [("blur", "filters"), ("blur", "network"), ("scan", "network")]
+
+
+@pytest.mark.parametrize(("name", "prior"), CAPTURED)
+def test_a_captured_call_neither_reads_nor_uploads(begin_capture, name, prior):
+    model, counts = counted(name)
+    layer, counts = LAYERS[prior](model).to(DEVICE), counts.to(DEVICE)
+    mu, images = 2.0 if prior == "filters" else None, []
+
+    def work():
+        images.append(layer(counts, mu))
+        images[-1].sum().backward()
+
+    with torch.no_grad():
+        expected = layer(counts, mu)
+    begin_capture()
+    assert waits(work) == 0
+    assert distance(images[-1], expected.cpu()) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["algebra", "trained scan"])
+def test_what_cannot_be_captured_says_so(begin_capture, name):
+    model, counts = counted(name)
+    layer, counts = pwp.ADMM(model).to(DEVICE), counts.to(DEVICE)
+    begin_capture()
+    with pytest.raises(ValueError, match=r"cannot .* graph"):
+        layer(counts)
+
+
+def test_a_captured_table_outlives_its_cache(begin_capture):
+    like = torch.ones(1, device=DEVICE)
+    unused = weakref.ref(tables.table(np.arange(2.0), like))
+    begin_capture()
+    captured = weakref.ref(tables.table(np.arange(3.0), like))
+    tables._kept_table.cache_clear()
+    assert unused() is None
+    assert captured().tolist() == [0, 1, 2]
+
+
+def test_splitting_photons_never_waits(monkeypatch):
+    if DEVICE == "pretend":
+        from tests.backend.devices import pretend
+
+        pretend.draw_as_cuda_does(monkeypatch)
+    counts = torch.full((64, 64), 8.0, device=DEVICE)
+    likelihood = pwp.Emission(pwp.Identity()).likelihood_of(counts)
+
+    def left(seed):
+        given = None if seed is None else torch.Generator().manual_seed(seed)
+        return likelihood.split(0.25, generator_on(counts.device, given))[0].counts
+
+    assert waits(lambda: left(None)) == waits(lambda: left(1)) == 0
+    one, again, other = (left(seed).cpu() for seed in (1, 1, 2))
+    assert torch.equal(one, again)
+    assert not torch.equal(one, other)
+    assert [float(one.mean()), float(one.var())] == pytest.approx([6, 1.5], abs=0.15)
+
+
+def test_muon_never_waits():
+    module = torch.nn.Conv2d(2, 3, 3, bias=False).to(DEVICE)
+    optimizer = Muon(module)
+
+    def step():
+        module.weight.grad = torch.ones_like(module.weight)
+        optimizer.step()
+
+    assert waits(step) == 0
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_functions_may_hold_tensors_of_the_device(batched):
+    weights, x = 1 + torch.rand(6, 7), torch.rand(2, 6, 7)
+    held = weights.to(DEVICE)
+    operator = interop.from_functions(lambda x: held * x, held.mul, (6, 7), batched=batched)
+    for device in DEVICE, "cpu":
+        for found in operator(x.to(device)), operator.adjoint(x.to(device)):
+            assert found.device.type == torch.device(device).type
+            assert distance(found, weights * x) < 1e-6

@@ -13,7 +13,7 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-from torchpwp._backend import modes
+from torchpwp._backend import devices, modes
 
 NAME = "pretend"
 MISSING = {
@@ -25,6 +25,7 @@ MISSING = {
     "_embedding_bag_forward_only",
     "_embedding_bag",
 }
+LACKED_TYPES = {torch.float64, torch.complex128}
 WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzero"}
 TAKES_CPU_TENSORS = {"copy_", "index", "index_put_", "index_put", "_index_put_impl_"}
 waits = []
@@ -62,12 +63,37 @@ class Backend:
         self.generator.set_state(state)
 
 
+_CpuGenerator = torch.Generator
+
+
+class Generator(_CpuGenerator):
+    """The device's own. The dispatcher passes on only its state, so it is known by its seed."""
+
+    device, seeds = property(lambda _: torch.device(NAME)), set()
+
+    def manual_seed(self, seed):
+        self.seeds.add(seed)
+        return super().manual_seed(seed)
+
+
+def draw_as_cuda_does(monkeypatch):
+    """Give the device float64, `binomial` and generators."""
+
+    def generator(device="cpu"):
+        return Generator() if torch.device(device).type == NAME else _CpuGenerator()
+
+    monkeypatch.setitem(globals(), "LACKED_TYPES", set())
+    monkeypatch.setitem(globals(), "MISSING", MISSING - {"binomial"})
+    monkeypatch.setattr(devices, "is_full_featured", lambda _: True)
+    monkeypatch.setattr(torch, "Generator", generator)
+
+
 class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
     def __new__(cls, values):
-        if values.dtype in (torch.float64, torch.complex128):
+        if values.dtype in LACKED_TYPES:
             raise TypeError("this device has no float64")
         own = torch.Tensor._make_wrapper_subclass(
             cls,
@@ -96,6 +122,8 @@ class _Mode(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         try:
             return _run(func, args, kwargs or {})
+        except NotImplementedError:  # The library asks for these, to find what a device has.
+            raise
         except Exception:
             traceback.print_exc()  # In a backward pass, PyTorch aborts before it could show.
             raise
@@ -136,9 +164,10 @@ def _run(func, args, kwargs):
     mixes = any(own.ndim for own in tensors if not isinstance(own, OnDevice))
     if here and mixes and name not in TAKES_CPU_TENSORS:
         raise RuntimeError(f"{name} found tensors on two devices")
-    if here and kwargs.get("dtype") == torch.float64:
+    if here and kwargs.get("dtype") in LACKED_TYPES:
         raise TypeError("this device has no float64")
-    if kwargs.get("generator") is not None:
+    given = [own for own in (*args, *kwargs.values()) if isinstance(own, _CpuGenerator)]
+    if any(own.initial_seed() not in Generator.seeds for own in given):
         raise RuntimeError(f"{name} was given a generator of the CPU")
     if name in WAITS or (here and mixes) or (name == "_to_copy" and arrives != bool(here)):
         waits.append(name)

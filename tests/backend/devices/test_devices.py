@@ -15,8 +15,10 @@ from torchpwp._app.cli.main import main
 from torchpwp._app.memory import available_memory
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.kernels.gpu import trust
+from torchpwp._backend.matmul import matmul
 
-QUICK = "(wait and (scan or blur-tv or solve)) or sampling"
+QUICK = "(wait and (scan or blur-tv or solve or photons or muon)) or sampling or functions"
+QUICK += " or (captured and (blur-tv or denoising or says or outlives))"
 
 
 @pytest.mark.skipif(
@@ -97,6 +99,54 @@ def test_tf32_does_not_stall_the_learned_prior(monkeypatch):
         assert convolves_in_tf32()
         monkeypatch.setattr("torchpwp._backend.devices._set_flag", lambda *_: None)
         assert not layer.solve(counts, max_iterations=200).converged
+
+
+def multiplies_in_tf32():
+    if hasattr(torch.backends.mkldnn, "matmul"):
+        return torch.backends.cuda.matmul.fp32_precision == "tf32"
+    return torch.backends.cuda.matmul.allow_tf32
+
+
+class RoundingProducts(TorchDispatchMode):
+    """Rounds the factors of a matrix product to 10 bits, if cuBLAS would."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        is_product = func.overloadpacket.__name__ in ("mm", "bmm", "mv")
+        if is_product and args[0].dtype == torch.float32 and multiplies_in_tf32():
+            args = [(x.view(torch.int32) + 4096 & -8192).view(torch.float32) for x in args]
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("kind", ["matrix", "blur"])
+def test_a_lower_matmul_precision_rounds_no_operator(kind):
+    values = torch.nn.Parameter(torch.rand(30, 64) if kind == "matrix" else 1 + torch.rand(3, 3))
+    operator = pwp.Matrix(values, (8, 8), (5, 6)) if kind == "matrix" else pwp.Blur(values)
+    model = pwp.Emission(operator)
+    counts, layer = model.sample(9 * torch.rand(2, 8, 8)), pwp.ADMM(model, iterations=3)
+
+    def results():
+        image = layer(counts)
+        return image, *torch.autograd.grad(image.square().sum(), values), values @ values.T
+
+    expected = results()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with RoundingProducts():
+            *ours, theirs = map(problems.distance, results(), expected)
+        assert torch.get_float32_matmul_precision() == "high"
+        assert multiplies_in_tf32()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert max(ours) < 5e-6 < theirs
+
+
+def test_the_unrounded_product_has_every_derivative(monkeypatch):
+    monkeypatch.setattr("torchpwp._backend.matmul._rounds", lambda: True)
+    shapes = (2, 3), (2, 3, 2)
+    factors = [torch.randn(shape, dtype=torch.complex128, requires_grad=True) for shape in shapes]
+    assert torch.autograd.gradcheck(matmul, factors, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(matmul, factors, fast_mode=True)
+    torch.testing.assert_close(torch.vmap(matmul, (None, 0))(*factors), factors[0] @ factors[1])
 
 
 FLAGS_OF_A_MODULE = """if True:

@@ -16,6 +16,7 @@ from torchpwp._backend.kernels import spectral
 from torchpwp._backend.kernels.dispatch import Tensors, array, blank, run_ranges, scratch
 from torchpwp._backend.kernels.jit import kernel
 from torchpwp._backend.kernels.spectral import mix, reorder, undo_order
+from torchpwp._backend.matmul import matmul
 
 OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
@@ -40,7 +41,7 @@ def _cosines(x: Tensor) -> Tensor:
     orders = torch.arange(depth // 2 + 1, dtype=torch.float64, device="cpu")
     places = (torch.arange(depth, dtype=torch.float64, device="cpu") + 0.5) * torch.pi / depth
     waves = torch.outer(torch.cat([orders, depth - orders]), places).cos().to(x.dtype)
-    planes = (waves @ x.detach().flatten(2)).view(-1, *x.shape[2:])
+    planes = matmul(waves, x.detach().flatten(2)).view(-1, *x.shape[2:])
     found = spectral.cosines_of(spectral.spectrum_of(planes, False), x.shape[3])
     return found.unflatten(0, (len(x), -1))
 

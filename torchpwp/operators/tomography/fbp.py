@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._backend.modes import cached_constants
+from torchpwp._backend.tables import table
 from torchpwp.operators.blur import smoothed
 from torchpwp.operators.tomography.cone import ConeBeam, directions, in_voxels
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam, ray_lines
@@ -68,7 +70,7 @@ def ramp(views: Tensor) -> Tensor:
     length = 1 << (2 * size - 1).bit_length()
     lags = np.minimum(np.arange(length), length - np.arange(length))
     taps = np.where(lags == 0, 0.25, -(lags % 2) / (math.pi * np.maximum(lags, 1)) ** 2)
-    response = torch.as_tensor(np.fft.rfft(taps).real.copy()).to(views)
+    response = table(np.fft.rfft(taps).real.copy(), views)
     return torch.fft.irfft(torch.fft.rfft(views, length) * response, length)[..., :size]
 
 
@@ -120,7 +122,7 @@ def feldkamp(cone: ConeBeam, projections: Tensor) -> Tensor:
         )
     views = projections.reshape(-1, *cone.sinogram_shape)
     margin, (rows, columns) = cone.detectors[1] // 2 + 1, cone.detectors
-    arcs, weights = (torch.as_tensor(w).to(views) for w in _weights(cone))
+    arcs, weights = _weights(cone, views.dtype, views.device)
     volume = views.new_zeros(len(views), *cone.image_shape)
     z, y, x = (torch.arange(size).to(views) for size in cone.image_shape)
     for view, (source, first, column, row) in enumerate(in_voxels(cone, cone._poses)):
@@ -145,11 +147,12 @@ def quick_feldkamp(cone: ConeBeam, projections: Tensor) -> Tensor:
 
     On any other path than a circle it is rough, but still leads towards the volume.
     """
-    arcs, weights = (torch.as_tensor(w).to(projections) for w in _weights(cone))
+    arcs, weights = _weights(cone, projections.dtype, projections.device)
     return smoothed(project(cone, ramp(projections * arcs * weights), True), _MOIRE)
 
 
-def _weights(cone: ConeBeam) -> tuple[np.ndarray, np.ndarray]:
+@cached_constants(2)
+def _weights(cone: ConeBeam, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Of each view's columns, and of each cell. Depths are over the detector's."""
     source, first, column, row = pose = in_voxels(cone, cone._poses)[0]
     rays = directions(pose[None], *map(np.arange, cone.detectors))[0]
@@ -160,4 +163,5 @@ def _weights(cone: ConeBeam) -> tuple[np.ndarray, np.ndarray]:
     far = abs(first @ normal) / np.linalg.norm(normal)
     spacing = np.linalg.norm(column) * cone.pixel_size
     arcs = np.broadcast_to(ray_weights(cone, slants), (len(cone.angles), len(slants)))
-    return arcs[:, None].copy(), rays @ inwards / np.linalg.norm(rays, axis=-1) / far / spacing
+    cells = rays @ inwards / np.linalg.norm(rays, axis=-1) / far / spacing
+    return [torch.tensor(w, dtype=dtype, device=device) for w in (arcs[:, None].copy(), cells)]

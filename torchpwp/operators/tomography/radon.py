@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend import checks
-from torchpwp._backend.constants import register, shallow_copy
+from torchpwp._backend.constants import on_device, register, shallow_copy
 from torchpwp._backend.linear import TensorMap
-from torchpwp._backend.modes import call_opaque, is_differentiated, to_numpy, tracing
+from torchpwp._backend.modes import call_opaque, capturing, is_differentiated, to_numpy, tracing
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
 from torchpwp.operators.majorant import measured_majorant, scan_majorant
+from torchpwp.operators.maps import LinearMap
 from torchpwp.operators.tomography.cone import ConeBeam, turning_axis
 from torchpwp.operators.tomography.fbp import feldkamp, filtered_back_projection, quick_feldkamp
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam, Patch
@@ -43,6 +44,7 @@ class Radon(LinearOperator):
     """
 
     _trained: tuple[str, ...] = ()
+    _is_read = False  # Whether the stored geometry holds the present values of what trains.
 
     def __init__(self, geometry: Beam) -> None:
         super().__init__()
@@ -55,9 +57,9 @@ class Radon(LinearOperator):
     @property
     def geometry(self) -> Beam:
         """The scan, with the present values of what trains."""
-        if not self._trained:
+        if not self._trained or self._is_read:
             return self.__dict__["geometry"]
-        if tracing():
+        if tracing() or capturing():
             raise ValueError(
                 "a geometry that trains cannot enter a graph; fix it by Radon(radon.geometry)"
             )
@@ -142,6 +144,16 @@ class Radon(LinearOperator):
             return super().image_shape_for(data)
         return self.geometry.image_shape
 
+    def as_linear_map(
+        self, shape: tuple[int, ...], like: Tensor, leading: tuple[int, ...] = ()
+    ) -> LinearMap:
+        if not self._trained:
+            return super().as_linear_map(shape, like, leading)
+        # Reading what trains waits for its device, so all the iterations share one reading.
+        twin = shallow_copy(on_device(self, like.device))
+        vars(twin).update(geometry=self.geometry, _is_read=True)
+        return LinearOperator.as_linear_map(twin, shape, like, leading)
+
     def quick_inverse(self) -> TensorMap | None:
         if not isinstance(cone := self.__dict__["geometry"], ConeBeam) or self._overrides(Radon):
             return None
@@ -176,7 +188,8 @@ def _swirl(image: Tensor, edge: int) -> Tensor:
     """x ∂/∂y − y ∂/∂x. An `edge` of −1 keeps the step at the border, and 1 transposes that."""
 
     def term(image: Tensor) -> Tensor:
-        down = torch.arange(image.shape[-2]).to(image)[:, None] - (image.shape[-2] - 1) / 2
+        rows = image.shape[-2]
+        down = torch.arange(rows, dtype=image.dtype, device=image.device)[:, None] - (rows - 1) / 2
         padded = torch.cat([edge * image[..., :1], image, edge * image[..., -1:]], -1)
         return down * (padded[..., 2:] - padded[..., :-2]) / 2
 

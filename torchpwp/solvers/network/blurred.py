@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpwp._backend.batches import per_sample
 from torchpwp._backend.numerics import fast_length
+from torchpwp._backend.tables import table
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.blur import smoothed
 from torchpwp.operators.maps import LinearMap
@@ -118,11 +119,11 @@ class Blurred:
         return self.operator.adjoint(ratio) / (self._sensitivity.clamp_min(0) + self._floor)
 
     def _design_filters(self, psfs: Tensor) -> None:
-        shape, device = psfs.shape[1:], psfs.device
+        shape = psfs.shape[1:]
         self._margin = margin = 0 if self.periodic else _MARGIN
         self._lengths = [n if self.periodic else fast_length(n + 2 * margin) for n in shape]
         self._sources = [
-            torch.as_tensor(np.pad(range(n), (margin, m - n - margin), "symmetric"), device=device)
+            table(np.pad(range(n), (margin, m - n - margin), "symmetric"), psfs, torch.int64)
             for n, m in zip(shape, self._lengths, strict=True)
         ]
         padding = (0, self._lengths[1] - shape[1], 0, self._lengths[0] - shape[0])
@@ -135,8 +136,8 @@ class Blurred:
         self._filters = transfer.conj() * (gains / self._noise_gains)
 
         # The passband's shape tells the network along which direction the blur is worst.
-        rows = psfs.new_tensor(2 * np.pi * np.fft.fftfreq(self._lengths[0]))[:, None]
-        columns = psfs.new_tensor(2 * np.pi * np.fft.rfftfreq(self._lengths[1]))
+        rows = table(2 * np.pi * np.fft.fftfreq(self._lengths[0]), psfs)[:, None]
+        columns = table(2 * np.pi * np.fft.rfftfreq(self._lengths[1]), psfs)
         passed = power * gains[1]
         waves = (torch.ones_like(rows), rows.cos() - columns.cos(), rows.sin() * columns.sin())
         band, *tilts = (_spectral_mean(passed * wave, self._lengths[1]) for wave in waves)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.batches import per_sample, sample_mean
+from torchpwp._backend.tables import table, white_noise
 from torchpwp.solvers.assembly import pilot
 from torchpwp.solvers.network.evidence import DARK, TRAITS, Evidence
 from torchpwp.solvers.problem import Problem
@@ -30,16 +31,13 @@ class Scanned:
         self._filters = [damped_inverse(problem.operator_majorant, d) for d in _DAMPINGS]
         if pooled:
             passed = np.exp(-((pooled * problem.basis.frequencies()[0]) ** 2) / 2)
-            self._filters = [f * counts.new_tensor(passed) for f in self._filters]
+            self._filters = [f * table(passed, counts) for f in self._filters]
         everything = self.operator.adjoint(counts.new_ones(1, *counts.shape[1:]))
         self._full = per_sample(everything.flatten(1).amax(1), everything)
         self._seen = self.operator.adjoint(self.likelihood.masked(torch.ones_like(counts)))
 
         # White probes measure how much noise each filter passes, and how much of an image.
-        rng = np.random.default_rng(0)
-        rays, image = (
-            counts.new_tensor(rng.standard_normal((1, *s))) for s in (counts.shape[1:], shape)
-        )
+        rays, image = white_noise(0, counts, counts.shape[1:], shape)
         spread = self.operator.adjoint(rays)
         self._noise_gains = [
             per_sample(sample_mean(problem.basis.filter(spread, f) ** 2).sqrt(), spread)

@@ -14,9 +14,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchpwp._backend.tables import table
 from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.network.blurred import Blurred
 from torchpwp.solvers.network.evidence import TILTS, Evidence, View, squashed
@@ -93,10 +95,10 @@ def oriented(
         return network(fine, coarse, traits)
     dims = [dim for dim, bit in ((-1, 1), (-2, 2)) if orientation & bit]
     transposed = orientation & 4
-    signs = [1] * traits.shape[1]
+    signs = np.ones(traits.shape[1])
     signs[TILTS[0]], signs[TILTS[1]] = -1 if transposed else 1, (-1) ** len(dims)
     maps = [m.flip(dims).mT if transposed else m.flip(dims) for m in (fine, coarse)]
-    outputs = network(*maps, traits * traits.new_tensor(signs))
+    outputs = network(*maps, traits * table(signs, traits))
     return (outputs.mT if transposed else outputs).flip(dims)
 
 
