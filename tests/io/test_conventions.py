@@ -23,9 +23,9 @@ from astropy.wcs import WCS
 import torchpwp as pwp
 from tests import problems
 from torchpwp._app.cli.main import main
+from torchpwp.io.angles import read_angle_list
 from torchpwp.io.arrays import open_array, write_array
 from torchpwp.io.source import Metadata, Result
-from torchpwp.io.text import read_angle_list
 
 FRAME = np.random.default_rng(0).poisson(150, (16, 20)).astype("u2")
 QUICK = {"mu": 1, "max_iterations": 2}

@@ -97,6 +97,7 @@ def test_nd2(tmp_path):
         assert axes == "".join(file.sizes)
         assert metadata.spacing == dict(zip("XYZ", file.voxel_size(), strict=True))
     assert (metadata.optics.aperture, metadata.optics.emission[0]) == (0.95, 525)
+    assert metadata.placement.interval == pytest.approx(10.65, abs=0.01)
     cut_off_fails(path, tmp_path)
 
 

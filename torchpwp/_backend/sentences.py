@@ -107,6 +107,8 @@ WARNINGS: dict[str, Sentence] = {
     "psf-pixels-unlikely": _PSF_PIXELS + ", which is unlikely, so they were taken as equal",
     "axis-unsure": "the rotation axis is unsure: column {column:.1f} may be off by {error:.2g} or "
     "more; try --center with columns near it, and keep the sharpest slice",
+    "tilt-axis-leans": "by the file's header the tilt axis leans by {degrees:.3g} degrees, which "
+    "blurs the slices; give the aligned stack, or --center auto",
     "direction": "the stage turns in the other direction: the fan's rays agree only if the angles "
     "are negated, or else if the detector's columns are reversed",
     "tile-masked": "a whole tile is masked, and was left black",
@@ -144,6 +146,9 @@ WARNINGS: dict[str, Sentence] = {
 NOTES: dict[str, Sentence] = {
     # The files.
     "alpha-dropped": "the alpha channel was left out",
+    "files-left-out": "{count} files were left out as previews or earlier results: {names:, |}",
+    "tilt-axis": "the views were read with their tilt axis at {degrees:g} degrees from y, as the "
+    "file's header says; --axes overrides this",
     "events-binned": "{events} events were binned by {side} sky pixels; FILE:bin=N sets that",
     "colour-axis": "the last axis, of {size}, was taken as colour; --axes overrides this",
     "matlab-frames": "the MATLAB array was read with its frames last; --axes overrides this",

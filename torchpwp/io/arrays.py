@@ -20,14 +20,15 @@ from typing import Any
 
 import numpy as np
 
-from torchpwp._backend.diagnostic import once_each
+from torchpwp._backend.diagnostic import finding, once_each
 from torchpwp._backend.messages import require
 from torchpwp.io import units
-from torchpwp.io.source import Index, Result, Source
+from torchpwp.io.folders import frames_among, in_order
+from torchpwp.io.source import Index, Metadata, Result, Source
 
 DIGITS = "[0-9]**"  # In a pattern of our own, a number and nothing else.
 _CACHED_BYTES = 256 << 20  # A round budget for the detector rows that are read ahead.
-_MOST_PLANES, _MOST_VALUES = 10**6, 10**12
+_MOST_PLANES, _MOST_VALUES, _MOST_NAMED = 10**6, 10**12, 20
 _FITS = (".fits", ".fit", ".fts")
 _WRITTEN = {
     "tiff": (".tif", ".tiff"),
@@ -110,7 +111,7 @@ def paths_read(path: Path) -> list[Path]:
     could be found, and its error is left to `open_array`.
     """
     found = set()
-    for member in [path] if path.is_file() or _by_content(path) else members(path):
+    for member in [path] if path.is_file() or _by_content(path) else frames_among(members(path)):
         found.add(member := member.absolute())
         if kind := _LINKING.get("zarr" if member.is_dir() else _by_suffix(member, _READ)):
             with contextlib.suppress(Exception):
@@ -125,12 +126,7 @@ def members(path: Path, wanted: Callable[[Path], bool] = is_array_file) -> list[
         start, _, end = path.name.partition(DIGITS)
         exact = fnmatch.translate(start)[:-2] + r"\d+" + re.escape(end)
         found = (file for file in found if re.fullmatch(exact, file.name))
-    return sorted(
-        (file for file in found if not file.name.startswith(".") and wanted(file)),
-        key=lambda file: [
-            int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", str(file)))
-        ],
-    )
+    return in_order(file for file in found if not file.name.startswith(".") and wanted(file))
 
 
 @contextlib.contextmanager
@@ -148,9 +144,13 @@ def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Sou
     """Read the header only. The source can be read until `files` closes."""
     is_pattern = not path.exists() and glob.has_magic(str(path))
     if is_pattern or (path.is_dir() and not _by_content(path)):
-        if not (paths := members(path)):
+        if not (found := members(path)):
             raise ValueError(f"{path} holds no image or array files")
-        return _stacked(paths, name)
+        source = _stacked(frames := frames_among(found), name)
+        if others := sorted(file.name for file in set(found) - set(frames)):
+            note = finding("files-left-out", count=len(others), names=others[:_MOST_NAMED])
+            source = dataclasses.replace(source, notes=(*source.notes, note))
+        return source
     reader = _format(path, _READ, "read")
     with _blaming(path):
         if name is not None and path.suffix.lower() in (".npy", ".png", *_READ["mrc"]):
@@ -245,7 +245,7 @@ def check_fits(path: Path, shape: tuple[int, ...], axes: str) -> None:
     """Raise if the format cannot hold such a result."""
     if check := getattr(_format(path, _WRITTEN, "write"), "check", None):
         try:
-            check(shape, axes)
+            check(*Result(shape, axes, iter(()), Metadata()).without_one_colour()[:2])
         except ValueError as error:
             raise ValueError(f"cannot write {path}: {error}; use .h5 or .npy") from None
 

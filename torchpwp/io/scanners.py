@@ -12,7 +12,7 @@ import glob
 import math
 import re
 import tomllib
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from torchpwp.operators.tomography.geometry import FanBeam, ParallelBeam
 from torchpwp.operators.tomography.radon import Beam
 
 SUFFIXES = (".xtekct", ".log")
+_RECONSTRUCTED = "_recon"
 _LARGEST = 1 << 20  # Bytes. A longer log is something else.
 _BEAMS: dict[str, type[Beam]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
 _KEYS = {
@@ -40,6 +41,7 @@ class Scanner(NamedTuple):
     geometry: ConeBeam
     white: float | None  # The value of the bare beam.
     knows_its_axis: bool
+    angle_file: Path | None = None
 
 
 class _Fields:
@@ -84,50 +86,60 @@ def _plain(key: str) -> str:
 
 
 def settings_in(path: Path) -> list[Path]:
-    """A folder's settings files, one for each scan. Bruker's reconstructions have logs too."""
+    """A folder's settings files, one for each scan.
+
+    Bruker's reconstructions have logs too. Nikon's NAME_recon takes the place of NAME, since it
+    holds the axis that the scanner's software found.
+    """
     scans: dict[str, Path] = {}
     for file in members(path, lambda f: f.suffix.lower() in SUFFIXES and f.is_file()):
         if file.stat().st_size > _LARGEST or file.stem.endswith("_rec"):
             continue
         fields = _Fields(file)
         if file.suffix.lower() == ".xtekct" or "acquisition" in fields.sections:
-            scans.setdefault(fields.text("Filename Prefix", file.stem), file)
+            scan = fields.text("Filename Prefix", file.stem.removesuffix(_RECONSTRUCTED))
+            if scan not in scans or file.stem.endswith(_RECONSTRUCTED):
+                scans[scan] = file
     return list(scans.values())
 
 
-def views_of(settings: Path, where: Path | None = None) -> tuple[Path, int]:
-    """A pattern for the scan's views, and their number. Previews and slices lie there too."""
+def views_of(settings: Path, where: Path | None = None) -> tuple[Path, list[int]]:
+    """A pattern for the scan's views, and their numbers. Previews and slices lie there too."""
     fields, where = _Fields(settings), where or settings.parent
     inner = where.joinpath(*fields.text("InputFolderName").split("\\"))
     where = inner if inner.is_dir() and any(inner.glob("*.[tT][iI][fF]*")) else where
-    named = fields.text("InputName") or fields.text("Name", "\0")
+    named = fields.text("InputName") or fields.text("Name", "\0").removesuffix(_RECONSTRUCTED)
     prefix = fields.text("Filename Prefix") or named + fields.text("InputSeparator", "_")
-    groups: dict[tuple[str, str], int] = {}
+    groups: dict[tuple[str, str], list[int]] = {}
     for file in where.iterdir():
         if match := re.fullmatch(r"([^.].*?|)\d+(\.tiff?)", file.name, re.IGNORECASE):
             start = prefix if re.fullmatch(re.escape(prefix) + r"\d+\.\w+", file.name) else match[1]
-            groups[start, match[2]] = groups.get((start, match[2]), 0) + 1
+            groups.setdefault((start, match[2]), []).append(int(file.stem.removeprefix(start)))
     if not groups:
         raise ValueError(f"{where} holds no numbered TIFF views for {settings.name}")
-    start, suffix = max(groups, key=lambda group: (group[0] == prefix, groups[group]))
+    start, suffix = max(groups, key=lambda group: (group[0] == prefix, len(groups[group])))
     pattern = Path(glob.escape(str(where / f"{start}0"))[:-1] + f"{DIGITS}{suffix}")
-    return pattern, groups[start, suffix]
+    return pattern, sorted(groups[start, suffix])
 
 
-def read_scanner(path: Path, angles: np.ndarray | None, files: int | None = None) -> Scanner:
-    """`angles`, in radians, replace the file's. `files` counts the views that were found."""
-    read: Callable[..., Scanner] = _nikon if path.suffix.lower() == ".xtekct" else _bruker
+def read_scanner(path: Path, angles: np.ndarray | None, files: Sequence[int] = ()) -> Scanner:
+    """`angles`, in radians, replace the file's. `files` numbers the views that were found."""
     try:
-        return read(_Fields(path), angles, files)
+        if path.suffix.lower() == ".xtekct":
+            return _nikon(path, _Fields(path), angles, files)
+        return _bruker(_Fields(path), angles, files)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _steps(fields: _Fields, key: str, files: int | None) -> np.ndarray:
-    """Some scanners end with one more view, where they began."""
-    if files not in (None, stated := fields.count(key), stated + 1):
-        raise ValueError(f"the field {key} is {stated}, but there are {files} views")
-    return np.arange(files or stated)
+def _steps(fields: _Fields, key: str, files: Sequence[int], spare: int = 0) -> np.ndarray:
+    """Some scanners end with one more view, where they began. Some count a `spare` file too."""
+    stated = fields.count(key)
+    if files and not stated - spare <= len(files) <= stated + 1:
+        raise ValueError(f"the field {key} is {stated}, but there are {len(files)} views")
+    if len(files) < stated and (gaps := np.flatnonzero(np.diff(files) > 1)).size:
+        raise ValueError(f"the field {key} is {stated}, and view {files[gaps[0]] + 1} is missing")
+    return np.arange(len(files) or stated)
 
 
 def _distances(fields: _Fields, to_axis: str, to_detector: str) -> tuple[float, float]:
@@ -137,14 +149,16 @@ def _distances(fields: _Fields, to_axis: str, to_detector: str) -> tuple[float, 
     return near, far
 
 
-def _nikon(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Scanner:
+def _nikon(path: Path, fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) -> Scanner:
     if (unit := fields.text("Units", "mm")).lower() != "mm":
         raise ValueError(f"the field Units is {unit!r}, but only mm is known")
     near, far = _distances(fields, "SrcToObject", "SrcToDetector")
     rows, columns = (fields.count(f"DetectorPixels{axis}") for axis in "YX")
     height, width = (fields.size(f"DetectorPixelSize{axis}") for axis in "YX")
+    angle_file = None
     if angles is None:
-        steps = _steps(fields, "Projections", files) * fields.number("AngularStep")
+        steps, step = _steps(fields, "Projections", files), fields.number("AngularStep")
+        steps, angle_file = _nikons_list(path, len(steps), step) or (steps * step, None)
         angles = -np.radians(fields.number("InitialAngle", 0) + steps)
     top, bottom = (fields.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     offset = fields.number("ObjectOffsetX", (top + bottom) / 2 * near / far)
@@ -161,10 +175,31 @@ def _nikon(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Sca
     if centred and min(sizes) > 0.999 * max(sizes) > 0:  # Otherwise, all that the detector sees.
         shape, voxel = tuple(fields.count(f"Voxels{axis}") for axis in "ZYX"), sizes[0]  # type: ignore[assignment]
     cone = ConeBeam.from_vectors(shape, poses.reshape(-1, 12), (rows, columns), pixel_size=voxel)
-    return Scanner(cone, fields.number("WhiteLevel", 0) or None, bool(offset or roll or across))
+    white = fields.number("WhiteLevel", 0) or None
+    return Scanner(cone, white, bool(offset or roll or across), angle_file)
 
 
-def _bruker(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Scanner:
+def _nikons_list(settings: Path, views: int, step: float) -> tuple[np.ndarray, Path] | None:
+    """Return the degrees that the stage has turned by at each view, if a file lists them all.
+
+    An .ang file counts the other way round. Readers disagree on that, so a list that simply runs
+    against the settings' `step` is given its sign.
+    """
+    name = settings.stem.removesuffix(_RECONSTRUCTED)
+    for own, sign in (f"{name}_ctdata.txt", 1), ("_ctdata.txt", 1), (f"{name}.ang", -1):
+        if not (file := settings.with_name(own)).is_file():
+            continue
+        table = re.split(r"(?m)^.*[A-Za-z]{2}.*$", read_text(file))[-1]  # After the last header.
+        words = re.findall(r"(?m)^[ \t]*\d+[: \t]+([+-]?\d+[.,]?\d*)(?=\s|$)", table)
+        if views > 1 and len(words) in (views, views + 1):
+            listed = np.array([float(word.replace(",", ".")) for word in words[:views]])
+            turned_by = sign * (listed - listed[0])
+            usual = np.median((np.diff(turned_by) + 180) % 360 - 180)
+            return -turned_by if abs(usual + step) < abs(step) / 2 else turned_by, file
+    return None
+
+
+def _bruker(fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) -> Scanner:
     if (path := fields.text("Scanning Trajectory", "ROUND")).upper() != "ROUND":
         raise ValueError(f"the field Scanning Trajectory is {path}; use ConeBeam.from_vectors")
     if fields.number("Number Of Horizontal Offset Positions", 1) > 1:
@@ -177,7 +212,8 @@ def _bruker(fields: _Fields, angles: np.ndarray | None, files: int | None) -> Sc
     exact = fields.number("Camera Pixel Size (um)", 0) * int(binning) / 1000 * near / far
     voxel = exact if abs(exact - voxel) <= 5e-6 else voxel
     if angles is None:
-        steps = _steps(fields, "Number Of Files", files) * fields.number("Rotation Step (deg)")
+        steps = _steps(fields, "Number Of Files", files, spare=1)
+        steps = steps * fields.number("Rotation Step (deg)")
         angles = np.radians(steps) * (
             -1 if fields.text("Rotation Direction").upper() == "CW" else 1
         )
@@ -217,6 +253,10 @@ def _geometry(table: dict[str, Any], angles: Any) -> Beam:
         table["angles"] = np.deg2rad(_angles(table.pop("angles_deg")))
     elif "angles" in table:
         table["angles"] = _angles(table["angles"])
+        if table["angles"].size and (span := np.ptp(table["angles"])) > 4 * math.pi + 1e-3:
+            raise ValueError(
+                f"angles is in radians, but spans {span:g}; give degrees as angles_deg"
+            )
     elif angles is not None:
         table["angles"] = angles
     fields = _KEYS[beam]

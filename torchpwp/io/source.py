@@ -173,6 +173,13 @@ class Result(NamedTuple):
         blocks = (np.moveaxis(block, rows, -2) for block in self.blocks)
         return Result(tuple(sizes), f"{match[1]}{match[2]}YX", blocks, self.metadata)
 
+    def without_one_colour(self) -> Result:
+        """Drop the last axis of (H, W, 1), for a format whose last axis is X."""
+        if self.axes[-1] == "X" or self.shape[-1] > 1:
+            return self
+        blocks = (block[..., 0] for block in self.blocks)
+        return Result(self.shape[:-1], self.axes[:-1], blocks, self.metadata)
+
     def microscope_axes(self) -> str:
         """With each unnamed axis given the name of one that is free."""
         free, axes = [axis for axis in "ZTC" if axis not in self.axes], list(self.axes)

@@ -78,12 +78,37 @@ class Samples:
         ):
             whole = self.source.shape if order == self.axes else [sizes[axis] for axis in order]
             if all(n in (1, size) for n, size in zip(other.shape, whole, strict=True)):
+                self._check_unambiguous(other.shape, order, name)
                 return lambda sample: self._read(other, order, sample)
         hint = "; it looks transposed" if other.shape == self.sample_shape[::-1] else ""
         raise ValueError(
             f"{name} has shape {other.shape}, which does not fit the counts "
             f"{self.source.shape}{hint}"
         )
+
+    def _check_unambiguous(self, shape: tuple[int, ...], order: str, name: str) -> None:
+        """Refuse a list that is read along a sample's axis, but fits the frames too."""
+        whole = self.source.shape
+        is_list = 0 < len(shape) < len(whole) and 1 < shape[0] == math.prod(shape)
+        # A scan's other axis is the detector's rows, which are often as many as its columns.
+        frames = self.axes[: 1 if "V" in self.axes else None]
+        fitting = [
+            at
+            for at, axis in enumerate(frames)
+            if is_list
+            and order[0] in self.inner
+            and axis not in self.inner
+            and whole[at] == shape[0]
+        ]
+        if fitting:
+            by_frame, as_read = (
+                tuple(shape[0] if at == own else 1 for at in range(len(whole)))
+                for own in (fitting[0], self.axes.index(order[0]))
+            )
+            raise ValueError(
+                f"{name} of shape {shape} is ambiguous against the counts {whole}: give it the "
+                f"shape {by_frame} for one value per frame, or {as_read} for the same in each frame"
+            )
 
     def _read(self, source: Source, axes: str, sample: int) -> np.ndarray:
         """`axes` are those of `source`: all of the stack's, or some."""
@@ -182,6 +207,7 @@ def image_stack(source: Source, axes: str | None, ndim: int, notes: list[Diagnos
         colour = len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
         if colour:
             notes.append(finding("colour-axis", size=shape[-1]))
+        colour = colour or (len(shape) > 2 and shape[-1] == 1 < min(shape[-3:-1]))
         axes = _unnamed(source, "YXS" if colour else "YX")
         # SciPy writes such files too, with the frames first.
         first = len(shape) == 3 and (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 _PREFIXES = dict(
     zip("yzafpnumcdhkMGTPEZY", [*range(-24, -2, 3), -2, -1, 2, *range(3, 25, 3)], strict=True)
 )
@@ -26,10 +28,22 @@ _MICRONS |= {
 _DEGREES = {
     "deg": 1.0,
     "degree": 1.0,
+    "°": 1.0,
+    "º": 1.0,
+    "gon": 0.9,
+    "gradian": 0.9,
+    "mdeg": 1e-3,
+    "millidegree": 1e-3,
     "arcmin": 1 / 60,
+    "arcminute": 1 / 60,
+    "arcsecond": 1 / 3600,
     "arcsec": 1 / 3600,
     "mas": 1 / 3.6e6,
-    "rad": 57.29577951308232,
+}
+_DEGREES |= {
+    f"{prefix}{name}": math.degrees(factor)
+    for prefix, factor in {"": 1, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6}.items()
+    for name in ("rad", "radian")
 }
 _SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "min": 60.0, "minute": 60.0}
 _SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
@@ -52,6 +66,12 @@ def in_ascii(unit: str) -> str:
 def microns(unit: str) -> float | None:
     """How many make one `unit`. None if that is no length, such as "pixel"."""
     return _MICRONS.get(_spelled(unit))
+
+
+def degrees(unit: str) -> float | None:
+    """How many make one `unit`. None if that is no angle."""
+    plain = _spelled(unit).lower()
+    return _DEGREES.get(plain) or _DEGREES.get(plain.removesuffix("s"))
 
 
 def seconds(unit: str) -> float | None:

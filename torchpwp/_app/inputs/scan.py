@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,22 @@ import numpy as np
 from torchpwp._app.options import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.io import scanners
+from torchpwp.io.angles import read_angle_list
 from torchpwp.io.named import ArrayFile
 from torchpwp.io.source import Source
 from torchpwp.io.stack import Samples, projection_stack, sinogram_stack
-from torchpwp.io.text import read_angle_list
 from torchpwp.operators.tomography.geometry import ParallelBeam
 from torchpwp.operators.tomography.radon import Radon
 
 _FAR_OFF = 0.15  # Of the detector's width. Set by hand.
+_UPRIGHT = 0.5  # Degrees by which a tilt axis may lean unremarked.
 
 
-def given_angles(options: CtOptions) -> np.ndarray | None:
-    """Return the angles of `--angles` in radians, or None."""
+def given_angles(options: CtOptions, views: Collection[int] = ()) -> np.ndarray | None:
+    """Return the angles of `--angles` in radians, or None. `views` are their likely numbers."""
     if (listed := options.angles) is None:
         return None
-    degrees = np.array(read_angle_list(listed) if isinstance(listed, Path) else listed)
+    degrees = np.array(read_angle_list(listed, views) if isinstance(listed, Path) else listed)
     if len(degrees) > 7 and np.ptp(degrees) <= 2 * math.pi + 1e-3:
         name = listed if isinstance(listed, Path) else "angles"
         raise ValueError(f"{name} spans only {np.ptp(degrees):.3g} degrees: it looks like radians")
@@ -37,10 +39,13 @@ def given_angles(options: CtOptions) -> np.ndarray | None:
 def scan_operator(
     options: CtOptions, source: Source, notes: list[Diagnostic]
 ) -> tuple[Samples, Radon]:
-    if (angles := given_angles(options)) is None and "angles" in source.companions:
+    if (angles := given_angles(options, source.shape)) is None and "angles" in source.companions:
         angles = source.companions["angles"].whole()
+    if angles is not None and options.axes is None:
+        source, angles = _along_the_tilt_axis(options, source, angles, notes)
     if options.scanner_file:
-        notes.append(finding("scanner-file", name=options.scanner_file.name))
+        files = filter(None, (options.scanner_file, options.angle_file))
+        notes.append(finding("scanner-file", name=" and ".join(file.name for file in files)))
     if options.geometry is not None:
         geometry = options.geometry
         if isinstance(geometry, Path):
@@ -68,6 +73,25 @@ def scan_operator(
             raise ValueError(f"--center {options.center:g} is not among the {columns} columns")
         geometry = centred(options, geometry, options.center)
     return stack, Radon(geometry)
+
+
+def _along_the_tilt_axis(
+    options: CtOptions, source: Source, angles: np.ndarray, notes: list[Diagnostic]
+) -> tuple[Source, np.ndarray]:
+    """Slice a tilt series across the image axis that is nearest to the tilt axis of its header.
+
+    The views are not flipped, so that masks and flats still fit. Where that would mirror the
+    volume, negating the angles mirrors it back.
+    """
+    if source.tilt_axis is None or len(source.shape) != 3:
+        return source, angles
+    quarters = round(source.tilt_axis / 90)
+    if abs(lean := source.tilt_axis - 90 * quarters) > _UPRIGHT and options.center != "auto":
+        notes.append(finding("tilt-axis-leans", degrees=lean))
+    if quarters % 4:
+        notes.append(finding("tilt-axis", degrees=source.tilt_axis))
+    source = dataclasses.replace(source, axes="VXY" if quarters % 2 else "VYX")
+    return source, -angles if quarters % 4 in (1, 2) else angles
 
 
 def centred(options: CtOptions, geometry: Any, column: float) -> Any:
@@ -100,14 +124,14 @@ def with_the_scanners_settings(options: CtOptions) -> CtOptions:
         settings = next(iter(found), None)
     if not (isinstance(settings, Path) and settings.suffix.lower() in scanners.SUFFIXES):
         return options
-    filled, files, angles = copy.copy(options), None, given_angles(options)
+    filled, files, angles = copy.copy(options), list[int](), given_angles(options)
     scanners.read_scanner(settings, angles)  # What the file lacks is said first.
     if counts == settings or counts.is_dir():
         pattern, files = scanners.views_of(settings, counts if counts.is_dir() else None)
         vars(filled)["counts"] = ArrayFile(pattern)
     scanner = scanners.read_scanner(settings, angles, files)
     filled.geometry, filled.scanner_file, filled.angles = scanner.geometry, settings, None
-    filled.angle_file = options.angles if isinstance(options.angles, Path) else None
+    filled.angle_file = options.angles if isinstance(options.angles, Path) else scanner.angle_file
     if options.center is None and not scanner.knows_its_axis and options.calibrate:
         filled.center = "auto"
     if options.flux is None and options.flats is None and not options.logged:

@@ -29,6 +29,7 @@ from torchpwp.io.source import (
     pick,
     transposed,
 )
+from torchpwp.io.units import degrees
 
 _EXCHANGE, _DECTRIS = "exchange/data", "entry/data"
 
@@ -250,12 +251,11 @@ def _text(value: Any) -> str:
 
 def _radians(theta: Any, views: Any = ...) -> np.ndarray:
     """The standard says degrees, but files without a unit come in both."""
-    angles, unit = (
-        np.ravel(theta[()])[views].astype(float),
-        _text(theta.attrs.get("units", "")).lower(),
-    )
-    radians = unit.startswith("rad") if unit else np.ptp(angles) <= 2 * math.pi + 1e-3
-    return angles if radians else np.deg2rad(angles)
+    angles, unit = np.ravel(theta[()])[views].astype(float), _text(theta.attrs.get("units", ""))
+    unit = unit.strip() or ("rad" if np.ptp(angles) <= 2 * math.pi + 1e-3 else "deg")
+    if (factor := degrees(unit)) is None:
+        raise ValueError(f"its angles, {theta.name}, have the unknown unit {unit!r}")
+    return angles * math.radians(factor)
 
 
 def _source(dataset: Any) -> Source:

@@ -11,9 +11,9 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from torchpwp.io.angles import read_angle_list
 from torchpwp.io.placement import Placement
 from torchpwp.io.source import Metadata, Result, Source, in_memory
-from torchpwp.io.text import read_angle_list
 from torchpwp.io.units import microns
 
 _IMOD_FIELDS, _IMOD_STAMP = 152, int.from_bytes(b"IMOD", "little")
@@ -85,6 +85,7 @@ def check(shape: tuple[int, ...], axes: str) -> None:
 
 
 def write(path: Path, result: Result) -> None:
+    result = result.without_one_colour()
     result = result if "mrc" in result.metadata.placement.native else result.with_planes_last()
     with mrcfile.new_mmap(path, result.shape, mrc_mode=2, overwrite=True) as file:
         values, done, extremes, sums = file.data.reshape(-1), 0, [], np.zeros(3)

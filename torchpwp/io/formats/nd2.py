@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,23 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
     scene = int(pick({str(i): tuple(sizes.values()) for i in range(file.sizes.get("P", 1))}, name))
     loops = {axis: size for axis, size in file.sizes.items() if axis not in "CYXS"}
 
+    def frame_at(place: dict[str, int]) -> int:
+        where = [(place | {"P": scene}).get(axis, 0) for axis in loops]
+        return int(np.ravel_multi_index(where, list(loops.values()))) if where else 0
+
     def plane(place: dict[str, int]) -> np.ndarray:
-        where = [(place | {"P": scene})[axis] for axis in loops]
-        frame = file.read_frame(
-            int(np.ravel_multi_index(where, list(loops.values()))) if where else 0
-        )
+        frame = file.read_frame(frame_at(place))
         return np.array(frame[place["C"]] if "C" in place else frame)
 
-    return by_planes(sizes, file.dtype, plane, _metadata(file))
+    metadata = _metadata(file)
+    if metadata.channels and (steps := loops.get("T", 1) - 1):
+        # The frames' own times, since the planned period is 0 for "as fast as possible".
+        with contextlib.suppress(LookupError):  # A run that was stopped lacks its last frames.
+            frames = (file.frame_metadata(frame_at({"T": at})) for at in (0, steps))
+            first, last = (frame.channels[0].time.relativeTimeMs for frame in frames)
+            placement = Placement().timed((last - first) / steps, first, 1e-3)
+            metadata = dataclasses.replace(metadata, placement=placement)
+    return by_planes(sizes, file.dtype, plane, metadata)
 
 
 def _metadata(file: Any) -> Metadata:
@@ -47,7 +57,4 @@ def _metadata(file: Any) -> Metadata:
         multiphoton="multiphoton" in scope.modalityFlags,
     )
     names = tuple(entry.channel.name for entry in channels)
-    unit, placement = "um" if spacing else "", Placement()
-    for times in (loop.parameters for loop in file.experiment if loop.type == "TimeLoop"):
-        placement = placement.timed(times.periodDiff.avg or times.periodMs, times.startMs, 1e-3)
-    return Metadata(spacing, unit, ome=True, channels=names, optics=optics, placement=placement)
+    return Metadata(spacing, "um" if spacing else "", ome=True, channels=names, optics=optics)

@@ -72,7 +72,7 @@ def write(path: Path, result: Result, *, packed: bool = False) -> None:
 
 
 def _write(file: IO[bytes], result: Result) -> None:
-    native = result.metadata.placement.native.get("nifti")
+    result, native = result.without_one_colour(), result.metadata.placement.native.get("nifti")
     result = result if native else result.with_planes_last()
     shape, axes = result.shape, result.axes
     order = list(range(len(shape)))

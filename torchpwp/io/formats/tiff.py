@@ -171,7 +171,7 @@ def _calibrated(source: Source, imagej: dict[str, Any]) -> Source:
 
 
 def write(path: Path, result: Result) -> None:
-    result = result.with_planes_last()
+    result = (result.without_one_colour() if result.axes[-1] == "S" else result).with_planes_last()
     spacing, unit, names = result.metadata.spacing, result.metadata.unit, result.channel_names()
     axes = re.sub("^[QI]YX$", "ZYX", result.axes) if spacing else result.axes
     bigtiff, placing = 4 * math.prod(result.shape) > _MOST_BYTES, imagej_tags(result.metadata)

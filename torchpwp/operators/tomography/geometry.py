@@ -147,6 +147,8 @@ class FanBeam(Geometry):
         self._set_number("axis_offset", "any")
         self._set_number("source_distance", "positive")
         self._set_number("detector_distance", "non-negative")
+        if self.curved not in (False, True):
+            raise ValueError(f"curved must be true or false, with no quotes, not {self.curved!r}")
         self._set("curved", bool(self.curved))
         edge = (self.detectors / 2 + abs(self.detector_offset)) * self._cell_angle
         if self.curved and edge >= math.pi / 2:
