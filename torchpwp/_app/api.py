@@ -8,7 +8,7 @@ import io
 import os
 import textwrap
 from collections.abc import Callable, Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_type_hints
 
@@ -69,13 +69,24 @@ class Restoration:
         return self._output.figure()
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write the image, and beside it the report and the figure.
+        """Write the image as it now stands, and beside it the report and the figure.
 
         Args:
             path: The image's file, whose suffix names its format.
             force: Overwrite existing files, but never an input.
         """
-        self._output.save(Path(path), force=force)
+
+        def blocks(values: Any) -> list[np.ndarray]:
+            if np.shape(values) != (shape := self._output.shape):
+                raise ValueError(
+                    f"the result now has shape {np.shape(values)}, but its axes and its place "
+                    f"are those of {shape}; write it with the format's own library"
+                )
+            return [np.asarray(values, np.float32)]
+
+        errors = None if self.error is None else blocks(self.error)
+        output = replace(self._output, blocks=blocks(self.image), errors=errors)
+        output.save(Path(path), force=force)
 
     def __repr__(self) -> str:
         shape, mu = self.image.shape, np.median(self.mu)

@@ -6,6 +6,8 @@ import dataclasses
 import itertools
 import json
 import math
+import os
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,8 +17,9 @@ import torch
 from torch import Tensor
 
 from torchpwp._app.job import Job, inputs_of
+from torchpwp._app.options import Options
 from torchpwp._app.partition import Partition, pieces_of, summary
-from torchpwp._app.paths import check_outputs, output_paths
+from torchpwp._app.paths import check_job_outputs, output_paths
 from torchpwp._app.scheduler import Part, Parts
 from torchpwp._backend.batches import middle_plane
 from torchpwp._backend.diagnostic import gathered, messages
@@ -24,6 +27,7 @@ from torchpwp._backend.version import __version__
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.io.arrays import check_fits, write_array
 from torchpwp.io.atomic import replacing
+from torchpwp.io.named import ArrayFile
 from torchpwp.io.source import Metadata, Result
 
 if TYPE_CHECKING:
@@ -73,14 +77,20 @@ class Output:
     def save(self, path: Path, *, force: bool) -> None:
         """Write the report, the figure and the images. Either all appear, or none."""
         check_fits(path, self.shape, self.axes)
-        paths = output_paths(path, self.errors is not None)
-        check_outputs(paths, self.inputs, force=force)
+        paths = output_paths(path, errors := self.errors is not None)
+        stale = check_job_outputs(path, self.inputs, errors=errors, force=force)
+        if "files" in self.report:  # An older pickle's report stays as it was.
+            self.report["files"] = [file.name for file in paths]
         with replacing(*paths) as (text, picture, *images):
             text.write_text(json.dumps(self.report, indent=2) + "\n")
             self.figure().savefig(picture, format="png")
             arrays = [self.blocks] if self.errors is None else [self.errors, self.blocks]
             for name, file, blocks in zip(paths[2:], images, arrays, strict=True):
                 write_array(name, file, Result(self.shape, self.axes, iter(blocks), self.metadata))
+            if stale and stale.is_dir() and not stale.is_symlink():
+                shutil.rmtree(stale)
+            elif stale:
+                stale.unlink()
 
 
 class Layout(NamedTuple):
@@ -191,7 +201,34 @@ def _report(job: Job, slices: Sequence[Part], metadata: Metadata, noun: str) -> 
         "cameras": [] if options.tomography else detector.described(),
         "pixel_size": {**metadata.spacing, "unit": metadata.unit},
         "settings": options.as_json(),
+        "files": [],  # By these names, a folder's frames are told from our outputs.
     }
     if (geometry := job.operators[0].scan_geometry()) is not None:
         report["center"] = geometry._axis_column
-    return report
+    return _shortened(report, _names_of_paths(options))
+
+
+def _names_of_paths(options: Options) -> dict[str, str]:
+    """Return the last name of each path that was given. Reports travel, and folders name people."""
+    names: dict[str, str] = {}
+    for option, held in vars(options).items():
+        taken = list[str]()
+        for value in held if isinstance(held, tuple) else (held,):
+            path = value.path if isinstance(value, ArrayFile) else value
+            if isinstance(path, Path) or (option == "prior" and isinstance(path, str)):
+                taken.append(name := Path(path).name)
+                if name and name != os.fspath(path):  # Candidates of one name stay apart.
+                    again = taken.count(name)
+                    names.setdefault(os.fspath(path), f"{name} {again}" if again > 1 else name)
+    return dict(sorted(names.items(), key=lambda pair: -len(pair[0])))
+
+
+def _shortened(value: Any, names: dict[str, str]) -> Any:
+    """Return a part of the report, with these paths replaced in all its text."""
+    if isinstance(value, dict):
+        return {key: _shortened(inner, names) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_shortened(inner, names) for inner in value]
+    for path, name in names.items() if isinstance(value, str) else ():
+        value = value.replace(path, name)
+    return value

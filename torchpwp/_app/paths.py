@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import os
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from torchpwp.io.folders import files_of
+
+_LONGEST_NAME = 60  # Characters, which may take four of a name's 255 bytes each.
 
 
 def output_paths(output: Path, errors: bool = False) -> list[Path]:
@@ -15,6 +21,54 @@ def output_paths(output: Path, errors: bool = False) -> list[Path]:
     beside = [output.with_name(f"{stem}-errors{suffix}")] if errors else []
     bare = output.with_suffix("") if output.suffix.lower() == ".gz" else output
     return [bare.with_suffix(".json"), bare.with_suffix(".png"), *beside, output]
+
+
+def hidden_beside(output: Path, suffix: str) -> Path:
+    """Return a hidden path beside the output, which belongs to no other output."""
+    name = output.name
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[:50]}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
+    return output.with_name(f".{name}{suffix}")
+
+
+@contextlib.contextmanager
+def reserved(output: Path) -> Iterator[None]:
+    """Refuse other runs to this file meanwhile. The system ends the lock if this run is killed."""
+    import filelock  # It would slow down `--help`.
+
+    lock = filelock.FileLock(file := hidden_beside(output, ".lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(
+            f"another run is writing {output}; wait for it, or choose another -o"
+        ) from None
+    except (NotImplementedError, OSError):  # Some shared file systems have no locks.
+        pass
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            file.unlink()
+        lock.release()
+
+
+def check_job_outputs(
+    output: Path, inputs: Sequence[Path], *, errors: bool, force: bool
+) -> Path | None:
+    """Check all files of a job. Return an earlier run's error map, if that must be removed."""
+    check_outputs(output_paths(output, errors), inputs, force=force)
+    report, _, error_map, _ = output_paths(output, errors=True)
+    if errors or not os.path.lexists(error_map):
+        return None
+    if error_map.name in files_of(report):
+        check_outputs([error_map], inputs, force=force)
+        return error_map
+    if os.path.lexists(output):
+        raise FileExistsError(
+            f"{error_map} would pass for the errors of the new {output.name}; move it away"
+        )
+    return None
 
 
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], *, force: bool) -> None:

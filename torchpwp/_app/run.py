@@ -17,12 +17,12 @@ from torchpwp._app.memory import MANY_PIXELS, available_memory
 from torchpwp._app.options import Options
 from torchpwp._app.output import Layout, Output, assembled
 from torchpwp._app.partition import solve_pieces
-from torchpwp._app.paths import check_outputs, output_paths
+from torchpwp._app.paths import check_job_outputs, check_outputs, output_paths, reserved
 from torchpwp._app.scheduler import PartsOnDisk, Progress, Scheduler
 from torchpwp._backend.distributed import Ranks, joined
 from torchpwp._backend.heap import without_holes
 from torchpwp.calibration.camera.camera import write_cameras
-from torchpwp.io.arrays import check_fits
+from torchpwp.io.arrays import rehearse
 from torchpwp.training.checkpoints import save_prior
 
 # Of the number of pieces and the rank.
@@ -43,6 +43,10 @@ def run_job(
     """
     with contextlib.ExitStack() as files:
         ranks = files.enter_context(joined()) if path else Ranks(0, 1)
+        if path and ranks.rank == 0:  # By its report, which out.tif and out.npy share.
+            files.enter_context(reserved(output_paths(path)[0]))
+            check_job_outputs(path, inputs_of(options), errors=options.errors, force=force)
+        ranks.wait()
         _check_side_outputs(options, path, force)
         job = open_job(options, files)
         _check_the_job(job, path)
@@ -85,10 +89,10 @@ def _check_the_job(job: Job, path: Path | None) -> None:
     """Refuse, before any solve, a job whose results could not be kept."""
     if job.options.save_prior and not job.method.first._adapts:
         raise ValueError("--save-prior writes the weights that --prior adapt finds, so give that")
-    shape, axes, *_ = Layout.of(job)
+    shape, axes, _, metadata = Layout.of(job)
     size = 4 * math.prod(shape) * (1 + job.options.errors)
     if path:
-        check_fits(path, shape, axes)
+        rehearse(path, shape, axes, metadata)
     room = shutil.disk_usage(path.parent).free if path else available_memory(torch.device("cpu"))
     if size > room:
         raise ValueError(

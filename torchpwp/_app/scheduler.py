@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchpwp._app.options import Options
+from torchpwp._app.paths import hidden_beside
 from torchpwp._backend.batches import middle_plane
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.distributed import Ranks
@@ -23,6 +24,7 @@ from torchpwp.selection.curve import Trial
 from torchpwp.selection.result import Selection
 
 _KIND = "torchpwp finished piece"
+_MOST_HASHED = 1 << 30  # Bytes of input, which take a second or two.
 
 
 class Part(NamedTuple):
@@ -48,13 +50,13 @@ class PartsOnDisk:
     """Finished parts. One counts only under the same options, tiles, input files and version."""
 
     def __init__(self, output: Path, options: Options, tiling: object = None) -> None:
-        self.folder = output.with_name(f".{output.name[:60]}.parts")
-        stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in options.inputs()]
+        self.folder = hidden_beside(output, ".parts")
+        stamps = _fingerprints([path for path in options.inputs() if path.is_file()])
         job = json.dumps([__version__, output.name, options.as_json(), stamps, repr(tiling)])
         self._job = hashlib.sha256(job.encode()).hexdigest()
 
     def __setitem__(self, name: str, part: Part) -> None:
-        self.folder.mkdir(exist_ok=True)
+        self.folder.mkdir(0o700, exist_ok=True)  # The result may be a private file.
         described = [self._job, part.facts, list(map(dataclasses.asdict, part.diagnostics))]
         write_tensors(self.folder / f"{name}.part", _KIND, part.tensors, described)
 
@@ -76,6 +78,24 @@ class PartsOnDisk:
                 path.unlink()
         with contextlib.suppress(OSError):
             self.folder.rmdir()
+
+
+def _fingerprints(files: Sequence[Path]) -> list[Any]:
+    """Return what changes with any file's content.
+
+    Size and date alone do not, as copies keep a date. Large inputs are not read for this, and are
+    known by their inode and its time of change, which no program can set.
+    """
+    found: list[Any] = []
+    is_small = sum(path.stat().st_size for path in files) <= _MOST_HASHED
+    for path in files:
+        if is_small:
+            with path.open("rb") as file:
+                found.append((path.name, hashlib.file_digest(file, "sha256").hexdigest()))
+        else:
+            own = path.stat()
+            found.append((str(path), own.st_size, own.st_mtime_ns, own.st_ctime_ns, own.st_ino))
+    return found
 
 
 Parts = PartsOnDisk | dict[str, Part]

@@ -14,6 +14,7 @@ import importlib
 import math
 import os
 import re
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -248,6 +249,21 @@ def check_fits(path: Path, shape: tuple[int, ...], axes: str) -> None:
             check(*Result(shape, axes, iter(()), Metadata()).without_one_colour()[:2])
         except ValueError as error:
             raise ValueError(f"cannot write {path}: {error}; use .h5 or .npy") from None
+
+
+def rehearse(path: Path, shape: tuple[int, ...], axes: str, metadata: Metadata) -> None:
+    """Raise what writing such a result would, by writing a tiny one with its metadata."""
+    check_fits(path, shape, axes)
+    most = {"C": math.inf, "S": math.inf, "Y": 5, "X": 5}  # Fewer could pass for colours.
+    tiny = tuple(int(min(size, most.get(a, 2))) for a, size in zip(axes, shape, strict=True))
+    result = Result(tiny, axes, iter([np.zeros(tiny, np.float32)]), metadata)
+    with tempfile.TemporaryDirectory(".partial", ".", path.parent) as folder:
+        try:
+            write_array(path, Path(folder, "tiny"), result)
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:  # Each library has its own.
+            raise ValueError(f"cannot write {path} with this input's metadata: {error}") from None
 
 
 def write_array(path: Path, temporary: Path, result: Result) -> None:

@@ -14,7 +14,7 @@ import click
 
 from torchpwp._app import options
 from torchpwp._app.options import one_of, option
-from torchpwp._app.paths import check_outputs, output_paths
+from torchpwp._app.paths import check_job_outputs, check_outputs
 from torchpwp._backend.heap import claim_the_process
 from torchpwp._backend.version import __version__
 
@@ -140,7 +140,7 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     from torchpwp.io.arrays import check_writable_type
 
     check_writable_type(output)  # A bad path is refused before the slow imports.
-    check_outputs(output_paths(output, given.errors), given.inputs(), force=force)
+    check_job_outputs(output, given.inputs(), errors=given.errors, force=force)
     import numpy as np
 
     from torchpwp._app.cli.progress import progress_bar

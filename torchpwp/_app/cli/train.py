@@ -17,11 +17,12 @@ from torchpwp._app.cli.progress import progress_bar
 from torchpwp._app.inputs.measurement import Sample, training_set
 from torchpwp._app.job import inputs_of, open_job
 from torchpwp._app.options import CtOptions, Options, RestoreOptions
-from torchpwp._app.paths import check_outputs
+from torchpwp._app.paths import check_outputs, hidden_beside, reserved
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import messages
 from torchpwp._backend.distributed import joined
-from torchpwp.io.arrays import is_array_file
+from torchpwp.io.arrays import members
+from torchpwp.io.folders import frames_among
 from torchpwp.io.named import ArrayFile
 from torchpwp.io.scanners import settings_in
 from torchpwp.operators.base import LinearOperator
@@ -67,9 +68,10 @@ def run(
     if truth:
         truths = [sample.counts.to(device) for sample in _read_samples(references)[0]]
         training["truth"] = torch.stack(truths) if isinstance(frames, Tensor) else truths
-    state = output.with_name(f".{output.name[:60]}.parts")
+    state = hidden_beside(output, ".parts")
     with (
         joined(device) as ranks,
+        reserved(output) if ranks.rank == 0 else contextlib.nullcontext(),
         summary_writer(given["logdir"] if ranks.rank == 0 else None) as writer,
         progress_bar("Training", training["steps"], hidden=ranks.rank > 0) as bar,
     ):
@@ -98,10 +100,7 @@ def _array_files(name: str) -> list[ArrayFile]:
     """Return the file of this name, or the arrays in a folder that is not one scan."""
     if not Path(name).is_dir() or settings_in(Path(name)):
         return [ArrayFile.named(name)]
-    found = [
-        p for p in sorted(Path(name).iterdir()) if is_array_file(p) and not p.name.startswith(".")
-    ]
-    if not found:
+    if not (found := sorted(frames_among(members(Path(name))))):
         raise ValueError(f"the folder {name} holds no image or array files")
     return [ArrayFile(path) for path in found]
 
