@@ -1,0 +1,1 @@
+"""One check and benchmark of the library on a device."""
