@@ -156,6 +156,13 @@ def test_nikons_list_gives_uneven_steps(name, text, turned):
     assert degrees(scanned(range(1, 5), "part_")) == pytest.approx(-5 - np.array([0, *turned]))
 
 
+def test_a_list_of_nikons_that_lacks_its_angles_is_refused():
+    nikon("part")
+    Path("part_ctdata.txt").write_text(HEADER + "".join(f"{n}\t\t{n}\n" for n in range(1, 5)))
+    with pytest.raises(ValueError, match="holds no angle under Angle"):
+        scanned(range(1, 5), "part_")
+
+
 def tilt_series(name, quarters, *labels):
     """A rod on one side in depth, in the first slices. The views are turned anticlockwise."""
     angles, rod = np.arange(-60.0, 61, 10), np.zeros((16, 16), "f4")

@@ -23,6 +23,8 @@ def test_rows_and_columns_of_angles(tmp_path, text):
         ("0\n#DIV/0!\n3", "line 2: '#DIV/0!' is not an angle"),
         ("0,0\n1,5", "with a decimal point"),
         ("angle\n", "no angles"),
+        (",\n0,\n1,\n2,\n", "no angles"),
+        ("n,angle\n0,5\n1,10\nTotal,15\n", "line 4"),
     ],
 )
 def test_no_angle_is_dropped_or_guessed(tmp_path, text, message):

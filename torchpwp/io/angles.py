@@ -16,6 +16,7 @@ from torchpwp.io.units import degrees
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # Not a spreadsheet's error, such as #REF!
 _ANGLE = re.compile(r"angle|(?<![a-z])(theta|tilt|omega|phi|rot)", re.IGNORECASE)
 _COUNTER = re.compile(r"index|number|(?<![a-z])(no|nr|id|step)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _WORD = re.compile(r"[°º]|[A-Z]?[a-zµμ]+|[A-Z]+")  # Those of angleMrad too.
 _VALUE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)([°º]|[a-zA-Zµμ]*)")
 _UNCLEAR_UNITS = ("grad", "grads", "pi", "min", "sec", "mil", "steps", "cycles", "turns", "rev")
@@ -40,6 +41,8 @@ def read_angle_list(path: Path, views: Collection[int] = ()) -> list[float]:
         return _array(path)
     text = re.sub(r"(?<=\d) +(?=([°º]|[mu]?rad|deg)(ian|ree)?s?(?!\w))", "", read_text(path))
     lines = list(enumerate(text.split("\n"), 1))
+    if re.fullmatch(r"[,;\t]\n(\d+[,;\t]\s*)+", text):
+        raise ValueError(f"{path} holds the numbers of its rows, and no angles")
     rows = [(n, row) for n, line in lines if (row := _COMMENT.sub("", line)).strip(' \t,;"')]
     name, cells = _named(path, lines, rows) or _beside_an_index(rows) or _alone(path, rows)
     above = [line for n, line in lines if n < cells[0][0] and not (name and name in line)]
@@ -96,7 +99,7 @@ def _named(path: Path, lines: Sequence[Line], rows: Sequence[Line]) -> _Column |
         name, cells = names[named[0]], []
         for n, row in table:
             word = _with_a_point(row[named[0]], mark) if len(row) > named[0] else ""
-            if not _parsed(word) or any(row[len(names) :]):
+            if not _parsed(word) or any(row[len(names) :]) or _TOTAL.fullmatch(row[0]):
                 raise ValueError(f"{path}, line {n}: {' '.join(row)!r} holds no angle under {name}")
             cells.append((n, word))
         return _Column(name, cells)
@@ -108,7 +111,7 @@ def _beside_an_index(rows: Sequence[Line]) -> _Column | None:
     if len(rows) < 3:
         return None
     mark = _delimiter(rows[-1][1])
-    header, *table = (_cells(row, mark) for _, row in rows)
+    header, *table = (_cells(row.rstrip(mark), mark) for _, row in rows)
     if header[:-1] not in ([], *([name] for name in _NO_NAME)) or any(
         len(row) != 2 for row in table
     ):
@@ -122,7 +125,8 @@ def _beside_an_index(rows: Sequence[Line]) -> _Column | None:
 def _counts(words: Sequence[str], header: Sequence[str]) -> bool:
     """Whether these are the numbers of the rows. Under no header of their own, R's begin at 1."""
     firsts = (0, 1) if header[0] in _NO_NAME else (1,)
-    return any(list(words) == list(map(str, range(n, n + len(words)))) for n in firsts)
+    numbers = [word.removesuffix(":") for word in words]
+    return any(numbers == list(map(str, range(n, n + len(words)))) for n in firsts)
 
 
 def _alone(path: Path, rows: Sequence[Line]) -> _Column:

@@ -21,6 +21,7 @@ import scipy
 
 from torchpwp._backend import checks
 from torchpwp._backend.messages import nearest
+from torchpwp.io.angles import read_angle_list
 from torchpwp.io.arrays import DIGITS, members
 from torchpwp.io.text import read_text
 from torchpwp.operators.tomography.cone import ConeBeam, turned
@@ -185,18 +186,27 @@ def _nikons_list(settings: Path, views: int, step: float) -> tuple[np.ndarray, P
     An .ang file counts the other way round. Readers disagree on that, so a list that simply runs
     against the settings' `step` is given its sign.
     """
-    name = settings.stem.removesuffix(_RECONSTRUCTED)
+    name = settings.stem.removesuffix(_RECONSTRUCTED).lower()
+    beside = {file.name.lower(): file for file in settings.parent.iterdir()}
     for own, sign in (f"{name}_ctdata.txt", 1), ("_ctdata.txt", 1), (f"{name}.ang", -1):
-        if not (file := settings.with_name(own)).is_file():
-            continue
-        table = re.split(r"(?m)^.*[A-Za-z]{2}.*$", read_text(file))[-1]  # After the last header.
-        words = re.findall(r"(?m)^[ \t]*\d+[: \t]+([+-]?\d+[.,]?\d*)(?=\s|$)", table)
-        if views > 1 and len(words) in (views, views + 1):
-            listed = np.array([float(word.replace(",", ".")) for word in words[:views]])
-            turned_by = sign * (listed - listed[0])
+        file = beside.get(own)
+        if file and views > 1 and len(listed := _listed(file)) in (views, views + 1):
+            turned_by = sign * (np.array(listed[:views]) - listed[0])
             usual = np.median((np.diff(turned_by) + 180) % 360 - 180)
             return -turned_by if abs(usual + step) < abs(step) / 2 else turned_by, file
     return None
+
+
+def _listed(file: Path) -> list[float]:
+    """Return the column that is named as angles, or else the one after the views' numbers."""
+    if not re.search("angle|time", text := read_text(file), re.IGNORECASE):
+        table = re.split(r"(?m)^.*[A-Za-z]{2}.*$", text)[-1]  # After the last line of the header.
+        if words := re.findall(r"(?m)^ *\d+:?[ \t] *([+-]?\d+[.,]?\d*)(?=\s|$)", table):
+            return [float(word.replace(",", ".")) for word in words]
+    try:
+        return read_angle_list(file)
+    except ValueError as error:
+        raise ValueError(f"{error}; without that file, the views are evenly spaced") from None
 
 
 def _bruker(fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) -> Scanner:
