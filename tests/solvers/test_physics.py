@@ -114,13 +114,14 @@ def test_a_stack_of_psfs_read_as_a_volume_warns(recwarn):
 
 
 @pytest.mark.parametrize("name", ["exposure", "background"])
-def test_a_list_as_long_as_the_batch_and_a_row_warns(name, recwarn):
+def test_a_list_as_long_as_the_batch_and_a_row_is_refused(name, recwarn):
     values, x = torch.arange(1.0, 5), torch.ones(4, 5, 4)
     by_column = pwp.Emission(pwp.Identity(), **{name: values[None]})(x)
     assert not recwarn
     model = pwp.Emission(pwp.Identity(), **{name: values})
-    with pytest.warns(UserWarning, match=rf"{name}.*ambiguous.*columns.*\(4, 1, 1\)"):
-        assert torch.equal(model(x), by_column)
+    assert torch.equal(model(x[:3]), by_column[:3])
+    with pytest.raises(ValueError, match=rf"{name}.*ambiguous.*columns.*\(4, 1, 1\)"):
+        model(x)
     with pytest.raises(ValueError, match=r"one value per sample.*\(4, 1, 1\)"):
         pwp.ADMM(model)(x.mT)
 

@@ -1,10 +1,13 @@
-"""Error messages that say what to do: the nearest valid name, or the missing package."""
+"""Messages that say what to do: the nearest valid name, the missing package, and warnings."""
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import importlib
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
 from typing import Any
 
 _INSTALL = {  # Any other optional library is in the `formats` extra.
@@ -13,6 +16,28 @@ _INSTALL = {  # Any other optional library is in the `formats` extra.
     "tomosipo": "pip install astra-toolbox git+https://github.com/ahendriksen/tomosipo",
     "torch_radon": "a CUDA build of https://github.com/carterbox/torch-radon",
 }
+_collected = contextvars.ContextVar[list[str] | None]("collected warnings", default=None)
+
+
+def warn(text: str, stacklevel: int) -> None:
+    """Warn as `warnings.warn` does, unless this thread is collecting our warnings."""
+    if (collected := _collected.get()) is None:
+        warnings.warn(text, stacklevel=stacklevel + 1)
+    else:
+        collected.append(text)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield the list that takes what `warn` is given.
+
+    `warnings.catch_warnings` would change the whole process, and for good if two threads overlap.
+    """
+    token = _collected.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def nearest(word: str, choices: Collection[str]) -> str:

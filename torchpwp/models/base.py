@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import torch
@@ -320,7 +319,7 @@ class CountModel(Movable):
 
 
 def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> None:
-    """Check that an array broadcasts, and warn if it may have meant one value per sample."""
+    """Check that an array broadcasts, and cannot have meant one value per sample."""
     given = tuple(array.shape)
     listed = 0 < len(given) < len(shape) and given[0] > 1 and given[0] == array.numel()
     if not (listed and len(shape) > ndim and given[0] == shape[0]):
@@ -329,12 +328,10 @@ def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> 
     if shape[-len(given)] != given[0]:
         raise ValueError(f"{name} has shape {given}, which does not fit shape {shape}; {by_sample}")
     axis = {1: "the columns", 2: "the rows"}.get(len(given), f"dimension {-len(given)}")
-    warnings.warn(
-        f"{name} of shape {given} is ambiguous against shape {shape}, and is applied along {axis}; "
-        f"{by_sample}, or give it {(1, *given)} to keep this reading",
-        stacklevel=2,
+    raise ValueError(
+        f"{name} of shape {given} is ambiguous against shape {shape}: to apply it along {axis}, "
+        f"give it the shape {(1, *given)}; {by_sample}"
     )
-    return None
 
 
 def _check_mask_fits(mask: Tensor, values: Tensor, name: str) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchpwp._backend import checks
 from torchpwp._backend.batches import flatten_samples, per_sample, restore_leading, sample_mean
 from torchpwp._backend.constants import KEEP_POSITIVE, describe, register
+from torchpwp._backend.messages import warn
 from torchpwp._backend.modes import cached_constants, call_opaque, readable
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.basis import Basis
@@ -54,7 +54,7 @@ class Blur(LinearOperator):
         check_psfs(psf, ndim)
         self._began_non_negative = not goes_negative(psf)
         if psf.requires_grad and not self._began_non_negative:
-            warnings.warn(f"the trained PSF has negative values{KEEP_POSITIVE}", stacklevel=2)
+            warn(f"the trained PSF has negative values{KEEP_POSITIVE}", stacklevel=2)
 
     @property
     def per_sample_shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -100,7 +100,7 @@ class Blur(LinearOperator):
             hint *= suspect and planes_sum_to_one(psf)
             raise ValueError(f"the PSF {sizes} is larger than the image {shape}{hint}")
         if suspect and sizes[0] == shape[0] > 1 and planes_sum_to_one(psf):
-            warnings.warn(
+            warn(
                 f"the PSF {sizes} is read as one 3-D PSF, but it is as deep as the data and each "
                 f"of its planes sums to 1{hint}, and otherwise ndim=3",
                 stacklevel=2,
@@ -198,7 +198,7 @@ def check_psfs(psf: Tensor, ndim: int) -> None:
             fault = "has no positive sum" if one.any() else "is all zero"
             raise ValueError(f"{name} {fault}, so no light would reach the detector")
         if shift := _large_shift(one):
-            warnings.warn(
+            warn(
                 f"{name}'s peak is {shift} pixels off its centre, index size // 2, so the image "
                 "will shift by as much; centre the PSF, for example with fftshift",
                 stacklevel=3,

@@ -100,9 +100,9 @@ class Matrix(LinearOperator):
         if (kept := _kept.get(self)) and kept.key == key and kept.values.equal(values):
             return kept.pair
         matrix = matrix.to(like.device, like.dtype, copy=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            pair = [_narrow_indices(each.to_sparse_csr()) for each in (matrix, matrix.t())]
+        # For this module alone. Undoing the filter would not be safe in threads.
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", module=__name__)
+        pair = [_narrow_indices(each.to_sparse_csr()) for each in (matrix, matrix.t())]
         _kept[self] = _Kept(key, indices, values.clone(), pair)
         return pair
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpwp._backend import checks
+from torchpwp._backend.messages import warn
 from torchpwp._backend.modes import is_differentiated, to_numpy
 
 TRAINABLE = ("angles", "detector_offset", "axis_offset")
@@ -232,7 +232,7 @@ def _checked_angles(angles: Any) -> tuple[float, ...]:
     checks.check_values(tensor, "angles")
     values = to_numpy(tensor)
     if np.ptp(values) > 4 * math.pi + 1e-3:
-        warnings.warn(
+        warn(
             f"angles are in radians, but these run from {values.min():g} to {values.max():g} "
             "and look like degrees",
             stacklevel=4,
