@@ -115,6 +115,7 @@ class Job:
     def task(self, sample: Sample, operator: LinearOperator) -> Task:
         """Return the library's task for a sample. A hazy volume gets masked planes at both ends."""
         if planes := overhang(operator, len(sample.counts)):
+            operator = operator._deepened(tuple(sample.counts.shape), planes) or operator
             margins, used = (0, 0, 0, 0, planes, planes), sample.used
             judged = None if sample.judged is None else nn.functional.pad(sample.judged, margins)
             sample = sample.map(lambda values: extended(values, planes))

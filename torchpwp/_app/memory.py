@@ -35,7 +35,7 @@ _TRAINING = 700 << 20  # For the batches of "adapt", and the slices that they ar
 _NETWORK_LAYERS, _NETWORK_TILE = 450, 768**2  # It takes so many pixels at a time.
 _FOR_PADDING, _FOR_HOLES, _FOR_DENOISING = 24, 80, 40
 _FOR_RISK, _FOR_A_MAP, _FOR_A_GRID, _FOR_GRADIENTS = 70, 8, 40, 1400
-_FOR_A_RAY = 300
+_FOR_A_RAY, _FOR_A_GRID_OF_PSFS = 300, 50
 _FOR_A_VOXEL, _FOR_A_CONES_RAY = 110, 50
 _OVERLAP, _THINNEST = 3, 4  # Slices, on either side of a slab and in it.
 _MOST_VOXELS = 450_000_000  # The projector counts in 32 bits, with four copies of each.
@@ -73,12 +73,13 @@ def estimate(
     per_pixel = (_TV if len(shape) < 3 else _TV_IN_3D) + _FOR_A_MAP * _maps(options)
     planes = overhang(operator, shape[0])
     shape = (shape[0] + 2 * planes, *shape[1:])
-    if len(shape) == 3 and operator._convolves():
-        kernel = operator.convolution_kernel(shape)
-        assert kernel is not None
-        sizes = zip(shape, kernel.shape[1:], strict=True)
-        padded = math.prod(fast_length(a + b - 1) for a, b in sizes)
-        per_pixel += round(_FOR_PADDING * (padded / math.prod(shape) - 1))
+    if operator._convolves() is not None and (psfs := operator._shared_psfs(shape)) is not None:
+        sizes = zip(shape, psfs.shape[1:], strict=True)
+        padded = math.prod(fast_length(a + b - 1) for a, b in sizes) / math.prod(shape)
+        if len(shape) == 3:
+            per_pixel += round(_FOR_PADDING * (padded - 1))
+        if len(psfs) > 1:
+            per_pixel += round(_FOR_A_GRID_OF_PSFS * padded)
     if math.prod(shape) < (MANY_PIXELS if may_avoid_holes() else _ALWAYS_MAPPED):
         per_pixel += _FOR_HOLES
     if options.criterion == "risk":

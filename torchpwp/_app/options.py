@@ -237,8 +237,8 @@ def one_of(help: str, *choices: str) -> Any:
 class BlurOptions:
     psf: Psfs = option(
         PSF,
-        "A 2-D or 3-D PSF on the image's pixels, or one for each channel. Or compute one: "
-        "widefield, confocal, or auto for the kind that the file names.",
+        "A 2-D or 3-D PSF on the image's pixels, a grid of them, or one for each channel. Or "
+        "compute one: widefield, confocal, or auto for the kind that the file names.",
     )
     sigma: Numbers = option(
         NUMBERS, "A Gaussian PSF's standard deviation in pixels; Z,Y,X for 3-D."

@@ -60,7 +60,8 @@ class Tiling:
             return None
         psfs = [psf for operator in operators for psf in _psfs(operator, shape)]
         tiling = Tiling.within(most_pixels, shape, psfs, first.periodic)
-        return tiling and replace(tiling, is_uniform=first.is_convolution(shape))
+        is_uniform = all(operator.is_convolution(shape) for operator in operators)
+        return tiling and replace(tiling, is_uniform=is_uniform)
 
     @staticmethod
     def within(
@@ -177,9 +178,9 @@ def can_be_tiled(operator: LinearOperator, shape: tuple[int, ...]) -> bool:
 
 
 def _psfs(operator: LinearOperator, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """Return a convolution's PSF, or else the centred PSFs of the middle and near the corners."""
-    if (kernel := operator.convolution_kernel(shape)) is not None:
-        return [to_numpy(kernel[0])]
+    """Return the PSFs that it states, or else the centred ones of the middle and the corners."""
+    if (stated := operator._shared_psfs(shape)) is not None:
+        return list(to_numpy(stated))
     middle, psfs = tuple(size // 2 for size in shape), []
     for place in [middle, *itertools.product(*((size // 8, size * 7 // 8) for size in shape))]:
         if (psf := operator.psf_at(place, shape)).any():

@@ -163,6 +163,7 @@ NOTES: dict[str, Sentence] = {
     "psf-cropped": "the PSF was cropped to ({shape:, |d}) to fit the data, and kept {kept:.1%} of "
     "its light",
     "psf-depth-cropped": "the PSF was cropped to the {planes} planes of the data",
+    "psf-grid": "the PSF was read as a grid of ({grid:, |d}) PSFs, each of ({shape:, |d}) pixels",
     "psf-scaled": "the PSF summed to {total:g}, and was scaled to sum 1",
     "psf-widefield": "a widefield PSF " + _COMPUTED,
     "psf-multiphoton": "a multiphoton PSF, of {photons} photons at {excitation:.0f} nm, "

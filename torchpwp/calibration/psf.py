@@ -234,17 +234,17 @@ def overhang(operator: LinearOperator, depth: int, plane: tuple[int, ...] = (128
     """Return how many planes to add on either side of a stack.
 
     Args:
-        operator: Only a 3-D convolution that takes images of any size gets any.
+        operator: Only a 3-D blur that takes images of any size gets any.
         depth: The stack's planes.
         plane: A plane's shape in pixels, on which a PSF that is not stated is probed.
     """
-    if operator.image_ndim != 3 or operator.periodic or not operator._convolves():
+    shape = depth, *plane
+    if operator.image_ndim != 3 or operator.periodic or operator._deepened(shape, 0) is None:
         return 0
-    if (kernel := operator.convolution_kernel((depth, *plane))) is None or len(kernel) > 1:
+    if (psfs := operator._shared_psfs(shape)) is None:
         return 0
-    psf = to_numpy(kernel[0])
-    for_haze = min(len(psf) // 2, depth) if is_hazy(psf) else 0
-    return max(for_haze, (len(psf) - depth + 1) // 2)
+    for_haze = min(psfs.shape[1] // 2, depth) if any(map(is_hazy, to_numpy(psfs))) else 0
+    return max(for_haze, (psfs.shape[1] - depth + 1) // 2)
 
 
 def extended(values: Tensor, planes: int) -> Tensor:

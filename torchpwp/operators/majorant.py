@@ -43,16 +43,20 @@ _ADJOINT_TOLERANCE = 0.02  # Far above rounding, and about where the image begin
 
 
 def measured_majorant(
-    ready: Callable[[], LinearMap], basis: Basis, like: Tensor, key: Hashable | None = None
+    ready: Callable[[], LinearMap],
+    basis: Basis,
+    like: Tensor,
+    key: Hashable | None = None,
+    envelope: Callable[[], Tensor] | None = None,
 ) -> Tensor:
     """The bound, which is measured once for each map that needs no gradient.
 
     A map without a `key` may change in any way between calls, so it is recognized by its
-    response to a fixed probe.
+    response to a fixed probe. `envelope` gives the bound up to a factor, if the operator knows it.
     """
     if like.is_meta:
         return like.new_ones((1,) * (1 + len(basis.shape)))
-    operator, conditions = ready(), (basis, like.dtype, like.device, key)
+    operator, conditions = ready(), (basis, like.dtype, like.device, key, envelope is None)
 
     def gram(x: Tensor) -> Tensor:
         return operator.adjoint(operator.forward(x))
@@ -61,7 +65,9 @@ def measured_majorant(
         return white_noise(0, like, basis.shape)[0]
 
     def measure() -> Tensor:
-        return _measure(gram, basis, probe())
+        if envelope is None:
+            return _measure(gram, basis, probe())
+        return _SAFETY * _fitted(envelope(), gram, basis, probe())
 
     if key is not None:
         return computed_aside(lambda: remembered(conditions, None, measure)).to(like.device)
@@ -157,10 +163,7 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
         spectrum, circulant = _circulant(gram, basis, probe)
         if _holds(circulant):
             return spectrum
-    envelope = _envelope(gram, basis, probe)
-    root = envelope.rsqrt()
-    scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe)
-    bound = per_sample(scale, envelope) * envelope
+    bound = _fitted(_envelope(gram, basis, probe), gram, basis, probe)
     if not _holds(sample_mean(bound) < least_norm):
         # An operator far from shift-invariant is bounded more tightly by its norm.
         norm = per_sample(_top_eigenvalue(gram, probe + 1), probe)
@@ -170,6 +173,13 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
     if basis.periodic and not _holds(~circulant):
         return torch.where(per_sample(circulant, bound), spectrum, bound)
     return bound
+
+
+def _fitted(envelope: Tensor, gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
+    """The least multiple of the envelope that bounds the map."""
+    root = envelope.rsqrt()
+    scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe)
+    return per_sample(scale, envelope) * envelope
 
 
 def _impulse(basis: Basis, where: tuple[int, ...], like: Tensor) -> Tensor:

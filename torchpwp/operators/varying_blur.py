@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpwp._backend import checks
-from torchpwp._backend.batches import flatten_samples, restore_leading
+from torchpwp._backend.batches import flatten_samples, per_sample, restore_leading
 from torchpwp._backend.constants import KEEP_POSITIVE, describe, register, shallow_copy
 from torchpwp._backend.modes import call_opaque, readable
 from torchpwp.operators.base import LinearOperator
+from torchpwp.operators.basis import Basis
 from torchpwp.operators.blur import check_psfs, goes_negative
+from torchpwp.operators.convolution import response
+from torchpwp.operators.majorant import measured_majorant
 from torchpwp.operators.maps import LinearMap
 from torchpwp.operators.varying_convolution import varying_convolution
+
+# These set the step sizes, and not the solution.
+_LOWEST_RESPONSE = 1e-3  # Over the highest. The changing weights leak into every frequency.
+_SHARPNESS = 16  # Of the power mean that stands for a maximum, and is smooth where PSFs tie.
 
 
 class VaryingBlur(LinearOperator):
@@ -162,6 +172,34 @@ class VaryingBlur(LinearOperator):
         if self._overrides(VaryingBlur):
             return super().as_linear_map(shape, like, leading)
         return varying_convolution(self._flat_psfs(like, leading), shape, self._spans)
+
+    def gram_bound(self, basis: Basis, like: Tensor, leading: tuple[int, ...] = ()) -> Tensor:
+        if self._overrides(VaryingBlur):
+            return super().gram_bound(basis, like, leading)
+        ready = functools.partial(self.as_linear_map, basis.shape, like, leading)
+        psfs = self._flat_psfs(like, leading).flatten(1, self.image_ndim)
+        return measured_majorant(ready, basis, like, envelope=lambda: _envelope(psfs, basis))
+
+
+def _envelope(psfs: Tensor, basis: Basis) -> Tensor:
+    """The most power that any of the (samples, nodes, *PSF) passes at each frequency.
+
+    It is smooth, so it is found at twice as many frequencies as a PSF has taps, and interpolated.
+    """
+    coarse = Basis(tuple(2 * size for size in psfs.shape[2:]), False)
+    waves = itertools.product((np.cos, np.sin), repeat=len(basis.shape))
+    terms = (response(psfs.flatten(0, 1), coarse, choice) ** 2 for choice in waves)
+    powers = functools.reduce(torch.add, terms).unflatten(0, psfs.shape[:2])
+    at_zero = per_sample(powers.flatten(2)[..., 0].mean(1), powers)
+    logs = (powers / at_zero + _LOWEST_RESPONSE).log()
+    envelope = ((_SHARPNESS * logs).logsumexp(1) / _SHARPNESS).exp()
+    for known, wanted, size in zip(
+        coarse.frequencies(), basis.frequencies(), coarse.shape, strict=True
+    ):
+        near = (1 - abs(known.reshape(-1, 1) - abs(wanted).ravel()) * size / np.pi).clip(0)
+        weights = torch.as_tensor(near / near.sum(0)).to(envelope)
+        envelope = torch.tensordot(envelope, weights, dims=([1], [0]))
+    return envelope
 
 
 def _check_grid(psfs: Tensor, ndim: int) -> None:

@@ -58,7 +58,7 @@ def _neighbours(places: np.ndarray, size: int, nodes: int, span: Span) -> tuple[
     return np.stack([below, below + 1])[:nodes], np.stack([1 - share, share])[:nodes]
 
 
-@cached_constants(4)
+@cached_constants(1)
 def _shares(
     shape: tuple[int, ...],
     grid: tuple[int, ...],

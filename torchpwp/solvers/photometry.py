@@ -5,6 +5,7 @@ Each step fits only a few numbers for each neighbourhood, and only where the cou
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchpwp.operators.maps import LinearMap
 # Set by hand. `experiments.cameras` measures the counts that come back.
 _CONTRADICTION, _CLEAR_FEATURE, _CLEAR_DEFICIT = 3.0, 3.0, 1.0  # Standard deviations.
 _REACH = 8  # In pixels: how far a compact feature extends from its middle.
+_POINTS_APART = 12  # Pixels between the places at which a varying PSF is measured.
 _WINDOW, _APERTURE, _WIDE = 3.0, 4.5, 8.0  # The σ of Gaussian windows, in pixels.
 _ALONE = 0.65  # The share of a wide neighbourhood's features that lies in the window.
 _SOFT, _FIRM, _SHARP = 2, 4, 8  # Exponents of `_gate`.
@@ -32,13 +34,15 @@ def debiased(
     *,
     shrunk: bool = True,
     level_kept: bool = False,
+    varies: bool = False,
 ) -> Tensor:
     """`shrunk` says that the prior takes contrast from every feature, as TV does. `level_kept` says
     that it seldom misses a wide region's level, so that a slight deficit there is only noise.
+    `varies` says that the PSF may differ from place to place.
     """
     fit = _Photometer(operator, likelihood.unclipped(), x, periodic)
     if x.shape == likelihood.counts.shape:
-        x = fit.with_lost_sources(x)
+        x = fit.with_lost_sources(x, fit.local_share(x) if varies else fit.share)
     if shrunk:
         x = fit.with_full_contrast(x, everywhere=True)
     x = fit.with_local_level(x, _CONTRADICTION if level_kept else _CLEAR_DEFICIT)
@@ -72,11 +76,27 @@ class _Photometer:
     def smooth(self, values: Tensor, sigma: float) -> Tensor:
         return smoothed(values, sigma, self.periodic)
 
-    def with_lost_sources(self, x: Tensor) -> Tensor:
+    def local_share(self, like: Tensor) -> Tensor:
+        """`share` at each pixel, interpolated from the energy of a lattice of points."""
+        lattice, tables = like.new_ones(1), []
+        for size in like.shape[1:]:
+            count = max(size // _POINTS_APART, 1)
+            places, pixels = (2 * np.arange(count) + 1) * size // (2 * count), np.arange(size)
+            hats = np.array([np.interp(pixels, places, own) for own in np.eye(count)])
+            lattice = lattice[..., None] * like.new_tensor(np.isin(pixels, places))
+            tables.append((like.new_tensor(places[:, None] == pixels), like.new_tensor(hats)))
+        energy = self.operator.adjoint(self.operator.forward(lattice)).clamp_min(0)
+        for points, weights in tables:
+            energy = torch.tensordot(energy, points, dims=([1], [1])) @ weights
+        # Wide PSFs overlap and add to the energy, so only its change from the centre is used.
+        centre = energy.movedim(0, -1)[tuple(size // 2 for size in like.shape[1:])]
+        return self.share * energy / (per_sample(centre, energy) + self.tiny**2)
+
+    def with_lost_sources(self, x: Tensor, share: Tensor) -> Tensor:
         """A Richardson–Lucy step, where the counts contradict the image."""
         counts, rate, exposure = self.likelihood.counts, self.rate(x), self.likelihood.scale
         deficit = self.back(counts - rate)
-        variance = self.share * (self.back(counts + rate).clamp_min(0) / 2 + 2 * self.share)
+        variance = share * (self.back(counts + rate).clamp_min(0) / 2 + 2 * share)
         energy = self.smooth(deficit**2 / (variance + self.tiny), 1.0)
         seen = self.back(exposure.expand_as(rate)).clamp_min(0)
         seen = seen + _LEAST_EXPOSURE * per_sample(sample_mean(seen), seen)

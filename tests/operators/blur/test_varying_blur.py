@@ -8,6 +8,7 @@ from scipy import ndimage
 import torchpwp as pwp
 from tests import problems
 from torchpwp.operators import varying_convolution
+from torchpwp.operators.basis import Basis
 from torchpwp.testing import check_operator
 
 FEW, MANY = (2, 2, 3, 5), (3, 4, 5, 4)  # One is a sum of whole blurs, and one goes by blocks.
@@ -91,6 +92,16 @@ def test_a_crop_acts_as_the_whole_does_away_from_its_edges():
     assert crop.psfs.shape == (3, 4, 5, 5)
     twice = crop.cropped((24, 29), inner)
     torch.testing.assert_close(twice(x[window][inner])[2:-2, 2:], blur(x)[window][inner][2:-2, 2:])
+
+
+@pytest.mark.parametrize("sigmas", [[[0.7], [2.2]], [[1.2, 2, 1.2], [2, 2.5, 2], [1.2, 2, 1.2]]])
+def test_its_bound_holds_and_is_near_that_of_its_sharpest_psf(sigmas):
+    blur, basis = pwp.VaryingBlur(gaussians(sigmas).double()), Basis((20, 24), False)
+    points = torch.eye(20 * 24).double().view(-1, 20, 24)
+    bound = blur.gram_bound(basis, points)
+    assert torch.linalg.matrix_norm(blur(basis.filter(points, bound.rsqrt())).flatten(1), 2) <= 1
+    sharpest = pwp.Blur(blur.psfs[0, 0]).gram_bound(basis, points)
+    assert bound.mean() < 1.3 * sharpest.mean()
 
 
 def test_only_a_grid_of_equal_psfs_is_a_convolution():

@@ -12,7 +12,7 @@ import torch
 
 from torchpwp._app.options import RestoreOptions
 from torchpwp._backend import checks
-from torchpwp._backend.diagnostic import Diagnostic, finding, located
+from torchpwp._backend.diagnostic import Diagnostic, finding, located, once_each
 from torchpwp.calibration.psf import (
     Lens,
     centred,
@@ -31,6 +31,7 @@ from torchpwp.io.stack import Samples, data_stack, image_stack
 from torchpwp.operators.base import Identity, LinearOperator
 from torchpwp.operators.blur import Blur, gaussian_psf
 from torchpwp.operators.probing import blank_for
+from torchpwp.operators.varying_blur import VaryingBlur
 
 _SAME_SIZE = 0.02  # Headers round their pixel sizes by about so much.
 _MOST_RESAMPLING = 20  # A larger ratio of pixel sizes is rather a wrong unit.
@@ -108,7 +109,18 @@ def blur_operators(
             f"there are {len(psfs)} PSFs, but the counts have {stack.channels} channels"
         )
     with warnings.catch_warnings(action="ignore"):  # Any shift has been reported.
-        return stack, [Blur(torch.tensor(p).float(), options.boundary) for p in psfs]
+        return stack, [_blur(torch.tensor(p).float(), options.boundary) for p in psfs]
+
+
+def _blur(psf: torch.Tensor, boundary: str) -> LinearOperator:
+    """Return the operator of one PSF, or of a grid of them."""
+    if psf.ndim <= 3:
+        return Blur(psf, boundary)
+    if boundary != "reflect":
+        raise ValueError(
+            f"under a grid of PSFs the edges reflect, so leave out --boundary {boundary}"
+        )
+    return VaryingBlur(psf)
 
 
 def _samples_for(
@@ -155,44 +167,74 @@ def _from_files(
     options: RestoreOptions, source: Source, files: contextlib.ExitStack, notes: list[Diagnostic]
 ) -> tuple[Samples, list[np.ndarray]]:
     given = options.psf if isinstance(options.psf, tuple) else (options.psf,)
-    axes = (options.axes or source.axes).upper()
     listed = [file for file in given if isinstance(file, ArrayFile)]
-    kernels = [(*pair, file) for file in listed for pair in _read(file, source, axes, files)]
-    if len({psf.ndim for psf, *_ in kernels}) > 1:
+    kernels = [
+        (*pair, file) for file in listed for pair in _read(file, source, options.axes, files)
+    ]
+    if len(ndims := {_psf_ndim(psf) for psf, *_ in kernels}) > 1:
         raise ValueError("the PSFs of the channels must all be 2-D, or all be 3-D")
-    stack, psfs = image_stack(source, options.axes, kernels[0][0].ndim, notes), []
-    for channel, (psf, metadata, file) in enumerate(kernels):
-        found: list[Diagnostic] = []
-        if options.center_psf is not False and is_in_fft_order(psf):
-            found.append(finding("psf-centred", shift=shift_of(psf) + 0.0))
-            psf = centred(psf)
-        psf = _on_the_images_grid(without_pedestal(psf, found), metadata, stack, found)
-        if options.center_psf is not False and np.abs(shift := shift_of(psf)).max() >= _OFF_CENTRE:
-            # A bead lies wherever it was cropped, but a program may shift its array on purpose.
-            moves = options.center_psf or file.array is None
-            psf = centred(psf) if moves else psf
-            found.append(finding("psf-centred" if moves else "psf-off-centre", shift=shift + 0.0))
-        room = list(stack.sample_shape)
-        room[0] = usable_depth(psf, room[0], options.boundary == "reflect")
-        if (fitting := cropped(psf, tuple(room))).shape != psf.shape:
-            if not fitting.sum() > 0:
-                raise ValueError("the PSF has no light near its centre; try --center-psf")
-            kept = fitting.sum() / psf.sum()
-            found.append(finding("psf-cropped", shape=fitting.shape, kept=kept))
-        # Light that falls beyond the unseen planes is lost, and not shared among the others.
-        deep = room[0] > stack.sample_shape[0]
-        total = (cropped(psf, (len(psf), *room[1:])) if deep else fitting).sum()
-        found.append(finding("psf-scaled", total=total))
+    stack, psfs = image_stack(source, options.axes, ndim := ndims.pop(), notes), []
+    for channel, (values, metadata, file) in enumerate(kernels):
+        grid = values.shape[:-ndim]
+        found = [finding("psf-grid", grid=grid, shape=values.shape[-ndim:])] if grid else []
+        each = [
+            _prepared(values[node], metadata, file, options, stack, found)
+            for node in np.ndindex(grid)
+        ]
+        sizes = np.max([psf.shape for psf in each], 0)
+        psfs.append(np.reshape([_padded(psf, sizes) for psf in each], (*grid, *sizes)))
+        found = once_each(found) if grid else found
         notes += [located(note, channel=channel) for note in found] if len(kernels) > 1 else found
-        psfs.append(fitting / total)
     return stack, psfs
 
 
+def _psf_ndim(values: np.ndarray) -> int:
+    """Return how many axes make one PSF. A grid has as many again."""
+    return values.ndim if values.ndim <= 3 else values.ndim // 2
+
+
+def _padded(psf: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the PSF in an array of these sizes, still centred on index size // 2."""
+    before = sizes // 2 - np.array(psf.shape) // 2
+    return np.pad(psf, np.transpose([before, sizes - psf.shape - before]))
+
+
+def _prepared(
+    psf: np.ndarray,
+    metadata: Metadata,
+    file: ArrayFile,
+    options: RestoreOptions,
+    stack: Samples,
+    notes: list[Diagnostic],
+) -> np.ndarray:
+    """Return a PSF without its pedestal, centred, on the image's pixels and scaled to sum 1."""
+    if options.center_psf is not False and is_in_fft_order(psf):
+        notes.append(finding("psf-centred", shift=shift_of(psf) + 0.0))
+        psf = centred(psf)
+    psf = _on_the_images_grid(without_pedestal(psf, notes), metadata, stack, notes)
+    if options.center_psf is not False and np.abs(shift := shift_of(psf)).max() >= _OFF_CENTRE:
+        # A bead lies wherever it was cropped, but a program may shift its array on purpose.
+        moves = options.center_psf or file.array is None
+        psf = centred(psf) if moves else psf
+        notes.append(finding("psf-centred" if moves else "psf-off-centre", shift=shift + 0.0))
+    room = list(stack.sample_shape)
+    room[0] = usable_depth(psf, room[0], options.boundary == "reflect")
+    if (fitting := cropped(psf, tuple(room))).shape != psf.shape:
+        if not fitting.sum() > 0:
+            raise ValueError("the PSF has no light near its centre; try --center-psf")
+        notes.append(finding("psf-cropped", shape=fitting.shape, kept=fitting.sum() / psf.sum()))
+    # Light that falls beyond the unseen planes is lost, and not shared among the others.
+    deep = room[0] > stack.sample_shape[0]
+    total = (cropped(psf, (len(psf), *room[1:])) if deep else fitting).sum()
+    notes.append(finding("psf-scaled", total=total))
+    return fitting / total
+
+
 def _read(
-    file: ArrayFile, counts: Source, count_axes: str, files: contextlib.ExitStack
+    file: ArrayFile, counts: Source, given_axes: str | None, files: contextlib.ExitStack
 ) -> list[tuple[np.ndarray, Metadata]]:
-    """The PSF of each channel in the file."""
-    kernel = file.open(files)
+    """Return the PSF of each channel in the file, or its one grid of PSFs."""
+    kernel, count_axes = file.open(files), (given_axes or counts.axes).upper()
     values, axes = (
         checks.as_float(kernel.whole(), "the PSF", torch.float64).double().numpy(),
         kernel.axes,
@@ -204,6 +246,8 @@ def _read(
     named = [
         axes.index(axis) for axis in "CS" if axis in axes and (axis == "C" or axes.endswith("S"))
     ]
+    if not named and _is_grid(values, counts, given_axes):
+        return [(_as_grid(values, file), kernel.metadata)]
     flat_channels = "C" in count_axes and len(count_axes) == values.ndim == 3
     if not named and (values.ndim == 4 or flat_channels):
         named = [0]
@@ -215,6 +259,32 @@ def _read(
             Blur(psf)  # It names what is wrong with one.
         psfs.append((psf, kernel.metadata))
     return psfs
+
+
+def _is_grid(values: np.ndarray, counts: Source, axes: str | None) -> bool:
+    """Whether they are a grid of PSFs. Four axes are one only if they fit no channels' PSFs."""
+    if values.ndim != 4:
+        return math.prod(values.shape[:-3]) > 1
+    try:
+        stack = image_stack(counts, axes, 2 if values.shape[1] == 1 else 3, [])
+    except ValueError:  # The counts have no depth.
+        return True
+    is_volume = values.shape[1] > 1 and (stack.channels > 1 or "Z" in (axes or counts.axes).upper())
+    return len(values) not in (1, stack.channels) and not is_volume
+
+
+def _as_grid(values: np.ndarray, file: ArrayFile) -> np.ndarray:
+    """Check a grid of PSFs. One of a single plane in depth is a 2-D grid."""
+    if values.ndim not in (4, 6):
+        raise ValueError(
+            f"the PSF {file} has shape {values.shape}, but a grid of PSFs is (rows, columns, h, w) "
+            "or (planes, rows, columns, d, h, w)"
+        )
+    with warnings.catch_warnings(action="ignore"):
+        VaryingBlur(values)  # It names what is wrong with one.
+    return (
+        values[0, :, :, 0] if values.ndim == 6 and len(values) == values.shape[3] == 1 else values
+    )
 
 
 def _on_the_images_grid(

@@ -173,7 +173,7 @@ class Camera:
 
     def _spikes(self, photons: np.ndarray, used: np.ndarray, blur: LinearOperator) -> np.ndarray:
         """Return True for each pixel that is sharper than the operator's PSF, if it has one."""
-        if (psf := _shared_psf(blur, photons.shape)) is None or psf.ndim < 2 or psf.size == 1:
+        if (psf := _sharpest_psf(blur, photons.shape)) is None or psf.ndim < 2 or psf.size == 1:
             return np.zeros_like(used)
         counts = np.where(used, photons / self.excess, np.nan)
         read_variance = np.float32(np.square(self.read_noise) / self.excess**2)
@@ -200,15 +200,24 @@ class Camera:
         return image if self.spectrum is None else filtered(image, self.spectrum, 0.5)
 
 
-def _shared_psf(operator: LinearOperator, data_shape: tuple[int, ...]) -> np.ndarray | None:
-    """Return the PSF, if the operator convolves every sample with the same one."""
+def _sharpest_psf(operator: LinearOperator, data_shape: tuple[int, ...]) -> np.ndarray | None:
+    """Return the PSF that all samples share. Of several, return what lies under them all."""
     shape = data_shape[-operator.image_ndim :]
     if operator._convolves() is None:  # It will be probed, and may take no image of this shape.
         blank = blank_for(operator).new_zeros(data_shape)
         if operator.image_shape_for(blank) != shape:
             return None
-    kernel = operator.convolution_kernel(shape)
-    return None if kernel is None or len(kernel) > 1 else to_numpy(kernel[0])
+    if (kernels := operator._shared_psfs(shape)) is None:
+        return None
+    if len(psfs := to_numpy(kernels)) == 1:
+        return psfs[0]
+    return np.min([_round_its_peak(psf) / psf.max() for psf in psfs], 0)
+
+
+def _round_its_peak(psf: np.ndarray) -> np.ndarray:
+    """Return the pixels within two of the peak."""
+    peak = np.unravel_index(psf.argmax(), psf.shape)
+    return np.pad(psf, 2)[tuple(slice(at, at + 5) for at in peak)]
 
 
 def write_cameras(path: Path, cameras: Sequence[Camera]) -> None:
