@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,6 +25,7 @@ from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.checks import check_number
 from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp._backend.messages import collecting_warnings
 from torchpwp.calibration.psf import extended, overhang
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
@@ -161,8 +161,7 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
     device, later = checked_device(options.device), list[Diagnostic]()
     limit = options.max_memory or available_memory(device)
     options = with_the_scanners_settings(options) if isinstance(options, CtOptions) else options
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with collecting_warnings() as raised:
         source = options.counts.open(files)
         found = list(source.notes)
         operators: list[LinearOperator]
@@ -180,8 +179,7 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         method = _method(options, operators[0], settings := Settings(spacing=spacing))
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
         measurement = Measurement(options, stack, operators, grid, files, found)
-    raised = dict.fromkeys(str(warning.message) for warning in caught)
-    found = [finding("other-warning", text=text) for text in raised] + found + later
+    found = [finding("other-warning", text=text) for text in dict.fromkeys(raised)] + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings
     )

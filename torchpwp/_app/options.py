@@ -85,6 +85,13 @@ def _number(value: Any, name: str) -> float:
     return check_number(value, name, sign="any")
 
 
+def _flag(value: Any, name: str) -> bool:
+    """Refuse text, since "false" would count as true."""
+    if isinstance(value, str):
+        raise TypeError(f"{name} must be True or False, not the text {value!r}")
+    return bool(value)
+
+
 def _parse_number(text: str) -> float:
     """Read a finite number."""
     try:
@@ -203,7 +210,7 @@ def _device(value: Any, name: str) -> str:
 
 TEXT = Kind()
 COUNT = Kind()
-FLAG = Kind(convert=lambda value, _: bool(value))
+FLAG = Kind(convert=_flag)
 NUMBER = Kind("X", _number, _parse_number)
 NUMBERS = Kind("X[,X,X]", _numbers, lambda text: tuple(map(_parse_number, text.split(","))))
 DATA = Kind("FILE[:NAME]", ArrayFile.of, ArrayFile.named)

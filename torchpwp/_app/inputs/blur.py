@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torchpwp._app.options import RestoreOptions
 from torchpwp._backend import checks
 from torchpwp._backend.diagnostic import Diagnostic, finding, located, once_each
+from torchpwp._backend.messages import collecting_warnings
 from torchpwp.calibration.psf import (
     Lens,
     centred,
@@ -108,7 +108,7 @@ def blur_operators(
         raise ValueError(
             f"there are {len(psfs)} PSFs, but the counts have {stack.channels} channels"
         )
-    with warnings.catch_warnings(action="ignore"):  # Any shift has been reported.
+    with collecting_warnings():  # Any shift has been reported.
         return stack, [_blur(torch.tensor(p).float(), options.boundary) for p in psfs]
 
 
@@ -255,7 +255,7 @@ def _read(
     for psf in np.moveaxis(values, named[0], 0) if named else [values]:
         while psf.ndim > 2 and len(psf) == 1:
             psf = psf[0]
-        with warnings.catch_warnings(action="ignore"):
+        with collecting_warnings():
             Blur(psf)  # It names what is wrong with one.
         psfs.append((psf, kernel.metadata))
     return psfs
@@ -280,7 +280,7 @@ def _as_grid(values: np.ndarray, file: ArrayFile) -> np.ndarray:
             f"the PSF {file} has shape {values.shape}, but a grid of PSFs is (rows, columns, h, w) "
             "or (planes, rows, columns, d, h, w)"
         )
-    with warnings.catch_warnings(action="ignore"):
+    with collecting_warnings():
         VaryingBlur(values)  # It names what is wrong with one.
     return (
         values[0, :, :, 0] if values.ndim == 6 and len(values) == values.shape[3] == 1 else values
