@@ -110,21 +110,26 @@ def pet(rng: Generator) -> Drawn:
     return pwp.Emission(operator, exposure=exposure, background=level * rng.uniform(0, 0.6)), truth
 
 
-def spect(rng: Generator) -> Drawn:
-    """A ray fades along its way out of the body, and spreads with its distance from the camera."""
-    side, views = 48, int(rng.integers(24, 48))
-    truth, outline = _body(rng, side)
+def gamma_camera(rng: Generator, side: int, views: int, radius: float) -> pwp.Matrix:
+    """A ray fades on its way out of a round body, and spreads with its distance from the camera."""
     axis = np.arange(side) - (side - 1) / 2
     pixels, fading = (axis - 1j * axis[:, None]).ravel(), rng.uniform(1, 8) / side
     widening, blocks = rng.uniform(0.3, 1.5) / side, []
     for turn in np.exp(2j * np.pi * np.arange(views) / views):
-        seen, radius = pixels * turn, (outline.width + outline.height) / 2
+        seen = pixels * turn
         chord = np.sqrt((radius**2 - seen.real**2).clip(0))
         passed = np.exp(-fading * (chord - seen.imag).clip(0, 2 * chord))
         sigma = 0.5 + widening * (0.75 * side - seen.imag)
         spread = np.exp(-0.5 * ((axis[:, None] - seen.real) / sigma) ** 2)
         blocks.append(scipy.sparse.csr_array(spread * (spread > 0.02) * passed / sigma, dtype="f4"))
-    operator = pwp.Matrix(scipy.sparse.vstack(blocks), (side, side), (views, side))
+    return pwp.Matrix(scipy.sparse.vstack(blocks), (side, side), (views, side))
+
+
+def spect(rng: Generator) -> Drawn:
+    """With attenuation, and a blur that grows with depth."""
+    side, views = 48, int(rng.integers(24, 48))
+    truth, outline = _body(rng, side)
+    operator = gamma_camera(rng, side, views, (outline.width + outline.height) / 2)
     level, truth = float(log_uniform(rng, 3, 2e3)), truth ** rng.uniform(1, 2)
     exposure = level / operator(truth).mean()
     return pwp.Emission(operator, exposure=exposure, background=level * rng.uniform(0, 0.1)), truth

@@ -17,8 +17,11 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchpwp as pwp
-from experiments import benchmark, cases, peers, records, training_data
+from experiments import benchmark, cases, family, peers, records, training_data
 from torchpwp.training.checkpoints import shipped_file
+
+_SLICES = {"Abdomen": "explicit_VR-UN.dcm", "Head": "693_UNCR.dcm", "Spine": "CT_small.dcm"}
+_WATER = 0.02  # Its attenuation in a millimetre.
 
 Row = list[object]
 Method = Callable[[cases.Case], Tensor]
@@ -113,6 +116,35 @@ def tomography(options: argparse.Namespace) -> Iterator[Row]:
                 for m in ("fbp", "svmbir", "tv", "network")
             ]
             yield compared(f"{beam}, flux {flux}", found, 2)
+
+
+def physics(options: argparse.Namespace) -> Iterator[Row]:
+    """Problems of `family`, whose bodies and scenes are not drawn as those for training are."""
+    for kind in "PET", "SPECT", "A varying blur", "A limited angle", "Few views", "Metal":
+        problems = [family.drawn(kind, seed) for seed in range(500, 508)]
+        found = [scores(options, kind, m, problems) for m in ("tv", "network")]
+        yield compared(kind, found, 0)
+
+
+def patients(options: argparse.Namespace) -> Iterator[Row]:
+    """New scans of pydicom's CT slices. Soft tissue is within 100 HU of water, away from edges."""
+    import pydicom.data
+
+    scan = pwp.ParallelBeam((128, 128), np.arange(180) * math.pi / 180, 182, pixel_size=1)
+    for label, name in _SLICES.items():
+        stored = pydicom.dcmread(pydicom.data.get_testdata_file(name))
+        water = _WATER * stored.PixelSpacing[0] * stored.Rows / 128
+        units = torch.tensor(stored.pixel_array * float(stored.RescaleSlope)).float()
+        units = (units + float(stored.RescaleIntercept)).clamp_min(-1000)
+        units = torch.nn.functional.adaptive_avg_pool2d(units[None], 128)[0]
+        soft = torch.from_numpy(ndimage.binary_erosion(units.abs() < 100, iterations=2))
+        for flux in 1e4, 1e5:
+            case = cases.tomography(water * (1 + units / 1000), flux, scan)
+            images = [solver(options, method)(case) for method in ("tv", "network")]
+            tv, network = (cases.snr(image, case.truth) for image in images)
+            errors = (1000 * (image - case.truth)[soft].mean() / water for image in images)
+            snrs = f"{tv:.2f}", f"{network:.2f}", f"**{network - tv:+.2f}**"
+            yield [f"{label}, flux {flux:.0f}", *snrs, *(f"{error:+.1f}" for error in errors)]
 
 
 def automatic(options: argparse.Namespace) -> Iterator[Row]:
@@ -237,6 +269,8 @@ TABLES = {
     "denoising": (denoising, ["Denoising", "TV", "BM3D", *_GAIN]),
     "deblurring": (deblurring, ["Deblurring", "Richardson–Lucy", "TV", *_GAIN]),
     "ct": (tomography, ["CT", "FBP", "svmbir", "TV", *_GAIN]),
+    "physics": (physics, ["Physics", "TV", *_GAIN]),
+    "patients": (patients, ["Slice", "TV", "Network", "Gain", "TV's error, HU", "The network's"]),
     "auto": (
         automatic,
         [

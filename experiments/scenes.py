@@ -165,7 +165,7 @@ def _outline(rng: Generator, radius: float) -> np.ndarray:
     return radius * points * np.exp(1j * rng.uniform(0, np.pi) * (rng.random() < 0.8))
 
 
-def _labels(rng: Generator, radii: np.ndarray, side: int, spread: float = 0.55) -> np.ndarray:
+def shapes_on_top(rng: Generator, radii: np.ndarray, side: int, spread: float = 0.55) -> np.ndarray:
     """Which of some overlapping shapes lies on top, counted from 1."""
     canvas = Image.new("I", (side, side))
     draw = ImageDraw.Draw(canvas)
@@ -208,7 +208,7 @@ def leaves(rng: Generator) -> np.ndarray:
         * (1 + log_uniform(rng, 0.1, 4) * np.arange(int(log_uniform(rng, 15, 300)))) ** -0.6
     )
     radii = radii[np.argsort(np.log(radii) + rng.normal(0, 0.6, len(radii)))[::-1]]
-    labels = _labels(rng, radii + 1, side)
+    labels = shapes_on_top(rng, radii + 1, side)
     image = _painted(rng, labels, rng.uniform(0.3, 1.3))
     near = ndimage.gaussian_filter((labels > rng.uniform(0, 0.5) * len(radii)).astype(float), 0.7)
     image = near * image + (1 - near) * ndimage.gaussian_filter(image, log_uniform(rng, 0.3, 5))
@@ -245,7 +245,7 @@ def cells(rng: Generator) -> np.ndarray:
     """Mottled bodies, filaments and spots, as a microscope shows them, in a haze."""
     side, radius = 2 * SIDE, log_uniform(rng, 6, 110)
     count = int(min(150, log_uniform(rng, 0.05, 0.6) * (side / radius) ** 2)) + 1
-    labels = _labels(rng, radius * log_uniform(rng, 0.6, 1.4, count), side)
+    labels = shapes_on_top(rng, radius * log_uniform(rng, 0.6, 1.4, count), side)
     bodies = np.r_[0, log_uniform(rng, 0.15, 1, count)][labels]
     bodies = ndimage.gaussian_filter(bodies, log_uniform(rng, 0.5, 5))
     bodies = bodies * np.exp(rng.uniform(0.05, 0.6) * field(rng, rng.uniform(1, 2.2), side))
@@ -269,7 +269,7 @@ def cells(rng: Generator) -> np.ndarray:
 def on_black(rng: Generator) -> np.ndarray:
     """A few objects with sharp outlines, and nothing round them."""
     side = 2 * SIDE
-    labels = _labels(
+    labels = shapes_on_top(
         rng, log_uniform(rng, 3, 110, rng.integers(3, 30)), side, rng.uniform(0.15, 0.5)
     )
     image = _painted(rng, labels, rng.uniform(0, 1.5)) * (labels > 0)
@@ -283,7 +283,9 @@ def phantom(rng: Generator) -> np.ndarray:
     rows, columns = np.mgrid[:side, :side] / side * 2 - 1
     depth = np.hypot(rows / rng.uniform(0.6, 1), columns / rng.uniform(0.6, 1))
     depth = depth + 0.05 * rng.random() * field(rng, 3.5, side)
-    labels = _labels(rng, np.sort(log_uniform(rng, 2, 80, rng.integers(3, 40)))[::-1], side, 0.35)
+    labels = shapes_on_top(
+        rng, np.sort(log_uniform(rng, 2, 80, rng.integers(3, 40)))[::-1], side, 0.35
+    )
     level = rng.uniform(0.15, 0.6)
     contrasts = log_uniform(rng, 0.03, 0.7, labels.max() + 1) * rng.choice(
         [-1, 1], labels.max() + 1

@@ -16,26 +16,31 @@ from torch import Tensor
 from torch.nn import functional
 
 import torchpwp as pwp
-from experiments import instruments, scenes
+from experiments import bodies, family, instruments, scenes
 from experiments.scenes import log_uniform
 
-# For each kind of picture: how many are drawn, and its share in emission and in CT.
+# For each kind of picture: how many are drawn, and its share in frames, CT, and PET or SPECT.
 KINDS = {
-    "photograph": (7000, 0.62, 0.55),
-    "leaves": (800, 0.06, 0.07),
-    "texture": (400, 0.03, 0.02),
-    "lettering": (120, 0.01, 0.01),
-    "cells": (600, 0.08, 0.03),
-    "on_black": (400, 0.03, 0.05),
-    "phantom": (600, 0.015, 0.27),
-    "sky": (800, 0.085, 0.0),
-    "plain": (40, 0.02, 0.0),
-    "spots": (500, 0.05, 0.0),
+    "photograph": (4000, 0.62, 0.42, 0.2),
+    "leaves": (400, 0.06, 0.05, 0.02),
+    "texture": (200, 0.03, 0.02, 0.0),
+    "lettering": (60, 0.01, 0.01, 0.0),
+    "cells": (300, 0.08, 0.02, 0.02),
+    "on_black": (200, 0.03, 0.03, 0.02),
+    "phantom": (400, 0.015, 0.17, 0.14),
+    "sky": (400, 0.085, 0.0, 0.0),
+    "plain": (40, 0.02, 0.0, 0.0),
+    "spots": (250, 0.05, 0.0, 0.0),
+    "anatomy": (700, 0.0, 0.28, 0.0),
+    "tracer": (1200, 0.0, 0.0, 0.6),
 }
+_BODIES = "phantom", "anatomy", "tracer"
+BATCH = 6
 Pool = dict[str, np.ndarray]
 _PEAKS = (1, 1000), (0.2, 1e5), (300, 1e5)
 _PSF_SIDE = 25
-_SCANS = 48
+# Setting up an operator is slow, so a batch takes one of a few, which are slowly replaced.
+_OPERATORS_IN_USE, _BATCHES_TO_REPLACE_ONE = 6, 100
 
 
 class SimulatedBatch(NamedTuple):
@@ -51,7 +56,7 @@ def pictures(folder: Path, photographs: Path | None = None, held_out: bool = Fal
     folder.mkdir(parents=True, exist_ok=True)
     for number, (kind, (count, *_)) in enumerate(KINDS.items()):
         if not (path := folder / f"{kind}.npy").exists():
-            scene = getattr(scenes, kind)
+            scene = getattr(scenes, kind, None) or getattr(bodies, kind)
             if kind == "photograph":
                 sources = scenes.album(photographs, held_out)
                 scene = functools.partial(scenes.developed, sources=sources)
@@ -131,9 +136,19 @@ def _tensor(values: object) -> Tensor:
     return torch.from_numpy(np.array(values, np.float32))
 
 
-def emission(pool: Pool, rng: Generator, pixels: int, blurred: bool) -> SimulatedBatch:
-    side = int(rng.choice([48, 64, 96, 128], p=[0.2, 0.5, 0.22, 0.08]))
-    count, truths, typical, bright = round(pixels / side**2), [], [], []
+@functools.lru_cache(_OPERATORS_IN_USE + 1)
+def _varying_blur(number: int) -> pwp.VaryingBlur:
+    rng = np.random.default_rng([98, number])
+    grid = [(1, 2), (2, 1), (2, 2)][rng.integers(3)]
+    middles = [psf(rng)[5:-5, 5:-5] for _ in range(math.prod(grid))]
+    with warnings.catch_warnings(action="ignore"):
+        return pwp.VaryingBlur(_tensor([p / p.sum() for p in middles]).unflatten(0, grid))
+
+
+def frames(pool: Pool, rng: Generator, number: int, blur: str | None = None) -> SimulatedBatch:
+    """A camera's frames, under no blur, or one that is "even" or "varying"."""
+    side = 64 if blur == "varying" else int(rng.choice([48, 64, 96], p=[0.2, 0.6, 0.2]))
+    count, truths, typical, bright, blurred = BATCH, [], [], [], blur == "even"
     # In a real frame, some light comes from beyond the edges.
     rim = _PSF_SIDE // 2 if blurred and rng.random() < 0.25 else 0
     for _ in range(count):
@@ -171,6 +186,8 @@ def emission(pool: Pool, rng: Generator, pixels: int, blurred: bool) -> Simulate
         with warnings.catch_warnings(action="ignore"):  # A bent streak may look off its centre.
             boundary = "periodic" if not rim and rng.random() < 0.25 else "reflect"
             operator = pwp.Blur(_tensor([psf(rng) for _ in range(count)]), boundary, ndim=2)
+    if blur == "varying":
+        operator = _varying_blur(number)
     counts = instruments.counted(exposure * operator(scene)[frame].clamp_min(0) + background, rng)
     # Read noise, shifted by its variance as the models do it.
     read = sometimes(0.12, 0.2, 4)
@@ -181,12 +198,15 @@ def emission(pool: Pool, rng: Generator, pixels: int, blurred: bool) -> Simulate
     return SimulatedBatch(model, counts, truth, weights, 2e-3 * level.flatten() ** 1.4 + 1e-4)
 
 
-@functools.cache
+@functools.lru_cache(_OPERATORS_IN_USE + 1)
 def _scan(number: int) -> pwp.ParallelBeam | pwp.FanBeam:
+    """Most are full scans. The others have a limited angle, or few views."""
     rng = np.random.default_rng([99, number])
-    side, fan = int(rng.choice([64, 96, 128, 160], p=[0.3, 0.3, 0.25, 0.15])), number % 2
-    turn = math.pi * (2 if fan or rng.random() < 0.15 else 1) * (1 if rng.random() < 0.9 else 0.7)
-    views = 4 * round(side * log_uniform(rng, 0.25, 1.5) / 4)
+    side, fan = int(rng.choice([48, 64, 96, 128], p=[0.15, 0.35, 0.35, 0.15])), number % 2
+    turn = math.pi * (2 if fan or rng.random() < 0.15 else 1)
+    turn = turn if rng.random() < 0.82 else math.radians(rng.uniform(70, 160))
+    views = 4 * round(side * log_uniform(rng, 0.4, 1.5) / 4)
+    views = views if rng.random() < 0.85 else int(rng.integers(10, 30))
     cell = rng.choice([1, log_uniform(rng, 0.6, 1.5)])
     cells = round(side * rng.uniform(1, 1.45) / cell)
     shared = {"pixel_size": 1 / side, "detector_offset": rng.uniform(-2, 2) * (rng.random() < 0.3)}
@@ -199,45 +219,102 @@ def _scan(number: int) -> pwp.ParallelBeam | pwp.FanBeam:
     return pwp.FanBeam((side, side), angles, cells, detector_size=size, **distances, **shared)
 
 
-def tomography(pool: Pool, rng: Generator, pixels: int) -> SimulatedBatch:
-    radon = pwp.Radon(_scan(int(rng.integers(_SCANS))))
-    side, cells = radon.geometry.image_shape[0], radon.geometry.detectors
-    count, truths, axis = round(pixels / side**2), [], np.linspace(-1, 1, side)
-    for _ in range(count):
-        kind, image = _pick(pool, rng, 2)
-        if kind == "phantom" and rng.random() < 0.6:
-            image = functional.interpolate(
-                _tensor(image)[None, None], side, mode=rng.choice(["area", "nearest"])
-            )[0, 0].numpy()
+def _slices(pool: Pool, rng: Generator, side: int, column: int) -> Tensor:
+    """Bodies in air, and other pictures that are mostly cut to a disc."""
+    truths, axis = [], np.linspace(-1, 1, side)
+    for _ in range(BATCH):
+        kind, image = _pick(pool, rng, column)
+        if kind == "tracer" or (kind in _BODIES and rng.random() < 0.65):
+            mode = rng.choice(["area", "nearest"], p=[0.7, 0.3])
+            image = functional.interpolate(_tensor(image)[None, None], side, mode=mode)[
+                0, 0
+            ].numpy()
         else:
             inside = ((rng.uniform(0.8, 1) - np.hypot(axis[:, None], axis)) * side / 2).clip(0, 1)
-            image = _toned(kind, _crop(image, side, rng), rng) * (
-                inside if rng.random() < 0.85 else 1
-            )
+            image = _toned(kind, _crop(image, side, rng), rng)
+            image = image * inside if rng.random() < 0.85 else image
         truths.append(image)
-    depth = _tensor(log_uniform(rng, 1, 9, count))[:, None, None]
-    flux = _tensor(log_uniform(rng, 15, 3e4 if rng.random() < 0.8 else 1e6, count))[:, None, None]
-    truth, mask = depth * _tensor(truths), None
+    return _tensor(truths)
+
+
+def _each(rng: Generator, low: float, high: float) -> Tensor:
+    return _tensor(log_uniform(rng, low, high, BATCH))[:, None, None]
+
+
+def tomography(pool: Pool, rng: Generator, number: int) -> SimulatedBatch:
+    """Scans in transmission, some of them with metal."""
+    radon = pwp.Radon(_scan(number))
+    side, (views, cells) = radon.geometry.image_shape[0], radon.geometry.sinogram_shape
+    depth, flux = _each(rng, 1, 14), _each(rng, 15, 3e4 if rng.random() < 0.6 else 1e6)
+    truth, mask, weights = _slices(pool, rng, side, 2), None, torch.ones(BATCH, side, side)
+    if rng.random() < 0.08:
+        inserts = [scenes.shapes_on_top(rng, side * rng.uniform(0.02, 0.06, 2), side, 0.2)]
+        metal = _tensor(inserts) > 0
+        truth, flux = truth + _each(rng, 2, 10) * metal, 30 * flux
+        weights = weights - 0.98 * functional.max_pool2d(metal.float(), 3, 1, 1)
+    depth = torch.minimum(depth, 9 / radon(truth).amax((1, 2), keepdim=True).clamp_min(0.1))
     if rng.random() < 0.15:
-        mask = (rng.random((count, 1, cells)) > 0.03) & (
-            rng.random((count, len(radon.geometry.angles), 1)) > 0.05
-        )
-    background = (
-        flux * _tensor(log_uniform(rng, 1e-3, 0.1, count))[:, None, None] * (rng.random() < 0.2)
-    )
-    model: pwp.Emission | pwp.Transmission
-    if rng.random() < 0.1:
-        model = pwp.Emission(radon, exposure=flux / depth, background=background, mask=mask)
-    else:
-        model = pwp.Transmission(radon, flux, background=background, mask=mask)
-    floor = 4e-3 * depth.flatten() ** 2 * flux.flatten() ** -0.4
-    return SimulatedBatch(model, model.sample(truth), truth, torch.ones(()), floor)
+        mask = (rng.random((BATCH, 1, cells)) > 0.03) & (rng.random((BATCH, views, 1)) > 0.05)
+    background = flux * _each(rng, 1e-3, 0.1) * (rng.random() < 0.2)
+    model = pwp.Transmission(radon, flux, background=background, mask=mask)
+    floor = 2e-3 * depth.flatten() ** 2 * flux.flatten() ** -0.5
+    return SimulatedBatch(model, model.sample(depth * truth), depth * truth, weights, floor)
 
 
-def draw(pool: Pool, seed: int, pixels: int) -> SimulatedBatch:
+@functools.lru_cache(_OPERATORS_IN_USE + 1)
+def _pet_scanner(number: int) -> tuple[pwp.LinearOperator, pwp.Radon]:
+    """Its lines with the detector's resolution, and the lines alone."""
+    rng = np.random.default_rng([97, number])
+    side = int(rng.choice([48, 64, 96], p=[0.3, 0.5, 0.2]))
+    views = 4 * round(side * rng.uniform(0.6, 1.2) / 4)
+    lines = pwp.Radon(pwp.ParallelBeam((side, side), np.arange(views) * math.pi / views, side))
+    if rng.random() < 0.3:
+        return lines @ pwp.Blur(pwp.gaussian_psf(7, rng.uniform(0.4, 1.2))), lines
+    return pwp.Blur(pwp.gaussian_psf((1, 7), rng.uniform(0.2, 1.2))) @ lines, lines
+
+
+@functools.lru_cache(_OPERATORS_IN_USE + 1)
+def _gamma_camera(number: int) -> pwp.Matrix:
+    rng = np.random.default_rng([96, number])
+    side = int(rng.choice([40, 48, 64], p=[0.3, 0.55, 0.15]))
+    return family.gamma_camera(rng, side, int(rng.integers(24, 48)), side * rng.uniform(0.3, 0.45))
+
+
+def nuclear(pool: Pool, rng: Generator, number: int, spect: bool = False) -> SimulatedBatch:
+    """PET with attenuation, normalization and scatter, or SPECT."""
+    operator, lines = (_gamma_camera(number), None) if spect else _pet_scanner(number)
+    side = (lines.geometry if lines else operator).image_shape[0]  # type: ignore[index]
+    truth = _slices(pool, rng, side, 3) + 1e-6
+    light, passed = operator(truth), torch.ones(())
+    if lines is not None:
+        passed = torch.exp(-_each(rng, 0.5, 7) / side * lines((truth > 1e-3).float()))
+        passed = passed * torch.exp(0.15 * rng.random() * torch.randn(light.shape[1:]))
+    level = _each(rng, 3, 2e3) if spect else _each(rng, 1, 500)
+    exposure = level / (passed * light).mean((1, 2), keepdim=True) * passed
+    background = level * _each(rng, 1e-3, 0.15 if spect else 1) * (rng.random() < 0.85)
+    model = pwp.Emission(operator, exposure=exposure, background=background)
+    floor = 4e-3 * truth.square().mean((1, 2)) * level.flatten() ** -0.4
+    return SimulatedBatch(model, model.sample(truth), truth, torch.ones_like(truth), floor)
+
+
+_PHYSICS = {
+    "Denoising": frames,
+    "Blur": functools.partial(frames, blur="even"),
+    "Varying blur": functools.partial(frames, blur="varying"),
+    "CT": tomography,
+    "PET": nuclear,
+    "SPECT": functools.partial(nuclear, spect=True),
+}
+_TURNS = (
+    *("Denoising", "PET", "Blur", "CT", "SPECT", "Denoising", "Varying blur"),
+    *("Blur", "CT", "SPECT", "Denoising", "PET", "Blur", "CT"),
+)
+
+
+def draw(pool: Pool, seed: int) -> SimulatedBatch:
+    """One batch. The kinds of physics take turns from seed to seed."""
     rng = np.random.default_rng([7, seed])
-    torch.manual_seed(seed)
-    kind = "dbdcdbdb"[seed % 8]
-    return (
-        tomography(pool, rng, pixels) if kind == "c" else emission(pool, rng, pixels, kind == "b")
-    )
+    number = seed // _BATCHES_TO_REPLACE_ONE + int(rng.integers(_OPERATORS_IN_USE))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return _PHYSICS[_TURNS[seed % len(_TURNS)]](pool, rng, number)

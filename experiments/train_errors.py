@@ -10,7 +10,6 @@ from torch import Tensor
 
 import torchpwp as pwp
 from experiments import records, simulated_batches
-from experiments.train_network import save
 from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.assembly import problem_of_counts
 from torchpwp.solvers.network.evidence import View
@@ -20,7 +19,7 @@ from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.splitting import TRAITS
 from torchpwp.training.muon import Muon
 
-_PIXELS, _LEARNING_RATE, _REPLAYED = 6 * 64 * 64, 0.008, 64
+_LEARNING_RATE, _REPLAYED = 0.008, 64
 
 
 @torch.no_grad()
@@ -68,7 +67,7 @@ def main() -> None:
         for group in optimizer.param_groups:
             group["lr"] = group["pace"] * _LEARNING_RATE * rate
         rng = np.random.default_rng([9, number])
-        batch = simulated_batches.draw(pool, 2 * 10**8 + number, _PIXELS)
+        batch = simulated_batches.draw(pool, 2 * 10**8 + number)
         recent = [(*restored(network, batch, rng), batch.truth), *recent[:_REPLAYED]]
         optimizer.zero_grad()
         # Restoring is the costly part, so each step takes an earlier batch again, turned anew.
@@ -82,7 +81,8 @@ def main() -> None:
             optimizer.step()
         if (number + 1) % 100 == 0:
             parts = {"network": judge.state_dict(), "optimizer": optimizer.state_dict()}
-            save(parts | {"done": number + 1}, file)
+            torch.save(parts | {"done": number + 1}, file.with_suffix(".partial"))
+            file.with_suffix(".partial").replace(file)
     folder = records.ROOT / "checkpoints" if options.write else options.work
     pwp.save_prior(copy.deepcopy(judge).half(), folder / "errors.safetensors")
 

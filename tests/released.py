@@ -1,13 +1,13 @@
-"""The start and the penalties under which the stored layers gave their images.
+"""The start, the penalties and the last step under which the stored layers gave their images.
 
-A few steps depend on both, so with these a stored layer must give its image to the last digits.
+A few steps depend on them, so with these a stored layer must give its image to the last digits.
 """
 
 import torch
 
 from torchpwp._backend.batches import sample_mean
 from torchpwp.solvers import assembly, splitting
-from torchpwp.solvers.network import scanned
+from torchpwp.solvers.network import scanned, unrolled
 from torchpwp.solvers.start import Starter
 
 EXPONENTS = (-0.5, -0.75, -0.12, -0.6), (-0.23, 0.47, -0.75, -1.1), (0.8, 0.18, -0.65, -1.8)
@@ -44,3 +44,4 @@ def use(monkeypatch):
         assembly, "Starter", lambda basis, inverse, _: Starter(basis, inverse, True)
     )
     monkeypatch.setattr(scanned, "_START_ITERATIONS", 20)
+    monkeypatch.setattr(unrolled, "levelled", lambda operator, likelihood, x, periodic: x)

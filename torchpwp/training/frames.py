@@ -90,7 +90,8 @@ class Frames:
         for slot in slots:
             generator = generator_for(self._seed, 1, step, slot)
             if self._kept:
-                crop = self._crops.cut(self._source.at(len(self._kept) + drawn + slot), generator)
+                first = len(self._kept) if self._role == "both" else 0
+                crop = self._crops.cut(self._source.at(first + drawn + slot), generator)
             else:
                 crop = self._cropped(below(len(self), generator), generator, (self._seed, 3, step))
             # Zeros stand in for the validation photons, so that no objective can see them.

@@ -121,10 +121,11 @@ class Stream:
         self._frames, self._position, self.ndim = self._endless(), 0, 0
 
     def at(self, position: int) -> Batch:
-        """Positions only rise. Frames in between are read and dropped, as on resuming."""
-        frame = next(itertools.islice(self._frames, position - self._position, None))
-        self._position = position + 1
-        return self._held_back(frame)
+        """Positions never fall. Frames in between are read and dropped, as on resuming."""
+        if position >= self._position:
+            self._last = next(itertools.islice(self._frames, position - self._position, None))
+            self._position = position + 1
+        return self._held_back(self._last)
 
     def once(self) -> Iterator[Batch]:
         """The frames of the first epoch."""

@@ -12,6 +12,7 @@ from tests import problems
 from tests.problems import distance, snr
 from torchpwp.solvers.network import unet
 from torchpwp.solvers.network import unrolled as unrolling
+from torchpwp.solvers.network.levels import levelled
 
 SHIPPED = pwp.pretrained("network").requires_grad_(False)
 DENOISING = pwp.Emission(pwp.Identity())
@@ -214,3 +215,16 @@ def test_misuse_is_named():
         pwp.reconstruct(torch.ones(4, 4), DENOISING, "network", criterion="risk")
     with pytest.raises(ValueError, match="did you mean 'network'"):
         pwp.reconstruct(torch.ones(4, 4), DENOISING, "netwrk")
+
+
+@pytest.mark.parametrize(("flux", "left"), [(1e5, 0.0), (1.0, 0.01)])
+def test_a_scans_level_is_put_right_where_the_counts_can_tell(flux, left):
+    axis = torch.linspace(-1, 1, 32)
+    truth = 0.05 * (torch.hypot(axis[:, None], axis) < 0.8)[None]
+    model = pwp.Transmission(
+        pwp.Radon(pwp.ParallelBeam((32, 32), torch.arange(30) / 9.6, 32)), flux
+    )
+    counts = model(truth)
+    operator = model.operator.as_linear_map((32, 32), counts)
+    image = levelled(operator, model.likelihood_of(counts), 1.01 * truth, False)
+    assert float(image.sum() / truth.sum()) - 1 == pytest.approx(left, abs=1e-3)

@@ -19,6 +19,7 @@ from torchpwp.operators.base import LinearOperator
 from torchpwp.priors.base import Prior
 from torchpwp.solvers import inputs
 from torchpwp.solvers.network.evidence import View
+from torchpwp.solvers.network.levels import levelled
 from torchpwp.solvers.network.own import flat_guide, is_list_of_stages, own_stage, samples_of
 from torchpwp.solvers.network.scanned import Sliced
 from torchpwp.solvers.network.stage import as_trained, stage
@@ -221,11 +222,10 @@ class Unrolled(Reconstructor):
             first = number == 0 and start is None
             x = self._stage(number, view, x, guide, turns, first).clamp_min(0)
         x = x.reshape(view.shape) if isinstance(view, Sliced) else x
-        if debias and view.likelihood.linear:
-            return debiased(
-                view.operator, view.likelihood, x, view.periodic, shrunk=False, level_kept=tempered
-            )
-        return x
+        fit = view.operator, view.likelihood, x, view.periodic
+        if not view.likelihood.linear:
+            return levelled(*fit)
+        return debiased(*fit, shrunk=False, level_kept=tempered) if debias else x
 
 
 def is_a_stage(prior: Any) -> bool:
