@@ -47,7 +47,7 @@ def test_every_optional_dependency_has_its_licence_stated():
     [
         pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("training", "gradients")))
         for page in PAGES
-        if blocks(page, "python")
+        if blocks(page, "python") and page.stem not in ("pet", "spect")  # These are in `interop`.
     ],
     ids=lambda page: page.name,
 )
