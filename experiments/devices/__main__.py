@@ -22,8 +22,8 @@ PARTS = (
     Part("kernels", kernels.rows, 90),
     Part("iterations", iterations.rows, 70),
     Part("jobs", jobs.rows, 120),
-    Part("training", training.rows, 100),
     Part("tests", suite.rows, 80),
+    Part("training", training.rows, 100),  # Last, so that the compiler gets all the time left over.
 )
 
 

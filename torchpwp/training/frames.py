@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpwp._backend.batches import map_tensors
+from torchpwp._backend.devices import generator_on
 from torchpwp._backend.modes import to_numpy
 from torchpwp.training.batch import Batch, grouped
 from torchpwp.training.crops import Crops, Patches, below
@@ -96,7 +97,9 @@ class Frames:
                 crop = self._cropped(below(len(self), generator), generator, (self._seed, 3, step))
             # Zeros stand in for the validation photons, so that no objective can see them.
             blind = replace(crop, unseen=torch.zeros_like(crop.unseen))
-            crops.append(blind.split(thinning, generator) if thinning else blind)
+            if thinning:  # On the crop's device, since a draw on the CPU would wait for it twice.
+                blind = blind.split(thinning, generator_on(crop.unseen.device, generator))
+            crops.append(blind)
         return grouped(crops)
 
     def validation(self, slots: Iterable[int], number: int = 0) -> list[Batch]:

@@ -17,7 +17,7 @@ from tests import problems
 from torchpwp import interop
 from torchpwp._app.cli.main import main
 from torchpwp._backend import tables
-from torchpwp._backend.devices import generator_on
+from torchpwp._backend.devices import generator_on, is_full_featured
 from torchpwp.training.muon import Muon
 
 DEVICE = os.environ.get("TORCHPWP_TEST_DEVICE", "cpu")
@@ -284,11 +284,30 @@ def test_a_captured_table_outlives_its_cache(begin_capture):
     assert captured().tolist() == [0, 1, 2]
 
 
-def test_splitting_photons_never_waits(monkeypatch):
+@pytest.fixture
+def drawing(monkeypatch):
     if DEVICE == "pretend":
         from tests.backend.devices import pretend
 
         pretend.draw_as_cuda_does(monkeypatch)
+    elif not is_full_featured(torch.device(DEVICE)):
+        pytest.skip("this device cannot split photons")
+
+
+def test_training_splits_on_the_device_but_holds_back_the_same_as_on_the_cpu(drawing, monkeypatch):
+    model, counts = counted("blur")
+    seen, binomial = [], torch.binomial
+
+    def spy(whole, *others):
+        seen.append(whole.device.type)
+        return binomial(whole, *others)
+
+    monkeypatch.setattr(torch, "binomial", spy)
+    pwp.train(counts.to(DEVICE), model, denoiser(), steps=1, batch_size=2, crop=12, iterations=1)
+    assert seen == ["cpu", *[torch.device(DEVICE).type] * 2]
+
+
+def test_splitting_photons_never_waits(drawing):
     counts = torch.full((64, 64), 8.0, device=DEVICE)
     likelihood = pwp.Emission(pwp.Identity()).likelihood_of(counts)
 
