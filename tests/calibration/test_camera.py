@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import skimage.data
 import torch
 from scipy import ndimage, signal
 
@@ -199,19 +200,57 @@ def test_a_running_mean_is_not_measured_by_its_differences():
     assert pwp.Camera.fit(averaged).gain == pytest.approx(1, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    "flaw",
-    [
-        lambda v: (v + np.roll(v, (1, 1), (0, 1))) / 2,
-        lambda v: ndimage.zoom(v[:64, :64], 2, order=3),
-    ],
-    ids=["diagonal", "upsampled"],
-)
-def test_noise_that_stays_coloured_is_named(flaw):
-    raw, truth = 10 + 4 * flaw(photons(scene(100))), 10 + 4 * flaw(scene(100))
+def demosaiced(values):
+    """The red of a colour camera, which was then sharpened."""
+    tent = np.outer(*[[0.5, 1, 0.5]] * 2)
+    red = ndimage.convolve(values * np.tile([[1, 0], [0, 0]], (64, 64)), tent, mode="mirror")
+    return 2 * red - ndimage.gaussian_filter(red, 1.5)
+
+
+def test_noise_that_stays_coloured_is_named():
+    raw, truth = (
+        10 + 2 * (v + np.roll(v, (1, 1), (0, 1))) for v in (photons(scene(100)), scene(100))
+    )
     result = pwp.restore(raw, prior="gaussian")
     assert "noise-not-white" in codes(result)
     assert snr(result.image, truth) > best_gaussian(raw, truth) - 2
+
+
+@pytest.mark.parametrize("flaw", [demosaiced, lambda v: ndimage.zoom(v[:64, :64], 2, order=3)])
+def test_noise_that_only_binning_shows_is_removed(flaw):
+    raw, truth = 10 + 4 * flaw(photons(scene(100))), 10 + 4 * flaw(scene(100))
+    result = pwp.restore(raw, prior="network")
+    assert ("noise-binned" in codes(result), result.warnings) == (True, [])
+    assert snr(result.image, truth) > best_gaussian(raw, truth) - 0.3
+
+
+def test_a_bright_texture_is_not_taken_for_noise():
+    light = 150.0 * skimage.data.brick()[100:228:2, 40:168:2]
+    counts = photons(light)
+    assert snr(pwp.restore(counts, prior="network").image, light) > snr(counts, light) - 0.3
+
+
+@pytest.mark.parametrize("gains", [(3, 9, 20), (5, 5, 5)])
+def test_the_files_of_a_folder_get_their_own_cameras_if_they_differ(tmp_path, gains):
+    raws = [100 + gain * photons(scene(30, 96, seed), seed) for seed, gain in enumerate(gains)]
+    for number, raw in enumerate(raws):
+        np.save(tmp_path / f"{number}.npy", raw)
+    result = pwp.restore(tmp_path, prior="gaussian", gain="auto", offset=100)
+    assert ("camera-per-file" in codes(result)) == (gains[0] != gains[1])
+    if gains[0] != gains[1]:
+        alone = [pwp.restore(raw, prior="gaussian", gain="auto", offset=100).image for raw in raws]
+        np.testing.assert_allclose(result.image, alone, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "options"), [((2, 64, 64), {}), ((63, 65), {"sigma": 2})])
+def test_a_colour_mosaic_is_four_planes(shape, options):
+    colours = np.tile([[1, 2], [2, 0.5]], (33, 33))[: shape[-2], : shape[-1]]
+    light = np.broadcast_to(colours * (10 + scene(10, 66)[: shape[-2], : shape[-1]]), shape)
+    mask, raw = np.ones(shape[-2:]), photons(light)
+    mask[5, 8], raw[..., 5, 8] = 0, np.inf
+    result = pwp.restore(raw, prior="gaussian", mask=mask, **options)
+    assert "colour-mosaic" in codes(result)
+    assert np.mean((result.image - light) ** 2) < 0.2 * light.mean()
 
 
 def test_the_smoother_is_a_gaussian_of_nearly_the_best_width():
@@ -296,12 +335,12 @@ class Binning(pwp.LinearOperator):
     [
         (2.0 * pwp.Blur(pwp.gaussian_psf(15, 1.5)), [[3, 5]]),
         (Smoothing(), [[3, 5]]),
-        (pwp.Identity(), []),
+        (pwp.Identity(), [[3, 5]]),
         (Binning(), []),
     ],
     ids=["multiple", "probed", "identity", "binning"],
 )
-def test_hot_pixels_are_masked_under_any_convolution_that_blurs(operator, masked):
+def test_hot_pixels_are_masked_under_any_convolution(operator, masked):
     raw = stars(50)
     raw[3, 5] += 2000
     mask = pwp.Camera().to_counts(raw, operator)[1].mask
@@ -318,3 +357,5 @@ def test_a_fit_takes_files_darks_and_a_map_for_each_frame(tmp_path):
         camera = pwp.Camera.fit(given, darks=f"{tmp_path}/all.npz:darks", mask=mask)
         assert (camera.gain, camera.read_noise) == pytest.approx((4, 1.5), rel=0.1)
         np.testing.assert_allclose(camera.offset, darks.mean(0))
+    last = pwp.Camera.fit(tmp_path / "last.mat", mask=np.moveaxis(mask, 0, -1))
+    assert last.gain == pwp.Camera.fit(raw, mask=mask).gain

@@ -16,6 +16,7 @@ from torch import nn
 
 from torchpwp._app.inputs.blur import Grid, blur_operators, voxel_size
 from torchpwp._app.inputs.measurement import Measurement, Sample
+from torchpwp._app.inputs.mosaic import by_colour
 from torchpwp._app.inputs.scan import scan_operator, with_the_scanners_settings
 from torchpwp._app.memory import available_memory, plan_memory, plan_slabs
 from torchpwp._app.options import CtOptions, Options, RestoreOptions
@@ -148,7 +149,7 @@ class Job:
             found = [d for d in found if d.code != "looks-clipped"]
         if self.options.fits_noise and not self.measurement.detector.is_as_stated(index):
             found = [d for d in found if d.code != "noise-level" or d.values["gain"] > 1]
-        if any(warning.code == "noise-not-white" for warning in self.diagnostics):
+        if any(warning.code in ("noise-not-white", "noise-binned") for warning in self.diagnostics):
             found = [d for d in found if d.code not in ("noise-correlated", "misfit")]
         return [*sample.warnings, *found]
 
@@ -171,6 +172,7 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         else:
             assert isinstance(options, RestoreOptions)
             stack, operators = blur_operators(options, source, files, found)
+            stack, operators = by_colour(options, stack, operators, found)
             grid = Grid(stack.sample_shape, (1,) * len(stack.inner), 1.0)
             if options.operator is not None:
                 with torch.no_grad():

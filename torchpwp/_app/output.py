@@ -127,6 +127,7 @@ class Layout(NamedTuple):
                 metadata, spacing=spacing, fits_header="", placement=placement
             )
         if inner == stack.inner:
+            shape = stack.frames.sample_shape if shape == stack.sample_shape else shape
             sizes = dict(zip(inner, shape, strict=True))
             whole = tuple(map(sizes.get, stack.axes, stack.source.shape))
             return Layout(whole, stack.axes, inner, metadata)
@@ -147,6 +148,7 @@ def assembled(partition: Partition, parts: Parts) -> Output:
     """Join the finished pieces. The images are joined one at a time, as they are asked for."""
     job, layout, middle = partition.job, Layout.of(partition.job), len(partition.job) // 2
     options, noun = job.options, "volume" if job.cone else "slice"
+    as_stored = job.measurement.stack.as_stored
 
     def in_result_units(name: str, values: Tensor, index: int) -> Tensor:
         converted = job.measurement.in_result_units(values, index)
@@ -168,8 +170,8 @@ def assembled(partition: Partition, parts: Parts) -> Output:
     return Output(
         shape=layout.shape,
         axes=layout.axes,
-        blocks=layout.blocks(images("image")),
-        errors=layout.blocks(images("error")) if options.errors else None,
+        blocks=layout.blocks(as_stored(images("image"))),
+        errors=layout.blocks(as_stored(images("error"))) if options.errors else None,
         metadata=layout.metadata,
         report=_report(job, slices, layout.metadata, noun),
         shown=slices[middle]._replace(tensors=pictures),

@@ -73,7 +73,7 @@ def pooled(frame: Sample, neighbours: Iterable[tuple[int, Sample]], way: Pooling
     # With this factor the sum's variance is its mean again.
     factor, used = weights / squares.clamp_min(1e-12), weights > 1e-3
     counts, scale, background = factor * sums[:3]
-    read_noise = factor * sums[3].sqrt() if frame.read_noise.any() else frame.read_noise
+    read_noise = factor * sums[3].sqrt() if sums[3].any() else frame.read_noise
     return frame._replace(
         counts=counts,
         scale=scale.where(used, 1),
@@ -168,7 +168,8 @@ def is_possible(job: Job) -> bool:
     """Whether the job has a network, and whole 2-D slices with neighbours."""
     whole = job.tiling is None and not job.cone and len(job.measurement.stack.sample_shape) == 2
     learned = any(candidate._is_network for candidate in job.method.candidates.values())
-    return learned and whole and not job.options.independent and bool(_candidates(job))
+    apart = job.options.independent or job.measurement.detector.fits_each_file
+    return learned and whole and not apart and bool(_candidates(job))
 
 
 def cross_validated(job: Job, found: list[Diagnostic]) -> Pooling | None:

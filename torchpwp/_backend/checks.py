@@ -17,7 +17,11 @@ from torchpwp._backend.modes import is_differentiated, readable
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A real tensor from a tensor, a number or an array of any byte order and strides."""
+    """A real tensor from a tensor, a number or an array of any byte order and strides.
+
+    What a masked array masks becomes NaN.
+    """
+    value = unmasked(value)
     if isinstance(value, (list, tuple)) and any(_carries_gradient(item) for item in value):
         like = next(filter(_carries_gradient, value))
         value = torch.stack([as_tensor(item, name).to(like) for item in value])
@@ -30,6 +34,15 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, not complex ones")
     return value
+
+
+def unmasked(value: Any) -> Any:
+    """Return a masked array as a plain one with NaN under its mask, and anything else as it is."""
+    if not np.ma.isMaskedArray(value):
+        return value
+    if not np.ma.is_masked(value):
+        return value.data
+    return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
 
 
 def _carries_gradient(value: Any) -> bool:

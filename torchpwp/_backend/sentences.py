@@ -57,10 +57,6 @@ _FLAT = (
     "whiteness has no minimum: a flat image already leaves a white residual, so the counts show no "
     "structure above the noise; bin them, or add frames"
 )
-_OUTLIERS = (
-    "{count} single pixels stand far from their neighbours, the worst at ({pixel:, |d}); these are "
-    "likely hot pixels, dead pixels or cosmic rays, so mask them"
-)
 _CLIPPED = "{count} pixels were below the offset, and were clipped to zero counts"
 _PSF_PIXELS = "the PSF's pixels are {sizes: x |.3g} of the image's"
 _COMPUTED = (
@@ -81,8 +77,6 @@ WARNINGS: dict[str, Sentence] = {
     "masked-dark-flat": "{count} pixels were masked because their flat is no brighter than their "
     "dark",
     "masked-saturated": "{count} pixels were masked because they are saturated",
-    "masked-spikes": "{count} pixels were masked because they are sharper than the PSF, as hot "
-    "pixels and cosmic rays are",
     "gain-unsure": "the gain of {gain:.3g} is unsure, as the data have too narrow a range of "
     "levels; give --gain, --offset, --darks or --flats",
     "excess-noise": "the noise's variance is {excess:.2g} times what the given gain makes it, "
@@ -129,8 +123,8 @@ WARNINGS: dict[str, Sentence] = {
     "risk-still-falling": "the estimated risk still falls at mu = {mu:.3g}, {ratio:.2g} times the "
     "whitest mu, beyond which it is not trusted",
     # The model.
-    "outliers": _OUTLIERS,
-    "outliers-or-sources": _OUTLIERS + ", unless they are unresolved sources",
+    "outliers": "{count} single pixels stand far from their neighbours, the worst at "
+    "({pixel:, |d}); these are likely hot pixels, dead pixels or cosmic rays, so mask them",
     "looks-clipped": "the counts look clipped at zero, which turns noise into light; the likely "
     "cause is read noise, so give read_noise or --read-noise, and leave the negative counts in",
     "noise-correlated": "the finest noise has {gain:.2g} times Poisson's variance; the likely "
@@ -172,6 +166,15 @@ NOTES: dict[str, Sentence] = {
     # The camera.
     "noise-fitted": "the noise is that of a gain of {gain:.4g}, an offset of {offset:.5g} and a "
     "read noise of {read_noise:.2g} photons",
+    "noise-binned": "the finest detail holds no noise, as after demosaicing or upsampling, so the "
+    "noise was measured on sums of {side} x {side} pixels",
+    "camera-per-file": "the files differ in their noise, so each has a camera of its own",
+    "colour-mosaic": "the frames are colour mosaics, and were restored as four planes each",
+    "masked-blank": "{count} pixels were left out because they are no measurements: fill values, "
+    "margins, gaps, or cold or hot lines",
+    "masked-spikes": "{count} pixels were left out because they are sharper than light can be, as "
+    "hot pixels, dead pixels and cosmic rays are",
+    "bright-sources": "{count} bright point sources were fitted apart from the rest",
     "noise-whitened": "the noise was whitened, as neighbours correlate by "
     "{correlation: down and |.2f} across",
     "line-noise": "each {kind} has an offset of its own, of about {size:.2g} photons, which was "

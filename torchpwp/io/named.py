@@ -45,6 +45,7 @@ class ArrayFile:
 
         from torchpwp._backend import checks, modes
 
+        value = checks.unmasked(value)
         if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
             tensor = checks.as_tensor(value, name)
             real = tensor.is_floating_point()

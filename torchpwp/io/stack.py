@@ -62,6 +62,15 @@ class Samples:
     def read(self, sample: int) -> np.ndarray:
         return self._read(self.source, self.axes, sample)
 
+    @property
+    def frames(self) -> Samples:
+        """The samples as the file lays them out, which a subclass may cut up further."""
+        return self
+
+    def as_stored(self, images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield an image for each of `frames`, given one for each sample."""
+        return images
+
     def beside(self, other: Source, name: str) -> Reader:
         """For a mask, flux or background: it fits the file, one sample, or one colour plane."""
         sizes = dict(zip(self.axes, self.source.shape, strict=True))

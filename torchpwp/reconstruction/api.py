@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 
 from torchpwp._backend import checks
 from torchpwp._backend.aliases import Array
+from torchpwp._backend.constants import shallow_copy
 from torchpwp.models.base import CountModel
 from torchpwp.reconstruction import steps
 from torchpwp.reconstruction.methods import Candidate, Settings, resolve
@@ -53,14 +55,16 @@ def reconstruct(
     parameter selection for Poisson data in variational image processing".
 
     Args:
-        y: The counts, in photons: a tensor or an array. Leading dimensions are a batch.
+        y: The counts, in photons: a tensor or an array. Leading dimensions are a batch. What a
+            masked array masks is left out.
         model: An `Emission`, a `Transmission`, or another `CountModel`.
         prior: R, or a whole method: a `Prior`, a module that `Unrolled` takes, a `Reconstructor`,
             or a name. None and "tv" are the paper's. "network", "restore" and "ct" are shipped
             weights. "adapt" first trains the network on these counts. "weighted-tv" smooths less
             where it is bright. "gaussian" is a filter of width 1/μ pixels. "mlem" is μ steps of
-            Richardson–Lucy or MLEM, which held-out photons stop. Among a list of these, held-out
-            photons choose. "auto" lists "network", "tv", "weighted-tv", "gaussian" and "mlem".
+            Richardson–Lucy or MLEM, which held-out photons stop. "points" is point sources on a
+            smooth sky. Among a list of these, held-out photons choose. "auto" lists "network",
+            "tv", "weighted-tv", "gaussian", "points" and "mlem".
         mu: Use this weight, and do not search. A larger one smooths less.
         criterion: What chooses μ, as in `select_mu`.
         method: How μ is searched for, as in `select_mu`.
@@ -91,7 +95,8 @@ def reconstruct(
             raise ValueError("give mu or grid, not both")
         grid, method = [checks.check_number(mu, "mu")], "auto"
     search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
-    ADMM(checked_model(model), update=update, beta=beta)  # It checks them, whatever the prior.
+    model = _with_the_mask_of(y, checked_model(model))
+    ADMM(model, update=update, beta=beta)  # It checks them, whatever the prior.
     settings = Settings(update, beta)
     how = Method(
         resolve(prior, model.operator, settings),
@@ -163,9 +168,23 @@ def select_mu(
         )
     search = SearchOptions(criterion, method, grid, tol, max_iterations, callback, writer)
     model = checked_model(getattr(layer, "model", None) if model is None else model)
+    model = _with_the_mask_of(y, model)
     how = Method(resolve(layer, model.operator, Settings()), search, calibrate=calibrate)
     log_mu = getattr(layer, "log_mu", torch.zeros(()))
     task = steps.task_of(y, model, how, log_mu.dtype)
     with steps.without_gradients(counts := task.likelihood.counts):
         mu = flat_mu(None, log_mu, task.leading, counts)
     return steps.run(replace(task, method=replace(how, first_mu=mu)))[0]
+
+
+def _with_the_mask_of(y: Any, model: CountModel) -> CountModel:
+    """Return the model with what a masked array masks left out too."""
+    if not np.ma.is_masked(y):
+        return model
+    used = torch.from_numpy(~np.ma.getmaskarray(y))
+    if model.mask is not None:
+        checks.check_broadcasts(model.mask, tuple(used.shape), "mask")
+        used = used.to(model.mask.device) & model.mask
+    masked = shallow_copy(model)
+    masked.mask = used
+    return masked

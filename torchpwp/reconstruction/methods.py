@@ -29,6 +29,7 @@ from torchpwp.solvers.mlem import MLEM
 from torchpwp.solvers.network.own import takes_planes
 from torchpwp.solvers.network.unrolled import Unrolled, is_a_stage
 from torchpwp.solvers.photometry import debiased
+from torchpwp.solvers.points import PointSources
 from torchpwp.solvers.problem import Problem
 from torchpwp.solvers.reconstructor import Acquisition, Answer, Reconstructor, Request
 from torchpwp.solvers.state import initial_state
@@ -68,6 +69,7 @@ NAMED: dict[str, Callable[[Settings], Reconstructor]] = {
     "weighted-tv": lambda given: given.admm(given.tv, WeightedTV),
     "gaussian": lambda _: GaussianFilter(),
     "mlem": lambda _: MLEM(),
+    "points": lambda _: PointSources(),
     "network": lambda given: NetworkMethod(shipped("network"), given),
     "adapt": lambda given: AdaptingNetwork(shipped("network"), given),
     "restore": lambda given: given.admm(shipped("restore")),
@@ -107,7 +109,7 @@ def read_prior(path: str | os.PathLike) -> nn.Module:
 
 def _automatic(operator: LinearOperator) -> list[Candidate]:
     """The likeliest winner comes first. The network was not trained on blurred volumes."""
-    others: list[Candidate] = ["tv", "weighted-tv", "gaussian"]
+    others: list[Candidate] = ["tv", "weighted-tv", "gaussian", "points"]
     if not operator.is_identity():  # MLEM would return the counts.
         others.append("mlem")
     blurred_volume = operator.image_ndim == 3 and operator.scan_geometry() is None

@@ -27,13 +27,15 @@ class GaussianFilter(Reconstructor):
 
     def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
         problem = acquisition.problem()
-        found = [_filtered(take(problem, [sample]), request.mu) for sample in acquisition.samples]
+        found = [
+            gaussian_filtered(take(problem, [sample]), request.mu) for sample in acquisition.samples
+        ]
         images, mus = zip(*found, strict=True)
         return Answer(torch.cat(images), torch.tensor(mus, dtype=torch.float64, device="cpu"))
 
 
-def _filtered(problem: Problem, mu: float | None) -> tuple[Tensor, float]:
-    """One sample's image, and its μ."""
+def gaussian_filtered(problem: Problem, mu: float | None) -> tuple[Tensor, float]:
+    """Return one sample's filtered image, and its μ. None takes the μ of least error."""
     likelihood, periodic = problem.likelihood.unclipped(), problem.basis.periodic
     light = likelihood.masked(likelihood.counts - likelihood.background)
     seen = likelihood.masked(likelihood.scale.expand_as(light))

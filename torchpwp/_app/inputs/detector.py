@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from torchpwp._app.inputs.camera_choice import differ, judged_fit
 from torchpwp._app.options import Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
 from torchpwp.calibration.camera.camera import Camera, read_cameras
 from torchpwp.calibration.camera.estimate import Known, estimate
-from torchpwp.calibration.camera.fitting import CameraFit, Stated, described, fitted
+from torchpwp.calibration.camera.fitting import CameraFit, Stated, described
 from torchpwp.io.source import Source
 from torchpwp.io.stack import Maps
 
 # A scan is in camera units if its flats and its views agree on a gain that is not 1. Logs, by hand.
 _AGREE, _NOT_ONE = 0.5, 0.2
+_FILES_COMPARED = 6  # Of a folder, to see whether they share a camera.
 
 
 class Detector:
@@ -44,6 +46,8 @@ class Detector:
         )
         self._loaded = _loaded(options, maps.stack.channels)
         self.fits: list[CameraFit] = []  # For each channel, unless all was given.
+        self.fits_each_file = False
+        self._own: dict[int, CameraFit] = {}  # By the first sample of a file's channel.
         if not self._loaded:
             self._measure(notes)
         darks_are_noisy = self.stated.dark_variance(self._middle).any()
@@ -55,7 +59,7 @@ class Detector:
         channel = self._maps.stack.channel(sample)
         if self._loaded:
             return self._loaded[channel % len(self._loaded)]
-        return self.stated.camera(sample, self.fits[channel].camera if self.fits else None)
+        return self.stated.camera(sample, self._fit(sample).camera if self.fits else None)
 
     def cameras(self) -> list[Camera]:
         """Return one camera for each channel."""
@@ -69,8 +73,7 @@ class Detector:
         ]
 
     def is_as_stated(self, sample: int) -> bool:
-        channel = self._maps.stack.channel(sample)
-        return not self._loaded and (not self.fits or self.fits[channel].is_as_stated)
+        return not self._loaded and (not self.fits or self._fit(sample).is_as_stated)
 
     def units(self, camera: Camera) -> tuple[Any, Any]:
         """The result is (raw − offset) / gain for these. What was not asked for stays in it."""
@@ -108,10 +111,40 @@ class Detector:
         known = self._known()
         if not known.white or not (known.gain and known.offset) or known.read_noise is None:
             for channel, samples in enumerate(by_channel := self._by_channel()):
-                fit = fitted(self.stated.noise_frames(samples, is_scan=options.tomography), known)
+                middle = samples[len(samples) // 2]
+                if options.fits_noise and self._files_differ(samples):
+                    self.fits_each_file, fit = True, self._fit_of_its_file(middle)
+                    found = [finding("camera-per-file")]
+                else:
+                    frames = self.stated.noise_frames(samples, is_scan=options.tomography)
+                    fit, found = judged_fit(frames, known), []
                 self.fits.append(fit)
-                found = fit.diagnostics(self.camera(samples[0]))
+                found += fit.diagnostics(self.camera(middle))
                 notes += [located(d, channel=channel) for d in found] if by_channel[1:] else found
+
+    def _fit(self, sample: int) -> CameraFit:
+        if self.fits_each_file:
+            return self._fit_of_its_file(sample)
+        return self.fits[self._maps.stack.channel(sample)]
+
+    def _fit_of_its_file(self, sample: int) -> CameraFit:
+        """Return the fit to this sample's channel, in its own file of a folder."""
+        stack = self._maps.stack
+        size = len(stack) // stack.leading[0]
+        in_file = range(sample - sample % size, sample - sample % size + size)
+        samples = [other for other in in_file if stack.channel(other) == stack.channel(sample)]
+        if samples[0] not in self._own:
+            self._own[samples[0]] = judged_fit(self.stated.noise_frames(samples), self._known())
+        return self._own[samples[0]]
+
+    def _files_differ(self, samples: list[int]) -> bool:
+        """Whether these samples come from a folder whose files have different noise."""
+        stack = self._maps.stack
+        if not stack.source.one_file_each or stack.axes[0] in stack.inner:
+            return False
+        some = np.linspace(0, len(samples) - 1, _FILES_COMPARED).round().astype(int)
+        first, *others = (self._fit_of_its_file(samples[place]) for place in some)
+        return any(differ(first, other) for other in others)
 
     def _known(self) -> Known:
         """Return the constraints on the fit. Unless the noise is fitted, only "auto" is free."""

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpwp._app.inputs.aside import Aside, bright_sources
 from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
 from torchpwp._app.options import CtOptions, Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import suspicions
+from torchpwp.calibration.camera.blanks import blanks
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.scan import sinogram
 from torchpwp.calibration.scan.hardening import linearized
@@ -28,6 +30,7 @@ from torchpwp.models.base import CountModel
 from torchpwp.models.emission import Emission
 from torchpwp.models.transmission import Transmission
 from torchpwp.operators.base import LinearOperator
+from torchpwp.solvers.point_fit import Frame
 
 # A flux is in camera units if the gain is far from 1, and dividing by it brings the brightest
 # counts near the flux. Both are logs, set by hand.
@@ -113,7 +116,7 @@ class Measurement:
         notes: list[Diagnostic],
     ) -> None:
         self.options, self.stack, self.grid, self._operators = options, stack, grid, operators
-        maps = Maps(stack, files)
+        maps, self._all_in_the_solve = Maps(stack, files), set[int]()
         self._is_cone = options.tomography and operators[0].image_ndim == 3
         given = getattr(options, "hardening", None)
         if given is not None and (options.transmission is False or (given != "auto" and given < 0)):
@@ -210,12 +213,16 @@ class Measurement:
 
     def sample(self, index: int) -> Sample:
         """Read one slice, take it to photons, and mask what cannot be used."""
+        return self._read(index)[0]
+
+    def _read(self, index: int) -> tuple[Sample, Aside]:
+        """Return a slice, and what its solve is spared."""
         raw, camera = self.stack.read(index), self.detector.camera(index)
         with np.errstate(over="ignore"):
             raw = raw if self._logged is None else self._logged.counts(raw)
             counts = camera._photons(raw).astype(np.float32, order="C")
         background, read_noise = self._units(camera, index)[2], camera.read_noise
-        warnings = []
+        warnings, aside = [], Aside()
         used = np.broadcast_to(self._used(index), raw.shape)
 
         def leave_out(pixels: np.ndarray, code: str) -> None:
@@ -235,13 +242,13 @@ class Measurement:
         leave_out(np.logical_or.reduce(np.broadcast_arrays(*unknown)), "masked-nan")
         if self._flat is not None:
             leave_out(scale <= 0, "masked-dark-flat")
+        clipped = np.zeros_like(used)
         if self.options.saturation is not None:
-            leave_out(raw >= self.options.saturation, "masked-saturated")
+            leave_out(clipped := used & (raw >= self.options.saturation), "masked-saturated")
         if not used.any() and self._is_cone:
             nothing, one = torch.zeros(raw.shape), torch.ones(())
-            return Sample(
-                nothing, one, 0 * one, nothing > 0, 0 * one, warnings, self.options.transmission
-            )
+            kind = self.options.transmission
+            return Sample(nothing, one, 0 * one, nothing > 0, 0 * one, warnings, kind), aside
         if not used.any():
             raise ValueError(
                 f"every pixel is masked or NaN in slice {index}, so nothing can be fitted"
@@ -249,21 +256,44 @@ class Measurement:
         if self._flat is not None and not self.options.transmission:
             scale = scale / np.broadcast_to(scale, raw.shape)[used].mean()
         scale = scale * exposure
-        if np.isinf(counts[used]).any():
+        if np.isinf(raw[used]).any():
             raise ValueError("the counts must be finite, but hold infinite values")
-        if self.options.fits_noise:
+        light = None
+        if self.options.fits_noise and self.grid.zoom:
             operator = self._operators[self.stack.channel(index) % len(self._operators)]
-            leave_out(camera._spikes(counts, used, operator), "masked-spikes")
-        counts[~used] = 0
+            found, kept = blanks(raw, used)
+            has_a_place = self.grid.shape == raw.shape  # In the image, to put a pixel back.
+            leave_out(found if has_a_place else found & ~kept, "masked-blank")
+            hot, dead, lone = camera._outliers(counts, used, operator, scale, background)
+            leave_out(hot | dead, "masked-spikes")
+            if has_a_place:
+                aside, used = Aside.of(kept | lone, counts, background, scale), used & ~lone
+                if (top := suspicions.ceiling(raw[used])) is not None:
+                    clipped |= used & (raw == top)
+                floor = background + np.square(read_noise) / camera.excess
+                maps = (v / camera.excess for v in (counts - background, floor, scale))
+                frame = Frame.of(*maps, used & ~clipped, clipped)
+                if (bright := bright_sources(frame, operator)) is not None:
+                    sources, hidden = bright
+                    aside, light = aside._replace(sources=sources.image), sources.light
+                    used = used & ~hidden
+                    warnings.append(finding("bright-sources", count=sources.number))
+        if aside.is_empty:
+            self._all_in_the_solve.add(index)
         if not self.detector.is_as_stated(index):
+            # Whitening would make a source sharper than the PSF.
+            counts -= 0 if light is None else light * camera.excess
             counts, read_noise = camera._whitened(counts, used)
+            counts += 0 if light is None else light * used
             scale, background = scale / camera.excess, background / camera.excess
         else:
+            counts[~used] = 0
             if not np.any(read_noise) and (below := int((counts < 0).sum())):
                 has_offset = self.detector.stated.has_offset
                 warnings.append(suspicions.clipping(below, int(used.sum()), has_offset=has_offset))
                 counts = counts.clip(0)
             warnings += suspicions.not_counts(raw[used], counts[used])
+        background = background if light is None else background + light
         if self._logged is None:
             warnings += suspicions.saturation(raw[used])
         if self.hardening:
@@ -272,15 +302,8 @@ class Measurement:
             background = background * factor if background.any() else background
             read_noise = read_noise * factor if np.any(read_noise) else read_noise
         mask = None if used.all() else torch.tensor(used.copy())
-        return Sample(
-            torch.from_numpy(counts),
-            _tensor(scale),
-            _tensor(background),
-            mask,
-            _tensor(read_noise),
-            warnings,
-            self.options.transmission,
-        )
+        arrays = torch.from_numpy(counts), _tensor(scale), _tensor(background), mask
+        return Sample(*arrays, _tensor(read_noise), warnings, self.options.transmission), aside
 
     def in_result_units(self, image: Tensor, index: int) -> Tensor:
         """Take an image from photons, before the camera spread them, to the user's units."""
@@ -288,8 +311,11 @@ class Measurement:
             image = image * self._logged.unit
         if water := getattr(self.options, "hounsfield", None):
             return 1000 * (image / water - 1)
+        aside = Aside()
+        if self.options.fits_noise and index not in self._all_in_the_solve:
+            aside = self._read(index)[1]
         if self.options.tomography or self.detector.is_as_stated(index):
-            return image
+            return image if aside.is_empty else _tensor(aside.put_back(image.numpy(), 0))
         camera = self.detector.camera(index)
         factor, level, _ = self._units(camera, index)
         values, (shape, zoom, gain) = image.numpy(), self.grid
@@ -300,7 +326,8 @@ class Measurement:
             beyond = (np.array(camera.spectrum.shape) - 1) * (np.array(zoom[-2:]) - 1)
             spectrum = np.pad(camera.spectrum, [(0, points) for points in beyond], "edge")
             values = dataclasses.replace(camera, spectrum=spectrum)._spread(values)
-        return _tensor(values * np.float32(factor) + np.float32(level / gain if gain else 0))
+        level = np.float32(level / gain if gain else 0)
+        return _tensor(aside.put_back(values, -level / factor) * np.float32(factor) + level)
 
     def _units(self, camera: Camera, index: int) -> tuple[Any, Any, np.ndarray]:
         """Return the factor and level from photons to the result, and the background in photons."""

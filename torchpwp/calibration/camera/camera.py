@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpwp._backend import checks
 from torchpwp._backend.modes import to_numpy
 from torchpwp.calibration.camera.whitening import correlations, filled, filtered, row_offsets
-from torchpwp.criteria.checks.outliers import spikes
+from torchpwp.criteria.checks.outliers import Outliers, outliers
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.models.emission import Emission
 from torchpwp.operators.base import Identity, LinearOperator
@@ -115,8 +115,8 @@ class Camera:
 
         Args:
             raw: Frames in camera units, with any leading dimensions. NaN pixels are masked.
-            operator: The blur as the camera sees it. None means none. Under a convolution, hot
-                pixels and cosmic rays that are sharper than its PSF are masked too.
+            operator: The blur as the camera sees it. None means none. Under a convolution or
+                none, hot and dead pixels are masked too.
         """
         values = checks.as_float(raw, "raw").detach()
         operator = Identity() if operator is None else operator
@@ -124,7 +124,8 @@ class Camera:
         checks.check_values(torch.where(values.isnan(), 0, values), "raw")
         photons = self._photons(array := to_numpy(values)).astype(array.dtype)
         used = ~np.isnan(photons)
-        used &= ~self._spikes(photons, used, operator)
+        hot, dead, _ = self._outliers(photons, used, operator)
+        used &= ~(hot | dead)
         counts, read_noise = self._whitened(photons, used)
         model = Emission(
             operator,
@@ -171,13 +172,22 @@ class Camera:
         photons /= self.gain
         return photons
 
-    def _spikes(self, photons: np.ndarray, used: np.ndarray, blur: LinearOperator) -> np.ndarray:
-        """Return True for each pixel that is sharper than the operator's PSF, if it has one."""
-        if (psf := _sharpest_psf(blur, photons.shape)) is None or psf.ndim < 2 or psf.size == 1:
-            return np.zeros_like(used)
-        counts = np.where(used, photons / self.excess, np.nan)
-        read_variance = np.float32(np.square(self.read_noise) / self.excess**2)
-        return spikes(counts, np.asarray(read_variance), psf)
+    def _outliers(
+        self,
+        photons: np.ndarray,
+        used: np.ndarray,
+        blur: LinearOperator,
+        exposure: Any = 1,
+        background: Any = 0,
+    ) -> Outliers:
+        """Return the pixels that are sharper than the operator's PSF, if it has one."""
+        if (psf := _sharpest_psf(blur, photons.shape)) is None or psf.ndim < 2:
+            return Outliers(*np.zeros((3, *used.shape), bool))
+        with np.errstate(all="ignore"):
+            light = np.where(used, (photons - background) / exposure, np.nan)
+            variance = self.excess * (photons.clip(0) + self.excess) + np.square(self.read_noise)
+            variance = np.where(used, variance / np.square(exposure), np.nan)
+            return outliers(light.astype(np.float32), variance.astype(np.float32), psf)
 
     def _whitened(self, photons: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return white counts and their read noise. `photons` is overwritten."""

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from torchpwp.calibration.camera.law import Hypothesis, Law, fit_law, scene_allowance
-from torchpwp.calibration.camera.whitening import FREQUENCIES
+from torchpwp.calibration.camera.whitening import FREQUENCIES, spectrum_beyond
 from torchpwp.criteria.checks.blocks import COSINES, SIDE, Bins, bins_of, blocks_of, joined
 
 # What a candidate must gain over the stated law, in −2 log likelihood. All are set by hand, and
@@ -61,40 +61,53 @@ class Estimate(NamedTuple):
     blocks: np.ndarray
     doubt: float = 1.0  # The factor on the variance if detail that looks like noise were noise.
     spectrum: np.ndarray | None = None
-    binned: bool = False  # The variance is then that at low frequencies, and cannot be whitened.
+    binning: int = 1  # Above 1, the law is that of sums of so many pixels each way.
+    is_clear: bool = True  # False if what the sums show may as well be the scene's texture.
 
     @property
     def is_as_stated(self) -> bool:
         return not (self.law.hypothesis.fits_slope or self.law.hypothesis.fits_floor)
 
+    @property
+    def sees_little(self) -> bool:
+        """Whether even the quietest blocks hold far more than the noise that was found."""
+        return not self.is_as_stated and _quietest(self.law, self.blocks) >= _UNSEEN
 
-def estimate(frames: NoiseFrames, known: Known) -> Estimate:
-    found = _at_full_size(frames, known)
-    if (
-        known.white
-        or found.is_as_stated
-        or (unseen := _quietest(found.law, found.blocks)) < _UNSEEN
-    ):
+
+def estimate(frames: NoiseFrames, known: Known, *, may_spread: bool = True) -> Estimate:
+    """Return the law of the frames, or of their 2×2 sums if only those show any noise."""
+    found = _at_full_size(frames, known, may_spread)
+    if known.white or not found.sees_little:
         return found
-    return _at_half_size(frames, known) or found._replace(doubt=unseen)
+    half = binned(frames, known, 2)
+    if half is not None and half.is_clear:
+        return half
+    return found._replace(doubt=_quietest(found.law, found.blocks))
 
 
-def _at_half_size(frames: NoiseFrames, known: Known) -> Estimate | None:
-    """Upsampling and compression leave no noise in the finest terms. Sums of 2×2 pixels show it."""
-    rows, columns = (size // 2 for size in frames.some[0].shape)
-    cut = (frame[: 2 * rows, : 2 * columns] for frame in frames.some)
-    sums = [frame.reshape(rows, 2, columns, 2).sum((1, 3)) for frame in cut]
-    found = _at_full_size(NoiseFrames(sums), known._replace(read_noise=None, dark_variance=0))
-    law = found.law
-    if not len(found.bins.level) or _price_of_texture(law, found.blocks) > np.mean(_FOR_TEXTURE):
+def binned(frames: NoiseFrames, known: Known, factor: int) -> Estimate | None:
+    """Return the law that sums of pixels show, or None if they are too few.
+
+    Upsampling, demosaicing and compression leave no noise in the finest terms.
+    """
+    rows, columns = (size // factor for size in frames.some[0].shape)
+    cut = (frame[: factor * rows, : factor * columns] for frame in frames.some)
+    sums = [frame.reshape(rows, factor, columns, factor).sum((1, 3)) for frame in cut]
+    free = Known(offset=known.offset, wants_gain=True, white=True)
+    found, area = _at_full_size(NoiseFrames(sums), free), factor**2
+    if not len(found.bins.level):
         return None
-    guess = Hypothesis(True, True, base=law.hypothesis.base / 4)
-    law = replace(law, hypothesis=guess, floor=law.floor / 4, white=0.0, spread=None)
-    bins = found.bins._replace(level=found.bins.level / 4, energy=found.bins.energy / 4)
-    return Estimate(law, found.offset / 4, found.floor / 4, bins, found.blocks, binned=True)
+    guess = Hypothesis(True, True, base=found.law.hypothesis.base / area)
+    law = replace(found.law, hypothesis=guess, floor=found.law.floor / area)
+    bins = found.bins._replace(level=found.bins.level / area, energy=found.bins.energy / area)
+    is_clear = bool(_price_of_texture(found.law, found.blocks) <= np.mean(_FOR_TEXTURE))
+    offset, floor = found.offset / area, found.floor / area
+    variance = float(np.average(law.variance(bins.level), weights=bins.blocks))
+    spectrum = spectrum_beyond(frames.some[len(frames.some) // 2], variance, 0.5 / factor)
+    return Estimate(law, offset, floor, bins, found.blocks[:0], 1.0, spectrum, factor, is_clear)
 
 
-def _at_full_size(frames: NoiseFrames, known: Known) -> Estimate:
+def _at_full_size(frames: NoiseFrames, known: Known, may_spread: bool = True) -> Estimate:
     blocks = blocks_of(frames.some)
     bins = _bins(frames, blocks)
     lowest = min(float(np.fmin.reduce(frame, None, initial=np.inf)) for frame in frames.some)
@@ -106,7 +119,7 @@ def _at_full_size(frames: NoiseFrames, known: Known) -> Estimate:
     candidates = _candidates(stated, known, bins, blocks, lowest)
     laws = [(law := fit_law(bins, guess), law.cost + price) for guess, price in candidates]
     (law, cost), doubt = min(laws, key=lambda pair: pair[1]), 1.0
-    if not known.white:
+    if may_spread and not known.white:
         fullest, price = candidates[-1]
         spread = fit_law(bins, fullest._replace(fits_spread=True, rounding=_rounding(blocks)))
         white = laws[-1][0]

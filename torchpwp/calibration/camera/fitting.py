@@ -19,12 +19,14 @@ from torchpwp._backend import checks
 from torchpwp._backend.aliases import Array, FileName
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.camera import whitening
+from torchpwp.calibration.camera.blanks import blanks
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.camera.estimate import Estimate, Known, NoiseFrames, estimate
 from torchpwp.criteria.checks.blocks import SIDE
 from torchpwp.io.named import ArrayFile, number_or_map
 from torchpwp.io.source import Source, in_memory, transposed
 from torchpwp.io.stack import Maps, Reader, Samples, image_stack
+from torchpwp.operators.base import Identity
 
 _FRAMES_MEASURED, _BLANKS_MEASURED, _LATER = 4, 8, 5  # The last is in frames.
 # All set by hand.
@@ -52,7 +54,7 @@ class Stated:
         gain: Given,
         offset: Given,
         read_noise: Given,
-        mask: ArrayFile | None,
+        mask: ArrayFile | Source | None,
         darks: Source | None,
         flats: Source | None,
         saturation: float | None = None,
@@ -104,7 +106,13 @@ class Stated:
         """Choose the few planes of these samples that the noise is measured on."""
         maps, flats, middle = self._maps, self._flats, samples[len(samples) // 2]
         depth = math.prod(maps.stack.sample_shape[:-2])
-        read = functools.lru_cache(1)(lambda sample: self._planes(maps.stack.read(sample), sample))
+
+        @functools.lru_cache(1)
+        def read(sample: int) -> np.ndarray:
+            raw = maps.stack.read(sample)
+            if not is_scan and (found := blanks(raw, self.used(sample)).found).any():
+                raw = np.where(found, np.nan, raw)
+            return self._planes(raw, sample)
 
         def blank(frame: Source) -> np.ndarray:
             return self._planes(maps.reader(frame, "darks or flats")(middle), middle)[depth // 2]
@@ -122,12 +130,12 @@ class Stated:
                 planes = {number: values / pattern for number, values in planes.items()}
         some, *others = ([planes[first + lag] for first in firsts] for lag in lags)
         following, later = others or ([], [])
-        blanks = [
+        empty = [
             [blank(in_memory(one)) for one in itertools.islice(maps.each(series), _BLANKS_MEASURED)]
             for series in (self._darks, flats)
             if series and maps.count(series) > 1 and not is_scan
         ]
-        return NoiseFrames(some, following, later, blanks)
+        return NoiseFrames(some, following, later, empty)
 
     def gain_of_flats(self, flats: Source) -> float | None:
         """Return the root of variance = gain · signal + darks' variance + (gain · read noise)².
@@ -204,20 +212,22 @@ def fit_camera(raw: Array | FileName, **given: Any) -> Camera:
         number_or_map(given[name], name) if name in given else None
         for name in ("gain", "offset", "read_noise")
     )
-    mask = ArrayFile.of(given["mask"], "mask") if "mask" in given else None
     with contextlib.ExitStack() as files:
         stack = image_stack(ArrayFile.of(raw, "raw").open(files), None, 2, [])
         if stack.channels > 1:
             raise ValueError(f"raw has {stack.channels} channels; fit a camera to each of them")
         # The maps have their frames first, whatever the order of the file's axes.
         order = tuple(sorted(range(len(stack.axes)), key=lambda at: "YX".find(stack.axes[at])))
+        mask = ArrayFile.of(given["mask"], "mask").open(files) if "mask" in given else None
+        if mask is not None and mask.shape == stack.source.shape:  # It is laid out as the file is.
+            mask = transposed(mask, order)
         stack = Samples(transposed(stack.source, order), stack.outer + "YX", "YX")
         darks, flats = (
             ArrayFile.of(given[name], name).open(files) if name in given else None
             for name in ("darks", "flats")
         )
         stated = Stated(Maps(stack, files), gain, offset, read_noise, mask, darks, flats)
-        fit = fitted(stated.noise_frames(range(len(stack))), stated.known())
+        fit = without_outliers(stated.noise_frames(range(len(stack))), stated.known())[1]
         if not len(fit.found.bins.level):
             raise ValueError(
                 "cannot measure the noise: raw needs four blocks of 8×8 pixels that are finite, "
@@ -238,6 +248,17 @@ class CameraFit:
     def is_as_stated(self) -> bool:
         return self.found.is_as_stated and not (self.camera.row_noise or self.camera.column_noise)
 
+    def variance(self, level: float) -> float:
+        """Return the noise's variance at low frequencies, at a level of the frames."""
+        return float(self.found.law.variance(level))
+
+    def for_means_of(self, side: int) -> Camera:
+        """Return the camera of the means of so many pixels each way, without any caution."""
+        if side == 1:
+            return self.camera
+        gain = self.found.law.slope / side**2
+        return Camera(gain, self.found.offset, self.found.floor**0.5 / side / gain)
+
     def diagnostics(self, whole: Camera) -> list[Diagnostic]:
         """Return what is to be said of the fit. The camera `whole` includes what was stated."""
         law, known, found = self.found.law, self.known, []
@@ -252,13 +273,15 @@ class CameraFit:
             found.append(finding("noise-fitted", gain=gain, offset=offset, read_noise=noise))
         if known.gain and abs(math.log(law.slope)) > math.log(_EXCESS) + 2 * law.slope_error:
             found.append(finding("excess-noise", excess=law.slope))
-        if whole.spectrum is not None:
+        if whole.spectrum is not None and self.found.binning == 1:
             found.append(finding("noise-whitened", correlation=whole.correlation))
         for kind, size in ("row", whole.row_noise), ("column", whole.column_noise):
             if size > 0:
                 found.append(finding("line-noise", kind=kind, size=size))
         if not known.white and not self.found.is_as_stated:
-            if law.misfit > _MISFIT or self.found.binned:
+            if self.found.binning > 1:
+                found.append(finding("noise-binned", side=self.found.binning))
+            elif law.misfit > _MISFIT:
                 found.append(finding("noise-not-white"))
             elif self.found.doubt > _DOUBT:
                 found.append(finding("noise-or-texture", factor=self.found.doubt))
@@ -286,9 +309,26 @@ def described(camera: Camera) -> dict[str, Any]:
     return figures | {"correlation": {"down": down, "across": across}}
 
 
-def fitted(frames: NoiseFrames, known: Known) -> CameraFit:
-    """Fit all that is not `known` of the camera that took the frames."""
-    found = estimate(frames, known)
+def without_outliers(frames: NoiseFrames, known: Known) -> tuple[NoiseFrames, CameraFit]:
+    """Return the frames without their hot and dead pixels, and the fit to those."""
+    fit = fitted(frames, known)
+    if known.white:
+        return frames, fit
+    camera, marks = fit.camera, []
+    for frame in frames.some:
+        found = camera._outliers(camera._photons(frame), np.isfinite(frame), Identity())
+        marks.append(np.any(found, 0))
+    if not np.any(marks):
+        return frames, fit
+    frames = frames._replace(
+        some=[np.where(bad, np.nan, frame) for bad, frame in zip(marks, frames.some, strict=True)]
+    )
+    return frames, fitted(frames, known)
+
+
+def fitted(frames: NoiseFrames, known: Known, found: Estimate | None = None) -> CameraFit:
+    """Fit all that is not `known` of the camera that took the frames, or take the law `found`."""
+    found = estimate(frames, known) if found is None else found
     law, levels = found.law, found.bins.level
     if not len(levels) and known.wants_gain:
         raise ValueError("cannot estimate the gain from the data, which show no noise; give --gain")
@@ -298,7 +338,7 @@ def fitted(frames: NoiseFrames, known: Known) -> CameraFit:
     caution = math.exp(min(law.variance_error, _MOST_CAUTION)) if unsure else 1.0
     power = None if found.spectrum is None else found.spectrum.clip(whitening.LOWEST)
     line_noise = [0.0, 0.0]
-    if len(levels) and not known.white:
+    if len(levels) and not known.white and found.binning == 1:
         variance = float(np.average(law.variance(levels), weights=found.bins.blocks))
         frame = frames.some[len(frames.some) // 2]
         line_noise = [whitening.row_variance(f, variance) ** 0.5 / gain for f in (frame, frame.T)]

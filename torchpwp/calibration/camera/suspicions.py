@@ -25,16 +25,24 @@ def not_counts(raw: np.ndarray, counts: np.ndarray) -> list[Diagnostic]:
     return [finding("looks-rescaled")] if smooth else []
 
 
-def saturation(raw: np.ndarray) -> list[Diagnostic]:
+def ceiling(raw: np.ndarray) -> float | None:
+    """Return the value at which these pixels were clipped, or None if they were not."""
     top = raw.max()
     at_top = int((raw == top).sum())
-    ceiling = raw.dtype.kind in "iu" and top == np.iinfo(raw.dtype).max
+    is_full = raw.dtype.kind in "iu" and top == np.iinfo(raw.dtype).max
     piled_up = (
         top >= _LOWEST_CEILING
         and at_top >= _PILE
         and _PILE * np.sum((raw >= top - 3) & (raw < top)) < at_top < raw.size
     )
-    return [finding("looks-saturated", count=at_top, level=top)] if ceiling or piled_up else []
+    return top if is_full or piled_up else None
+
+
+def saturation(raw: np.ndarray) -> list[Diagnostic]:
+    """Warn of clipped pixels."""
+    if (top := ceiling(raw)) is None:
+        return []
+    return [finding("looks-saturated", count=int((raw == top).sum()), level=top)]
 
 
 def clipping(below: int, pixels: int, *, has_offset: bool) -> Diagnostic:

@@ -15,6 +15,7 @@ _PARTS, _FEWEST_ROWS, _MOST_ROWS = 4, 48, 512
 _MATTERS = 2.0  # Times the variance that the pixels' noise gives the mean of a row.
 _AGREE = 3.0  # A factor between two estimates of that variance.
 _SEGMENT, _LAGS, _ROUNDS = 16, (1, 2, 4, 8, 16), 6
+_MOST_SIDE, _SHARPENED = 512, 2.0  # Pixels; and the most that sharpening adds to the noise's power.
 
 
 def filtered(frames: np.ndarray, spectrum: np.ndarray, power: float) -> np.ndarray:
@@ -28,6 +29,23 @@ def filtered(frames: np.ndarray, spectrum: np.ndarray, power: float) -> np.ndarr
     terms = scipy.fft.dctn(frames, axes=(-2, -1))
     terms *= np.exp(down.T.astype(frames.dtype) @ logs)
     return scipy.fft.idctn(terms, axes=(-2, -1), overwrite_x=True)
+
+
+def spectrum_beyond(frame: np.ndarray, variance: float, cutoff: float) -> np.ndarray:
+    """Return a noise's spectrum that is flat up to `cutoff`, and beyond it is the frame's own.
+
+    `variance` is the noise's at low frequencies, and `cutoff` is in cycles per pixel.
+    """
+    part = frame[
+        tuple(slice(max(n - _MOST_SIDE, 0) // 2, (n + _MOST_SIDE) // 2) for n in frame.shape)
+    ]
+    if not (used := np.isfinite(part)).any():
+        return np.ones((len(FREQUENCIES),) * 2)
+    power = scipy.fft.dctn(filled(part, used) - part[used].mean(), norm="ortho") ** 2 / used.mean()
+    power = scipy.ndimage.gaussian_filter(power, np.array(part.shape) / len(FREQUENCIES))
+    power = power[np.ix_(*((2 * FREQUENCIES * (size - 1)).astype(int) for size in part.shape))]
+    is_low = np.maximum.outer(FREQUENCIES, FREQUENCIES) < cutoff
+    return np.where(is_low, 1, (power / variance).clip(LOWEST, _SHARPENED))
 
 
 def correlations(spectrum: np.ndarray | None, lags: int) -> np.ndarray:

@@ -42,7 +42,7 @@ def diagnose(problem: Problem, image: Tensor, *, refit: bool = True) -> Diagnosi
         denoises, response = bool(response.max() > _ONE_PIXEL * response.sum()), None
     noise, factor = variance.check(problem, image, denoises)
     # Under too low a gain, all noise looks like outliers.
-    spikes = outliers.check(problem, response, max(factor or 1, 1), denoises)
+    spikes = outliers.check(problem, response, max(factor or 1, 1))
     found = [warning for warning in (spikes, noise) if warning]
     if found:
         return Diagnosis(found, factor)

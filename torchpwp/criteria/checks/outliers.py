@@ -1,8 +1,9 @@
-"""Hot and dead pixels: a warning under any operator, and a mask under a known PSF."""
+"""Find hot pixels, dead pixels and cosmic rays: what is sharper than any light can be."""
 
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -14,112 +15,129 @@ from torchpwp.criteria.checks.blocks import SIDE, tiled
 from torchpwp.solvers.problem import Problem
 
 # All set by hand, so that the clean cases of experiments.warnings_table draw no warning.
-_CANDIDATES = 2000  # The roughest pixels, which alone are looked at.
-_SURE, _PEAK = 4, 6  # Standard deviations of the noise, for an outlier and for any sharp peak.
-_BRIGHTER = 1.3  # Than all but a few of the pixels round it.
-_MOSTLY_HOT = 0.6  # The share of a scene's sharp peaks.
-_DEAD, _LIT = 0.1, 30  # A dead pixel's share of its neighbours' counts, and the least of those.
-_SHARPEST = 10.0  # How far a pixel must outshine its neighbours, if they may be unrelated.
-_RING = [step for step in itertools.product(range(-2, 3), repeat=2) if 2 in map(abs, step)]
-_SIDES = [(-1, 0), (1, 0), (0, -1), (0, 1)]
-# For `spikes`. The margins let the true PSF be half as wide as the one given.
-_MARGIN, _LEAST_LIMIT, _SURE_SPIKE = 2.0, 3.0, 6.0  # The last is in standard deviations.
+_SURE, _SURE_ALONE = 6.0, 8.0  # Standard deviations: beyond the PSF, and beyond all neighbours.
+_UNEVEN = 0.02  # The share by which the responses of good pixels differ.
+# A star one pixel wide at half height rises over its neighbours by 7 times their own range.
+_STEEPEST, _NOISE_RANGE = 8.0, 1.5  # The second is the standard deviations that noise adds to it.
+_DEAD = 0.1  # A dead pixel's share of its neighbours' light.
+_MARGIN, _LEAST_LIMIT = 2.0, 3.0  # They let the true PSF be half as wide as the one given.
+_AROUND = [step for step in itertools.product(range(3), repeat=2) if step != (1, 1)]
 
 
-def check(
-    problem: Problem, response: Tensor | None, noise_factor: float, denoises: bool
-) -> Diagnostic | None:
+class Outliers(NamedTuple):
+    """Masks. With no blur, on an empty sky or among sharp peaks, lone pixels count as sources."""
+
+    hot: np.ndarray
+    dead: np.ndarray
+    sources: np.ndarray
+
+
+def outliers(light: np.ndarray, variance: np.ndarray, psf: np.ndarray | None) -> Outliers:
+    """Return the pixels that no scene explains, in each plane of the last two axes.
+
+    Args:
+        light: The counts less their background, over their exposure. NaN is not looked at.
+        variance: That of each pixel's noise, in the same units. It includes one photon's.
+        psf: The blur. None means that it is not known.
+    """
+    none = np.zeros(light.shape, bool)
+    if light.ndim < 2 or min(light.shape[-2:]) < SIDE:
+        return Outliers(none, none, none)
+    variance = variance + (_UNEVEN * light) ** 2
+    hot, dead, peaks = _beyond_neighbours(light, variance)
+    if psf is not None and (spikes := _sharper_than(psf, light, variance)) is not None:
+        return Outliers(hot | spikes, dead, none)
+    if not hot.any():
+        return Outliers(none, dead, none)
+    # A scene that has many sharp peaks of its own has a few that are sharper still.
+    rivals = peaks & ~hot & (light > np.median(light[hot]) / 2)
+    if rivals.sum() >= hot.sum() or _is_plain(light, variance):
+        return Outliers(none, dead, hot)
+    return Outliers(hot, dead, none)
+
+
+def check(problem: Problem, response: Tensor | None, noise_factor: float) -> Diagnostic | None:
     """Warn of hot or dead pixels. `response` is the PSF, if the counts show one."""
-    likelihood = problem.likelihood
-    counts, scale = (
-        to_numpy(t.expand_as(likelihood.counts))[0] for t in (likelihood.counts, likelihood.scale)
+    likelihood, ones = problem.likelihood, problem.likelihood.counts.new_ones(())
+    maps = likelihood.counts, likelihood.background, likelihood.scale, likelihood.masked(ones)
+    counts, background, scale, used = np.broadcast_arrays(*map(to_numpy, maps))
+    light = np.where(used > 0, (counts - background) / scale, np.nan)[0]
+    variance = (noise_factor * (counts + 1) / scale**2)[0]
+    hot, dead, sources = outliers(
+        light, variance, None if response is None else to_numpy(response)[0]
     )
-    if counts.ndim < 2 or min(counts.shape[-2:]) < 5:
-        return None
-    if likelihood.mask is not None:
-        counts = np.where(
-            to_numpy(likelihood.mask.expand_as(likelihood.counts))[0] > 0, counts, np.nan
-        )
-    background = to_numpy(likelihood.background.expand_as(likelihood.counts))[0]
-    margins = [(0, 0)] * (counts.ndim - 2) + [(2, 2)] * 2
-    light = np.pad((counts - background) / scale, margins, "reflect")
-    rough = np.abs(2 * light[..., 2:-2, 2:-2] - light[..., 2:-2, 1:-3] - light[..., 2:-2, 3:-1])
-    rough = np.nan_to_num(rough * scale / np.sqrt(np.abs(counts) + 1)).ravel()
-    count = min(_CANDIDATES, rough.size)
-    places = np.unravel_index(np.argpartition(rough, -count)[-count:], counts.shape)
-
-    def around(steps: list[tuple[int, ...]]) -> np.ndarray:
-        """What the candidates would count if they were like these neighbours. NaN comes last."""
-        *planes, rows, columns = places
-        values = [light[(*planes, rows + 2 + down, columns + 2 + right)] for down, right in steps]
-        return np.sort(np.stack(values) * scale[places] + background[places], 0)
-
-    value, ring, sides = counts[places], around(_RING), around(list(_SIDES))
-    base, near = ring[len(ring) // 2].clip(0), (sides[1] + sides[2]) / 2
-    noise, limit = np.sqrt(noise_factor * (base + 1)), _sharpness(response)
-    hot = value - base > min(3 * limit, _SHARPEST) * ((near - base).clip(0) + noise) + _SURE * noise
-    hot &= value > _BRIGHTER * np.fmax(ring[-3], sides[2])
-    if limit >= _SHARPEST:
-        hot &= value > 3 * base
-    ambiguous = limit >= _SHARPEST and denoises
-    if ambiguous:
-        # A scene that has many sharp peaks of its own will have a few that are sharper still.
-        peaks = (value > 2 * base + _PEAK * noise) & (value > sides[2])
-        peaks &= value > 0.5 * np.median(value[hot]) if hot.any() else False
-        hot &= (hot & peaks).sum() > _MOSTLY_HOT * peaks.sum()
-        hot &= (hot.sum() > 2) | (value > 1.5 * np.nanquantile(counts, 0.999))
-        hot &= not _is_plain(counts, noise_factor)  # On an empty sky, lone pixels are the sources.
-    dead = (value < _DEAD * sides[0]) & (sides[0] > _LIT * noise_factor) & (ring[-2] < 2 * ring[1])
-    if ambiguous and dead.sum() <= 2:  # An unblurred scene may have a black pixel or two.
-        dead[:] = False
+    if likelihood.attenuates:  # Nothing outshines the beam.
+        hot = hot | sources
+    if problem.denoises and dead.sum() <= 2:  # An unblurred scene may have a black pixel or two.
+        dead = np.zeros_like(dead)
     if not (bad := hot | dead).any():
         return None
-    worst = int(np.argmax(np.where(bad, np.abs(value - base) / noise, 0)))
-    code = "outliers-or-sources" if ambiguous else "outliers"
-    return finding(code, {"pixel": [int(axis[worst]) for axis in places]}, count=bad.sum())
+    worst = np.argmax(np.where(bad, np.abs(light - np.nanmedian(light)), -1))
+    pixel = [int(index) for index in np.unravel_index(worst, bad.shape)]
+    return finding("outliers", {"pixel": pixel}, count=bad.sum())
 
 
-def _sharpness(response: Tensor | None) -> float:
-    """How far a point source outshines its neighbours."""
-    if response is None:
-        return _SHARPEST
-    psf = to_numpy(response)[0]
-    *plane, row, column = np.unravel_index(psf.argmax(), psf.shape)
-    padded = np.pad(psf[tuple(plane)], 1)
-    near = np.median([padded[row + 1 + down, column + 1 + right] for down, right in _SIDES])
-    return float(psf.max() / max(near, psf.max() / _SHARPEST / 2))
+def _beyond_neighbours(light: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return masks of the hot, the dead and all sharp peaks, by seven of their eight neighbours."""
+    margins = [(0, 0)] * (light.ndim - 2) + [(1, 1)] * 2
+    padded, (height, width) = np.pad(light, margins, "reflect"), light.shape[-2:]
+    apart = np.zeros(light.shape, np.uint8)
+    for down, right in _AROUND[1], _AROUND[3], _AROUND[4], _AROUND[6]:
+        step = light - padded[..., down : down + height, right : right + width]
+        apart += ~(step**2 < _SURE**2 / 4 * variance)
+    *planes, rows, columns = places = np.nonzero((apart > 1) & np.isfinite(light))
+
+    def around(values: np.ndarray) -> np.ndarray:
+        """Return the neighbours in rising order, with NaN last."""
+        return np.sort([values[(*planes, rows + i, columns + j)] for i, j in _AROUND], 0)
+
+    near, each = around(padded), np.arange(len(rows))
+    known = np.isfinite(near).sum(0)
+    low, high, value = near[1], near[known - 2, each], light[places]
+    noise = np.sqrt(around(np.pad(variance, margins, "reflect"))[known - 2, each])
+    relief = (high - low - _NOISE_RANGE * noise).clip(0)
+    hot, dead, peaks = found = np.zeros((3, *light.shape), bool)
+    hot[places] = (known > 3) & (value - high > _SURE_ALONE * noise + _STEEPEST * relief)
+    dead[places] = (known > 3) & (low - value > _SURE * noise + relief) & (value < _DEAD * low)
+    peaks[places] = value - high > _SURE * noise / 2 + _STEEPEST * relief / 4
+    return found
 
 
-def _is_plain(counts: np.ndarray, noise_factor: float) -> bool:
+def _is_plain(light: np.ndarray, variance: np.ndarray) -> bool:
     """Whether nearly all of the frame is one level, but for single pixels."""
-    side = min(SIDE, *counts.shape[-2:])
-    means = np.sort(tiled(np.nan_to_num(counts), side).reshape(-1, side**2), 1)[:, :-4].mean(1)
-    noise = np.sqrt(noise_factor * (means.mean() + 0.02)) / side
+    blocks = tiled(np.where(np.isnan(light), np.nanmedian(light), light)).reshape(-1, SIDE**2)
+    means = np.sort(blocks, 1)[:, :-4].mean(1)
+    noise = np.sqrt(np.nanmedian(variance)) / SIDE
     return bool(means.std() < noise * (1.05 + 2 / len(means) ** 0.5))
 
 
-def spikes(counts: np.ndarray, read_variance: np.ndarray, psf: np.ndarray) -> np.ndarray:
+def _sharper_than(psf: np.ndarray, light: np.ndarray, variance: np.ndarray) -> np.ndarray | None:
     """Return True where a pixel outshines those on both sides by more than a point source would.
 
-    `counts` may hold NaN. Along an axis, one or two pixels away, is enough, which finds tracks too.
+    Along an axis, one or two pixels away, is enough, which finds tracks too. A PSF that is as sharp
+    as a pixel leaves nothing to tell by, and gives None.
     """
-    found = np.zeros(counts.shape, bool)
-    if min(counts.shape[-2:]) < SIDE:
-        return found
-    light = counts - _sky(counts)
     *plane, row, column = np.unravel_index(psf.argmax(), psf.shape)
     peak = np.pad(psf[tuple(plane)], 2)[row : row + 5, column : column + 5]
-    for axis, profile in (-2, peak[:, 2]), (-1, peak[2]):
-        along, marked = np.moveaxis(light, axis, 0), np.moveaxis(found, axis, 0)
-        variance = np.moveaxis((counts + read_variance).clip(0), axis, 0)
-        for reach in 1, 2:
-            passed = (profile[2 - reach] + profile[2 + reach]) / 2 / profile[2]
-            if passed > 0.02:  # A PSF that is as sharp as a pixel leaves nothing to tell by.
-                limit = max(_MARGIN / passed, _LEAST_LIMIT) ** reach
-                sides, noise = (_sides(values, reach) for values in (along, variance))
-                excess = along - limit * np.fmax(sides, 0)
-                noise = variance + limit**2 * (noise + 1) / 2
-                marked |= (excess > 0) & (excess**2 > _SURE_SPIKE**2 * noise) & np.isfinite(sides)
+    tests = [
+        (axis, reach, max(_MARGIN / passed, _LEAST_LIMIT) ** reach)
+        for axis, profile in ((-2, peak[:, 2]), (-1, peak[2]))
+        for reach in (1, 2)
+        if (passed := (profile[2 - reach] + profile[2 + reach]) / 2 / profile[2]) > 0.02
+    ]
+    if not tests:
+        return None
+    # The sky is the least light nearby, less what noise takes from that.
+    darkest, noise = (
+        scipy.ndimage.minimum_filter(np.where(np.isnan(v), np.inf, v), SIDE + 1, axes=(-2, -1))
+        for v in (light, variance)
+    )
+    found, light = np.zeros(light.shape, bool), light - (darkest + 2 * np.sqrt(noise))
+    for axis, reach, limit in tests:
+        along, own, marked = (np.moveaxis(values, axis, 0) for values in (light, variance, found))
+        sides, noise = _sides(along, reach), own + limit**2 * _sides(own, reach) / 2
+        excess = along - limit * np.fmax(sides, 0)
+        marked |= (excess > 0) & (excess**2 > _SURE**2 * noise) & np.isfinite(sides)
     return found
 
 
@@ -127,17 +145,3 @@ def _sides(values: np.ndarray, reach: int) -> np.ndarray:
     """The mean of the two pixels so far off. At an edge, one stands for both."""
     padded = np.pad(values, [(reach, reach)] + [(0, 0)] * (values.ndim - 1), "reflect")
     return (padded[: -2 * reach] + padded[2 * reach :]) / 2
-
-
-def _sky(counts: np.ndarray) -> np.ndarray:
-    """The level of the darkest block nearby."""
-    means = np.where(np.isfinite(counts), counts, 0)
-    for axis in -2, -1:
-        starts = np.arange(0, counts.shape[axis] - SIDE + 1, SIDE)
-        sizes = np.diff(starts, append=counts.shape[axis])
-        means = np.add.reduceat(means, starts, axis) / sizes.reshape(-1, *[1] * (-1 - axis))
-    sky = scipy.ndimage.minimum_filter(means.astype(counts.dtype), 3, axes=(-2, -1))
-    for axis in -2, -1:
-        places = np.arange(counts.shape[axis]) // SIDE
-        sky = sky.take(places.clip(max=sky.shape[axis] - 1), axis)
-    return sky

@@ -1,0 +1,79 @@
+"""Judge a camera's fit by what the network removes under it, which should be white noise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from torchpwp._backend.modes import to_numpy
+from torchpwp.calibration.camera.estimate import Known, NoiseFrames, binned, estimate
+from torchpwp.calibration.camera.fitting import CameraFit, fitted, without_outliers
+from torchpwp.reconstruction.methods import shipped
+from torchpwp.solvers.network.unrolled import Unrolled
+
+# All set by hand. `experiments.random_cameras` measures the outcome.
+_SIDE, _LAGS, _LEVELS = 160, (3, 12), 8  # The first two are in pixels.
+_WHITE, _COLOURED = 3.0, 6.0  # White noise scores 1, and the right camera up to 2.3.
+_BINNINGS = 2, 3, 4
+_DIFFERENT = 1.4  # A factor between the variances of two cameras, which costs about 0.3 dB.
+
+
+def judged_fit(frames: NoiseFrames, known: Known) -> CameraFit:
+    """Return the fit, unless it takes texture for noise, or misses noise that binning shows."""
+    frames, fit = without_outliers(frames, known)
+    is_spread, frame = fit.found.law.spread is not None, frames.some[len(frames.some) // 2]
+    if known.white or not (is_spread or fit.found.sees_little or fit.found.binning > 1):
+        return fit
+    if (score := _colour(frame, fit)) < _WHITE and fit.found.binning == 1:
+        return fit
+    if is_spread:
+        plain = fitted(frames, known, estimate(frames, known, may_spread=False))
+        # Where neither fits, the one that removes less does less harm.
+        if (other := _colour(frame, plain)) < score or score > _COLOURED:
+            fit, score = plain, other
+    if fit.found.binning == 1 and not (score > _COLOURED and fit.found.sees_little):
+        return fit
+    found = (binned(frames, known, factor) for factor in _BINNINGS)
+    fits = [fitted(frames, known, one) for one in found if one is not None]
+    level = float(np.nanmean(frame))
+    # Smaller bins than the noise's grain show only a part of it.
+    good = (one for one in fits if _colour(frame, one) < _WHITE)
+    return max([fit, *good], key=lambda one: one.variance(level))
+
+
+def differ(first: CameraFit, second: CameraFit) -> bool:
+    """Whether two fits give clearly different noise to the levels of either frame."""
+    levels = [
+        np.median(fit.found.bins.level) for fit in (first, second) if len(fit.found.bins.level)
+    ]
+    ratios = [
+        (first.variance(level) + 1e-30) / (second.variance(level) + 1e-30) for level in levels
+    ]
+    return len(levels) == 2 and min(abs(math.log(ratio)) for ratio in ratios) > math.log(_DIFFERENT)
+
+
+def _colour(frame: np.ndarray, fit: CameraFit) -> float:
+    """Return the mean squared autocorrelation of what is removed, over that of white noise."""
+    factor = fit.found.binning
+    rows, columns = (min(size // factor, _SIDE) for size in frame.shape)
+    top, left = (frame.shape[0] - rows * factor) // 2, (frame.shape[1] - columns * factor) // 2
+    part = frame[top:, left:][: rows * factor, : columns * factor]
+    part = part.reshape(rows, factor, columns, factor).mean((1, 3))
+    if np.isfinite(part).mean() < 0.5 or min(part.shape) <= _LAGS[1]:
+        return math.nan
+    part = np.where(np.isfinite(part), part, np.nan).astype(np.float32)
+    counts, model = fit.for_means_of(factor).to_counts(part)
+    with torch.no_grad():
+        rate = to_numpy(model(Unrolled(model, shipped("network"))(counts)))
+    used = np.isfinite(part) if model.mask is None else to_numpy(model.mask)
+    removed, z = to_numpy(counts) - rate, np.zeros(part.shape)
+    for alike in np.array_split(np.flatnonzero(used)[np.argsort(rate[used])], _LEVELS):
+        z.flat[alike] = scaled = removed.flat[alike] - removed[used].mean()
+        z.flat[alike] /= scaled.std() + 1e-30
+    covariance = np.fft.irfft2(np.abs(np.fft.rfft2(z.clip(-4, 4))) ** 2, z.shape)
+    down, across = (np.fft.fftfreq(size, 1 / size) for size in (rows, columns))
+    lags = np.hypot(down[:, None], across)
+    chosen = covariance[(lags >= _LAGS[0]) & (lags <= _LAGS[1])]
+    return float(z.size * np.mean((chosen / (covariance[0, 0] + 1e-30)) ** 2))
