@@ -126,15 +126,14 @@ class VaryingBlur(LinearOperator):
         return self._between(shape, [(along[0], along[-1]) for along in pixels])
 
     def _between(self, shape: tuple[int, ...], ends: list[tuple[int, int]]) -> VaryingBlur:
-        """The blur from each axis' first to its last pixel, with only the PSFs that it needs."""
-        kept, spans = [], []
-        for size, nodes, span, pixels in zip(shape, self._grid, self._spans, ends, strict=True):
-            first, last = (span[0] + at * (span[1] - span[0]) / max(size - 1, 1) for at in pixels)
-            start = min(max(math.floor(first), 0), nodes - 1)
-            kept.append(slice(start, max(math.ceil(last), start) + 1))
-            spans.append((first - start, last - start))
-        whole = [slice(None)] * len(shape)
-        part = shallow_copy(self, psfs=self.psfs[(..., *kept + whole)])
+        """The blur from each axis' first to its last pixel.
+
+        It keeps the whole grid, so that all tiles get the same bound, which the network goes by.
+        """
+        part, spans = shallow_copy(self), []
+        for size, (start, stop), pixels in zip(shape, self._spans, ends, strict=True):
+            first, last = (start + at * (stop - start) / max(size - 1, 1) for at in pixels)
+            spans.append((first, last))
         part._spans = tuple(spans)
         return part
 

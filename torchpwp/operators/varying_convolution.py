@@ -33,6 +33,7 @@ _CACHED_VALUES = 1 << 18
 def varying_convolution(psfs: Tensor, shape: tuple[int, ...], spans: Sequence[Span]) -> LinearMap:
     """The blur of a flat batch, for `psfs` of shape (samples or 1, *grid, *PSF)."""
     ndim = len(shape)
+    psfs, spans = _needed(psfs, spans)
     grid, sizes = psfs.shape[1:-ndim], psfs.shape[-ndim:]
     fits = all(taps <= size for taps, size in zip(sizes, shape, strict=True))
     if fits and math.prod(grid) <= _FEW_PSFS:
@@ -48,6 +49,18 @@ def varying_convolution(psfs: Tensor, shape: tuple[int, ...], spans: Sequence[Sp
     )
     transfers = torch.fft.rfftn(psfs.flatten(1, ndim), [axis.length for axis in axes])
     return _OverlapAdd(transfers, axes)
+
+
+def _needed(psfs: Tensor, spans: Sequence[Span]) -> tuple[Tensor, list[Span]]:
+    """The part of the grid that reaches these spans, and the spans within it."""
+    within = []
+    for dim, (first, last) in enumerate(spans, 1):
+        start, stop = (
+            min(max(k, 0), psfs.shape[dim] - 1) for k in (math.floor(first), math.ceil(last))
+        )
+        psfs = psfs.narrow(dim, start, stop - start + 1)
+        within.append((first - start, last - start))
+    return psfs, within
 
 
 def _neighbours(places: np.ndarray, size: int, nodes: int, span: Span) -> tuple[np.ndarray, ...]:

@@ -89,7 +89,6 @@ def test_a_crop_acts_as_the_whole_does_away_from_its_edges():
     blur, x = pwp.VaryingBlur(torch.rand(5, 6, 5, 5)), torch.rand(50, 60)
     window, inner = (slice(13, 37), slice(31, 60)), (slice(2, 20), slice(5, 29))
     crop = blur.cropped((50, 60), window)
-    assert crop.psfs.shape == (3, 4, 5, 5)
     twice = crop.cropped((24, 29), inner)
     torch.testing.assert_close(twice(x[window][inner])[2:-2, 2:], blur(x)[window][inner][2:-2, 2:])
 
