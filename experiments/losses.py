@@ -80,7 +80,7 @@ class Scaled(nn.Module):
             part.mask for part in getattr(physics, "physics_list", ()) if hasattr(part, "mask")
         ]
         model = self.model_of(mask=masks[0] > 0 if masks else None)
-        return self.layer(self.photons * y, model=model) / self.level
+        return self.layer(self.photons * y.clamp_min(0), model=model) / self.level
 
     def rate(self, x: Tensor, **_: Any) -> Tensor:
         return self.model_of()(self.level * x.clamp_min(0)) / self.photons
