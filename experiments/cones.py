@@ -48,15 +48,14 @@ def accuracy(options: argparse.Namespace) -> Iterator[Row]:
         lines = -np.log(counts.clip(0.5) / flux)
         found = [max(snr(rtk.fdk(lines, cut), truth) for cut in _CUTS)]
         ours = functools.partial(pwp.ct, counts, geometry=cone, flux=flux)
-        methods = [lambda: Mbirjax(cone).reconstruct(lines), lambda: ours().image]
-        for method in [*methods, lambda: ours(prior="network").image]:
+        for method in lambda: ours().image, lambda: ours(prior="network").image:
             image, seconds = timed(method)
             found += [snr(image, truth), seconds]
         return found
 
     for flux in 100, 2000:
         work = functools.partial(scores, flux)
-        fdk, *others = records.remembered(options.work / "cones", f"accuracy-{flux}", work)
+        fdk, *others = records.remembered(options.work / "cones", f"scores-{flux}", work)
         pairs = zip(others[::2], others[1::2], strict=True)
         yield [flux, f"{fdk:.1f}", *(f"{score:.1f} in {seconds:.0f} s" for score, seconds in pairs)]
 
@@ -154,7 +153,7 @@ def clean(options: argparse.Namespace) -> Iterator[Row]:
 
 
 TABLES = {
-    "accuracy": (accuracy, ["Flux", "RTK's FDK", "mbirjax", "TV", "Network"]),
+    "accuracy": (accuracy, ["Flux", "RTK's FDK", "TV", "Network"]),
     "job": (job, ["Method", "Time", "Against its peer", "SNR, dB"]),
     "agreement": (agreement, ["Scan", "Ours from RTK's", "Ours from exact", "RTK's from exact"]),
     "speed": (speed, ["Views", "Time", "Over ASTRA", "Over RTK", "Over mbirjax"]),

@@ -44,7 +44,7 @@ def publish(name: str, text: str, write: bool) -> None:
     block = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     pages = [
         page
-        for page in (*ROOT.glob("docs/*.md"), *ROOT.glob("checkpoints/*.md"))
+        for page in (*ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*.md"))
         if block.search(page.read_text())
     ]
     if not pages:
