@@ -77,8 +77,7 @@ def _evened(job: Job, index: int, geometry: Any, axis: float) -> Sinogram:
 
 
 def _axis_in(job: Job, index: int, geometry: Any) -> Axis:
-    sample = job.measurement.sample(index)
-    if sample.mask is not None and not sample.mask.any():
+    if job.is_blank(index) or (sample := job.measurement.sample(index)).is_masked:
         return Axis(geometry._axis_column, math.inf)
     return find_axis(sample.model(Radon(geometry)).likelihood_of(sample.counts), geometry)
 
@@ -93,7 +92,7 @@ def _reported(axis: Axis, columns: int, found: list[Diagnostic]) -> float:
 def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
     """Find the axis in the middle slice, and in others too if that is unsure."""
     geometry, axes = _geometry(job), list[Axis]()
-    for index in dict.fromkeys([len(job) // 2, *job.spread(_SLICES_FOR_THE_AXIS)]):
+    for index in dict.fromkeys([job.middle, *job.spread(_SLICES_FOR_THE_AXIS)]):
         axes.append(_axis_in(job, index, geometry))
         if axes[-1].is_sure:
             break
@@ -117,6 +116,7 @@ def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
     first = job.method.first
     serves_volumes = first._is_plain_tv or (first._is_network and not first._adapts)
     may_join = adjacent and not apart and serves_volumes
+    may_join = may_join and not any(map(job.is_blank, range(len(job))))
     if not (cone or (parallel and rows >= _FEWEST_ROWS and may_join)):
         return None
     if cone and cone._upright_view is None:

@@ -37,7 +37,8 @@ class Restoration:
     Attributes:
         image: A float32 NumPy array, laid out as the command writes it.
         error: Under `errors=True`, each pixel's expected error, in the same layout and units.
-        mu: The weight of the data: a number, or an array with one for each slice.
+        mu: The weight of the data: a number, or an array with one for each slice. A slice that
+            has no pixel to fit is NaN, here and in the image.
         diagnostics: Each `Diagnostic`, with its code and its values.
         warnings: The messages of those that give a reason to distrust the result.
         notes: The messages of the others: what was decided or corrected.
@@ -56,7 +57,7 @@ class Restoration:
         self.image, self._output = whole(_output.blocks), _output
         self.error = None if _output.errors is None else whole(_output.errors)
         self.report = report = _output.report
-        self.mu = np.array(mu) if isinstance(mu := report["mu"], list) else mu
+        self.mu = np.array(mu, float) if isinstance(mu := report["mu"], list) else mu
         self.warnings, self.notes = report["warnings"], report["notes"]
         self.diagnostics = tuple(Diagnostic(**found) for found in report["diagnostics"])
 
@@ -89,7 +90,7 @@ class Restoration:
         output.save(Path(path), force=force)
 
     def __repr__(self) -> str:
-        shape, mu = self.image.shape, np.median(self.mu)
+        shape, mu = self.image.shape, np.nanmedian(self.mu)
         return f"Restoration(shape={shape}, mu={mu:.4g}, warnings={self.warnings})"
 
     def _repr_png_(self) -> bytes:

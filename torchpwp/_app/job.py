@@ -81,8 +81,25 @@ class Job:
         )
 
     def spread(self, count: int) -> list[int]:
-        """Return up to `count` slices, evenly through the stack."""
-        return np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int)).tolist()
+        """Return up to `count` slices that are not blank, evenly through the stack."""
+        even = np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int)).tolist()
+        return sorted(set(map(self._nearest_measured, even)))
+
+    @property
+    def middle(self) -> int:
+        """The slice that is shown, and that a scan's others follow."""
+        return self._nearest_measured(len(self) // 2)
+
+    def is_blank(self, index: int) -> bool:
+        """Whether a stack's slice has no pixel to fit. It is left out, and its result is NaN."""
+        return len(self) > 1 and not self.cone and self.measurement.is_blank(index)
+
+    def _nearest_measured(self, index: int) -> int:
+        for distance in range(len(self)):
+            for other in index - distance, index + distance:
+                if 0 <= other < len(self) and not self.is_blank(other):
+                    return other
+        raise ValueError("every pixel is masked or NaN in every slice, so nothing can be fitted")
 
     def using(self, **changes: Any) -> Job:
         """Return the job with these changes to its method."""

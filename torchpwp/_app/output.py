@@ -146,7 +146,7 @@ class Layout(NamedTuple):
 
 def assembled(partition: Partition, parts: Parts) -> Output:
     """Join the finished pieces. The images are joined one at a time, as they are asked for."""
-    job, layout, middle = partition.job, Layout.of(partition.job), len(partition.job) // 2
+    job, layout, middle = partition.job, Layout.of(partition.job), partition.job.middle
     options, noun = job.options, "volume" if job.cone else "slice"
     as_stored = job.measurement.stack.as_stored
 
@@ -158,6 +158,11 @@ def assembled(partition: Partition, parts: Parts) -> Output:
 
     def images(name: str) -> Iterator[np.ndarray]:
         for index in range(len(job)):
+            if slices[index].facts["mu"] is None:  # It is blank.
+                sizes = [layout.shape[layout.axes.index(axis)] for axis in layout.inner]
+                shape = sizes if job.options.tomography else job.measurement.grid.shape
+                yield np.full(shape, np.nan, np.float32)
+                continue
             for values in partition.join(name, pieces_of(parts, index)):
                 yield in_result_units(name, values, index).numpy()
 
@@ -189,8 +194,8 @@ def _report(job: Job, slices: Sequence[Part], metadata: Metadata, noun: str) -> 
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "mu": np.reshape([own["mu"] for own in facts], job.leading).tolist(),
-        "prior": facts[0]["prior"] or next(iter(job.method.candidates)),
-        "criterion": facts[len(facts) // 2]["criterion"],
+        "prior": facts[job.middle]["prior"] or next(iter(job.method.candidates)),
+        "criterion": facts[job.middle]["criterion"],
         "converged": all(own["converged"] for own in facts),
         "warnings": messages(found, "warning"),
         "notes": messages(found, "note"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchpwp._app.job import Job
 from torchpwp._app.memory import estimate, slices_at_once
 from torchpwp._app.pooling import Pools
 from torchpwp._app.scheduler import Part, Parts, Scheduler
-from torchpwp._backend.diagnostic import Diagnostic, once_each
+from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
 from torchpwp.reconstruction.scans import as_reference, calibrations
@@ -21,6 +22,7 @@ from torchpwp.reconstruction.steps import without_gradients
 from torchpwp.reconstruction.task import ReferenceSlice
 
 Pieces = Callable[[int], Part]  # Loads a finished piece of one slice by its number.
+_BLANK = Part({}, {}, ())
 
 
 class Partition:
@@ -62,7 +64,12 @@ def solve_pieces(partition: Partition, scheduler: Scheduler) -> None:
     """Make the choices, and then solve the pieces. Both are shared by the ranks, and resume."""
     job, slices = partition.job, range(len(partition.job))
 
+    def choose(index: int) -> Part:
+        return _BLANK if job.is_blank(index) else partition.choose(index)
+
     def solve(index: int, number: int) -> Part:
+        if job.is_blank(index):
+            return _BLANK
         leader = partition.leader(index)
         chosen = None if leader is None else scheduler.parts[f"{leader}-mu"]
         return partition.solve(index, number, chosen)
@@ -71,7 +78,7 @@ def solve_pieces(partition: Partition, scheduler: Scheduler) -> None:
     places = itertools.product(slices, range(partition.count))
     pieces = {f"{i}-{n}": functools.partial(solve, i, n) for i, n in places}
     job.diagnostics += partition.notes + scheduler.resumed(pieces, partition.noun)
-    scheduler.run({f"{i}-mu": functools.partial(partition.choose, i) for i in leaders})
+    scheduler.run({f"{i}-mu": functools.partial(choose, i) for i in leaders})
     scheduler.run(pieces, counted=True, in_a_row=partition.in_a_row)
 
 
@@ -83,7 +90,9 @@ def pieces_of(parts: Parts, index: int) -> Pieces:
 def summary(partition: Partition, parts: Parts, index: int) -> Part:
     """Return the facts and the diagnostics of a finished slice, without its arrays."""
     pieces = [pieces_of(parts, index)(n)._replace(tensors={}) for n in range(partition.count)]
-    solved = [piece.facts for piece in pieces if piece.facts]
+    if not (solved := [piece.facts for piece in pieces if piece.facts]):
+        unsolved: dict[str, Any] = {"mu": None, "mus": [], "scores": [], "converged": True}
+        return Part({}, unsolved, [finding("slice-masked")])
     facts = solved[0] | {"converged": all(piece["converged"] for piece in solved)}
     if partition.leader(index) == index:
         pieces.insert(0, chosen := parts[f"{index}-mu"])
@@ -100,7 +109,7 @@ class Slices(Partition):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._pools, self._middle = Pools(job), len(job) // 2
+        self._pools, self._middle = Pools(job), job.middle
         self._calibrated: dict[int, tuple[Sample, Calibration | None]] = {}
         self._has_reference = job.options.transmission and job.method.calibrate
         if self._has_reference:
@@ -137,7 +146,8 @@ class Slices(Partition):
             return self._pools.sample(index), None
         if index not in self._calibrated:
             row = range(len(self.job))[index - index % self.in_a_row :][: self.in_a_row]
-            samples = {i: self._pools.sample(i) for i in row if i != self._middle}
+            wanted = [i for i in row if i != self._middle and not self.job.is_blank(i)]
+            samples = {i: self._pools.sample(i) for i in wanted}
             tasks = [self.job.task(sample, self.job.operator(i)) for i, sample in samples.items()]
             with without_gradients(tasks[0].likelihood.counts):
                 pairs = zip(samples.values(), calibrations(tasks), strict=True)

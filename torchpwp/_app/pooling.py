@@ -161,7 +161,8 @@ class Pools:
         place = int(np.unravel_index(index, leading)[way.axis])
         stride = math.prod(leading[way.axis + 1 :])
         offsets = range(max(-way.reach, -place), min(way.reach + 1, leading[way.axis] - place))
-        return pooled(frame, ((abs(k), self.alone(index + k * stride)) for k in offsets if k), way)
+        others = [k for k in offsets if k and not self._job.is_blank(index + k * stride)]
+        return pooled(frame, ((abs(k), self.alone(index + k * stride)) for k in others), way)
 
 
 def is_possible(job: Job) -> bool:

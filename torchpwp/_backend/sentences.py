@@ -105,6 +105,7 @@ WARNINGS: dict[str, Sentence] = {
     "blurs the slices; give the aligned stack, or --center auto",
     "direction": "the stage turns in the other direction: the fan's rays agree only if the angles "
     "are negated, or else if the detector's columns are reversed",
+    "slice-masked": "every pixel is masked or NaN, so the result is NaN",
     "tile-masked": "a whole tile is masked, and was left black",
     # The search.
     "no-counts": "the counts are all zero, so there is nothing to reconstruct and no mu to choose",

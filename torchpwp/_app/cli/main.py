@@ -162,7 +162,8 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     if (more := len(report["warnings"]) - _WARNINGS_PRINTED) > 0:
         click.echo(f"warning: the report has {more} more", err=True)
     median = " (median)" if np.size(report["mu"]) > 1 else ""
-    click.echo(f"mu = {np.median(report['mu']):.4g}{median}; wrote {click.format_filename(output)}")
+    mu = np.nanmedian(np.array(report["mu"], float))
+    click.echo(f"mu = {mu:.4g}{median}; wrote {click.format_filename(output)}")
 
 
 @cli.command()

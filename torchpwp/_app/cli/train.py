@@ -122,7 +122,7 @@ def _read_samples(jobs: Sequence[Options]) -> tuple[list[Sample], LinearOperator
                 slab = slabs.thin_slab(job, len(job) // 2)
                 read = [slabs.cut(job, index, slab) for index in range(len(job))]
             else:
-                read = [(job.measurement.sample(i), job.operator(i)) for i in range(len(job))]
+                read = [(job.measurement.sample(i), job.operator(i)) for i in job.spread(len(job))]
         found = job.diagnostics + [warning for sample, _ in read for warning in sample.warnings]
         for text in dict.fromkeys(messages(found, "warning")):
             _warn(f"{options.counts}: {text}")

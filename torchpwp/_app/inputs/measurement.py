@@ -117,6 +117,7 @@ class Measurement:
     ) -> None:
         self.options, self.stack, self.grid, self._operators = options, stack, grid, operators
         maps, self._all_in_the_solve = Maps(stack, files), set[int]()
+        self._blank: dict[int, bool] = {}
         self._is_cone = options.tomography and operators[0].image_ndim == 3
         given = getattr(options, "hardening", None)
         if given is not None and (options.transmission is False or (given != "auto" and given < 0)):
@@ -211,6 +212,16 @@ class Measurement:
         counts = self.detector.photons(self.stack.read(index), index) - self._background(index)
         return air_level(np.where(self._used(index), counts.clip(0), np.nan))
 
+    def is_blank(self, index: int) -> bool:
+        """Whether all of a slice's pixels are NaN, masked, unexposed or saturated."""
+        if index not in self._blank:
+            used, top = self._used(index) & (self._exposure(index) > 0), self.options.saturation
+            if top is not None or self.stack.source.dtype.kind == "f":
+                raw = self.stack.read(index)
+                used = used & (~np.isnan(raw) if top is None else raw < top)
+            self._blank[index] = not used.any()
+        return self._blank[index]
+
     def sample(self, index: int) -> Sample:
         """Read one slice, take it to photons, and mask what cannot be used."""
         return self._read(index)[0]
@@ -258,6 +269,12 @@ class Measurement:
         scale = scale * exposure
         if np.isinf(raw[used]).any():
             raise ValueError("the counts must be finite, but hold infinite values")
+        if raw.dtype.kind == "f" and raw.dtype.itemsize > 4:
+            largest = np.abs(raw / self.detector.units(camera)[0])[used].max()
+            if largest > np.finfo(np.float32).max:
+                raise ValueError(
+                    f"the counts reach {largest:.2g}, which overflows a float32 result; give --gain"
+                )
         light = None
         if self.options.fits_noise and self.grid.zoom:
             operator = self._operators[self.stack.channel(index) % len(self._operators)]
