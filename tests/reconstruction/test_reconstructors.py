@@ -63,7 +63,8 @@ def test_it_wins_where_it_is_better_and_loses_where_it_is_worse():
     counts = torch.stack([smooth_field()[0], DENOISING.sample(square)])
     found = pwp.reconstruct(counts, DENOISING, ["tv", LowPass()])
     assert found.priors == ("LowPass", "tv")
-    assert torch.equal(found.image[0], pwp.select_mu(LowPass(), counts[0], model=DENOISING).image)
+    alone = pwp.select_mu(LowPass(), counts[0], model=DENOISING, criterion="risk")
+    assert torch.equal(found.image[0], alone.image)
 
 
 def test_each_sample_meets_its_own_physics():

@@ -69,7 +69,7 @@ def _choose(job: Job, progress: Progress) -> Part:
         facts["pooling"] = pooling.cross_validated(job, found)
     if job.method.compares and not job.cone:  # A volume's is chosen with its μ.
         progress.say("choosing the prior")
-        facts["prior"] = _best_prior(_applied(job, facts), found)
+        facts |= _best_prior(_applied(job, facts), found)
     is_one_volume = job.cone and len(job) == 1
     if job.options.shared_mu and job.options.mu is None and not (weights or is_one_volume):
         facts["mu"] = _median_mu(_applied(job, facts))
@@ -80,6 +80,7 @@ def _applied(job: Job, facts: dict[str, Any]) -> Job:
     """Return the job with the pooling, the prior and the μ that have been chosen so far."""
     if facts.get("pooling"):
         job = replace(job, pooling=pooling.Pooling(*facts["pooling"]))
+    job = job.using(tuned=facts.get("tuned", False), strengths=tuple(facts.get("strengths", ())))
     return job.settled(facts.get("prior"), facts.get("mu"))
 
 
@@ -104,8 +105,8 @@ def _adapted_network(job: Job, progress: Progress) -> tuple[nn.Module, Diagnosti
     return adapted(counts, models, most, calibrate=job.method.calibrate, callback=show)
 
 
-def _best_prior(job: Job, found: list[Diagnostic]) -> str:
-    """Return the candidate that cross-validation prefers, and add the notes on it to `found`."""
+def _best_prior(job: Job, found: list[Diagnostic]) -> dict[str, Any]:
+    """Return the winning candidate and its strength, and add the notes on it to `found`."""
     check_search(job.method)
     verdicts = []
     for index in job.spread(_SLICES_FOR_THE_PRIOR):
@@ -115,7 +116,10 @@ def _best_prior(job: Job, found: list[Diagnostic]) -> str:
             verdicts += comparison.compare_priors(task)
     verdict = comparison.pooled(verdicts)
     found += [*skipped, verdict.note]
-    return verdict.winner
+    # Each slice of a stack searches for its own μ, since their contents may differ.
+    is_shared = len(job) == 1 or job.method.candidates[verdict.winner].mu_choice != "search"
+    shared = verdict.strength if is_shared else ()
+    return {"prior": verdict.winner, "tuned": bool(verdict.strength), "strengths": shared}
 
 
 def _part_to_compare_on(job: Job, index: int) -> tuple[Sample, LinearOperator]:

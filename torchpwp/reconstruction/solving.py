@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,8 +14,9 @@ from torchpwp.criteria import fit
 from torchpwp.criteria.whiteness import precise_whiteness
 from torchpwp.reconstruction import folds
 from torchpwp.reconstruction.task import Method, Task
-from torchpwp.selection.curve import Curve, Trial
-from torchpwp.selection.search import Choice, search_mu
+from torchpwp.selection.curve import Curve, Search, Trial
+from torchpwp.selection.runner import Track
+from torchpwp.selection.search import Choice, Start, search_mu
 from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.problem import Problem
 from torchpwp.solvers.reconstructor import Answer, Reconstructor, Request
@@ -75,25 +78,72 @@ def solve_by(solver: Reconstructor, task: Task, samples: Sequence[int] | None = 
     """Solve `samples`, or all, with a search for μ if the solver needs one."""
     method, search, chosen = task.method, task.method.search, samples or task.samples
     if solver.mu_choice != "search":
-        mu = next(iter(search.given.values()), None)
-        request = Request(mu, method.debias, search.tol, search.max_iterations)
-        answer = solver._solve_once(task, request)
-        problem = task.problem()
-        choices = [_as_it_is(take(problem, [sample]), sample, request, answer) for sample in chosen]
+        answer, problem, most = answer_of(solver, task), task.problem(), search.max_iterations
+        choices = [_as_it_is(take(problem, [sample]), sample, answer, most) for sample in chosen]
         return Solved(problem, choices, [[] for _ in chosen])
     problem = solver._problem(task)
     starts = folds.starts(task, solver, problem)
     if method.first_mu is not None and search.method == "gradient":
         starts = [s._replace(mu=mu) for s, mu in zip(starts, method.first_mu.tolist(), strict=True)]
     whole = len(chosen) == len(task.samples)  # A prior may couple the samples of a whole batch.
-    choices = search_mu(solver, problem, search, task.leading, starts, None if whole else chosen)
+    subset = None if whole else chosen
+    if method.tuned:
+        choices = _of_least_error(solver, task, problem, subset)
+    else:
+        choices = search_mu(solver, problem, search, task.leading, starts, subset)
     if not method.debias:
         return Solved(problem, choices, [[] for _ in chosen])
     pairs = [_debiased(take(problem, [s]), c) for s, c in zip(chosen, choices, strict=True)]
     return Solved(problem, [choice for choice, _ in pairs], [[note] for _, note in pairs])
 
 
-def _as_it_is(problem: Problem, sample: int, request: Request, answer: Answer) -> Choice:
+def _of_least_error(
+    solver: Reconstructor, task: Task, problem: Problem, samples: Sequence[int] | None
+) -> list[Choice]:
+    """Solve at the strengths that held-out photons chose or, if those were few, by the risk."""
+    search = replace(task.method.search, criterion="risk" if task.is_small else "held-out")
+
+    def searched(starts: Sequence[Start]) -> list[Choice]:
+        choices = search_mu(solver, problem, search, task.leading, starts, samples)
+        for choice in choices:
+            choice.curve.criterion = search.name
+        return choices
+
+    known = [Start(supervise=functools.partial(_at, strength)) for strength in _strengths(task)]
+    if not task.is_small:
+        return searched(known)
+    choices = searched(())
+    # The risk stays near the whitest μ, from which that of point sources is far.
+    short = [any(d.code == "risk-still-falling" for d in c.curve.diagnostics) for c in choices]
+    if not (known and any(short)):
+        return choices
+    return [b if s else a for a, b, s in zip(choices, searched(known), short, strict=True)]
+
+
+def answer_of(solver: Reconstructor, task: Task) -> Answer:
+    """Run a method that needs no search. A network's strength multiplies the photons."""
+    method, search = task.method, task.method.search
+    mu = next(iter(search.given.values()), None)
+    request = Request(mu, method.debias, search.tol, search.max_iterations)
+    if not solver._is_network or all(strength == 1 for strength in method.strengths):
+        return solver._solve_once(task, request)
+    factors = task.likelihood.counts.new_tensor(_strengths(task))
+    answer = solver._solve_once(replace(task, likelihood=task.likelihood.times(factors)), request)
+    return answer._replace(mu=answer.mu * factors.to(answer.mu))
+
+
+def _strengths(task: Task) -> Sequence[float]:
+    known = task.method.strengths
+    return known * len(task.samples) if len(known) == 1 else known
+
+
+def _at(strength: float, track: Track, _: Callable[..., Search]) -> Search:
+    """A search that tries one strength. Its score is the whiteness there."""
+    yield [position := math.log2(strength)]
+    return position
+
+
+def _as_it_is(problem: Problem, sample: int, answer: Answer, most: int) -> Choice:
     """A search that ended at its first trial."""
     image, mu = answer.images[sample, None], float(answer.mu[sample])
     rate = problem.rate(image)
@@ -104,7 +154,7 @@ def _as_it_is(problem: Problem, sample: int, request: Request, answer: Answer) -
         score=float(precise_whiteness(z, z.ndim - 1)),
         slope=None,
         converged=sample not in answer.unconverged,
-        iterations=request.max_iterations if sample in answer.unconverged else 0,
+        iterations=most if sample in answer.unconverged else 0,
         dispersion=float(fit.dispersion(problem.likelihood, rate)),
         correlation=float(fit.neighbour_correlation(z)),
     )

@@ -47,12 +47,24 @@ def run(task: Task) -> tuple[Selection, list[Choice]]:
 def _chosen_and_solved(asked: Task) -> tuple[Selection, list[Choice]]:
     task, skipped = serving(asked)
     verdicts = comparison.compare_priors(task) if asked.method.compares else []
+    if verdicts or _lacks_strengths(task):
+        found = sum(
+            (verdict.strength for verdict in verdicts or comparison.compare_priors(task)), ()
+        )
+        task = replace(task, method=replace(task.method, tuned=bool(found), strengths=found))
     winners = tuple(verdict.winner for verdict in verdicts)
     names = winners or [*task.method.candidates] * len(task.samples)
     solved, skipped = solve(task, names), scans.notes_if_skipped(task) + skipped
     diagnostics = [skipped + _diagnostics(task, solved, verdicts, s) for s in task.samples]
     error = _error_maps(task, solved.choices, names) if task.method.errors else None
     return replace(summarize(task, solved, diagnostics, error), priors=winners), solved.choices
+
+
+def _lacks_strengths(task: Task) -> bool:
+    """Whether the winner of a comparison on other slices has yet to find its μ on these."""
+    method = task.method
+    searches = method.tuned and method.first.mu_choice == "search" and not method.strengths
+    return searches and not task.is_small
 
 
 def task_of(y: Any, model: CountModel, method: Method, dtype: torch.dtype | None = None) -> Task:

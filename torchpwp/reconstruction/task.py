@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Set by hand. Residuals this alike call for the same μ: a factor, and standard deviations.
 _ALIKE_SCORE, _ALIKE_CORRELATION = 1.3, 4.0
+_FEW_COUNTS = 1 << 14  # On 64² pixels, held-out photons lose 0.3 dB against the best μ.
 
 
 class ReferenceSlice(NamedTuple):
@@ -45,6 +46,8 @@ class Method:
     errors: bool = False
     reference: ReferenceSlice | None = None
     first_mu: Tensor | None = None  # A layer's own for each sample, where a descent starts.
+    tuned: bool = False  # Whether μ is that of least error, as it is for a comparison's winner.
+    strengths: tuple[float, ...] = ()  # Those that are known: one for each sample, or one for all.
 
     @property
     def compares(self) -> bool:
@@ -73,6 +76,7 @@ class Method:
             if method.first.mu_choice != "search":  # The search's options were for its rivals.
                 search = replace(search, criterion="whiteness", method="auto")
         if mu is not None:
+            method = replace(method, tuned=False, strengths=())
             search = replace(search, method="auto", grid=[mu])
         return replace(method, search=search)
 
@@ -83,3 +87,8 @@ class Task(Acquisition):
 
     method: Method
     calibration: Calibration | None = None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether held-out photons are too few to fix μ, while the risk is quick to estimate."""
+        return self.likelihood.counts[0].numel() <= _FEW_COUNTS
