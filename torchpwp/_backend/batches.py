@@ -53,7 +53,7 @@ def sample_rms(tensor: Tensor) -> Tensor:
 
 
 def channels_last(maps: Tensor) -> Tensor:
-    """As `contiguous(memory_format=...)`, which `vmap` refuses."""
+    """Lay the maps out with channels last, in a way that `vmap` accepts."""
     return maps.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 

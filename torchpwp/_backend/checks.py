@@ -50,7 +50,7 @@ def _carries_gradient(value: Any) -> bool:
 
 
 def warn_if_detached(tensor: Tensor, name: str, instead: str = "") -> None:
-    """For a value that is about to become a constant."""
+    """Warn if a tensor that needs a gradient is about to become a constant."""
     if is_differentiated(tensor):
         warnings.warn(
             f"{name} requires a gradient, but is kept as a constant, so none will reach it; "
@@ -93,7 +93,10 @@ def _first_place(faults: Tensor) -> str:
 
 
 def check_number(value: Any, name: str, *, sign: str = "positive", instead: str = "") -> float:
-    """`instead` says what to do with a value that should get a gradient."""
+    """Return a single finite number as a float, or raise an error that names it.
+
+    `instead` says what to do with a value that should get a gradient.
+    """
     tensor = as_tensor(value, name)
     if tensor.numel() != 1 or tensor.dtype == torch.bool:
         raise ValueError(f"{name} must be a single number, not {value!r}")

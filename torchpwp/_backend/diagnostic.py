@@ -40,7 +40,7 @@ class Diagnostic:
 
 
 def finding(code: str, location: dict[str, Any] | None = None, /, **values: Any) -> Diagnostic:
-    """With its level and its sentence, and values that JSON can hold."""
+    """Return the diagnostic of this code, with its level, its sentence and plain values."""
     values = {name: np.asarray(value).tolist() for name, value in values.items()}
     location = location or {}
     prefix = f"channel {location['channel']}: " if "channel" in location else ""
@@ -67,7 +67,10 @@ def once_each(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
 def gathered(
     by_sample: Sequence[Sequence[Diagnostic]], leading: Sequence[int], noun: str
 ) -> list[Diagnostic]:
-    """Those that differ only in their figures become one, which names its samples."""
+    """Merge the samples' diagnostics.
+
+    Those that differ only in their figures become one, which names its samples.
+    """
     if len(by_sample) == 1:
         return list(by_sample[0])
     kinds: dict[Hashable, dict[int, Diagnostic]] = {}

@@ -75,7 +75,7 @@ _classes: list[type[nn.Module]] = []
 
 
 def rank_local(cls: Class) -> Class:
-    """Each rank keeps the untrained tensors of such a module, and of those inside it."""
+    """Mark a class whose untrained tensors, and those of its parts, each rank keeps."""
     _classes.append(cls)
     return cls
 

@@ -34,7 +34,10 @@ def keep_temporaries() -> None:
 
 
 def claim_the_process() -> None:
-    """For the command alone: glibc's thresholds can be neither read nor put back."""
+    """Allow this process to tune its memory allocator.
+
+    Only the command calls this, since glibc's thresholds can be neither read nor put back.
+    """
     global _may_tune
     given = "MALLOC_MMAP_THRESHOLD_" in os.environ or "malloc" in os.environ.get(
         "GLIBC_TUNABLES", ""

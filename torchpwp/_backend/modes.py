@@ -65,7 +65,7 @@ def needs_grad(*tensors: Tensor | None) -> bool:
 
 
 def is_differentiated(tensor: Tensor) -> bool:
-    """In either mode."""
+    """Return whether the tensor is being differentiated, in reverse or in forward mode."""
     if needs_grad(tensor) or not transformed():
         return needs_grad(tensor)
     if torch._C._functorch.is_gradtrackingtensor(tensor):

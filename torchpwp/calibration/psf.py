@@ -34,7 +34,10 @@ class Lens(NamedTuple):
 
 
 def computed_psf(lens: Lens, voxel: Sequence[float], shape: Sequence[int]) -> np.ndarray:
-    """`voxel` is in µm. With two axes it is the plane of focus. It fits inside `shape`."""
+    """Compute a lens' PSF on voxels of this size in µm, to fit inside `shape`.
+
+    With two axes, it is the plane of focus.
+    """
     index, sections = lens.refractive_index, lens.pinhole is not None or lens.photons > 1
     wavelength = 1e-3 * (lens.excitation if lens.photons > 1 else lens.emission)
     airy = 0.61 * wavelength / lens.aperture
@@ -67,7 +70,7 @@ def computed_psf(lens: Lens, voxel: Sequence[float], shape: Sequence[int]) -> np
 
 
 def _by_radius(lens: Lens, radii: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """(radii, depths), both in µm."""
+    """Return the PSF's intensity as (radii, depths), for radii and depths in µm."""
     if lens.photons > 1:
         return _focus(lens, lens.excitation, radii, depths) ** lens.photons
     emitted = _focus(lens, lens.emission, radii, depths)
@@ -156,7 +159,10 @@ def _level_under_wings(plane: np.ndarray) -> float:
 
 
 def resampled(psf: np.ndarray, sizes: Sequence[float]) -> np.ndarray:
-    """`sizes` are those of its pixels, in the image's. A new pixel gets the light on its area."""
+    """Resample a PSF whose pixels have these sizes, measured in the image's pixels.
+
+    Each new pixel gets the light that falls on its area.
+    """
     for axis, size in enumerate(sizes):
         if size != 1:
             length = psf.shape[axis]
@@ -171,7 +177,10 @@ def resampled(psf: np.ndarray, sizes: Sequence[float]) -> np.ndarray:
 
 
 def shift_of(psf: np.ndarray) -> np.ndarray:
-    """Of its bright part from the centre. A ring or a streak may straddle that."""
+    """Return the offset of the PSF's bright part from its centre.
+
+    A ring or a streak may straddle the centre.
+    """
     bright = (psf - 0.5 * psf.max()).clip(0)
     peak, middle = np.unravel_index(psf.argmax(), psf.shape), np.array(psf.shape) // 2
     if is_in_fft_order(psf):
@@ -191,7 +200,7 @@ def is_in_fft_order(psf: np.ndarray) -> bool:
 
 
 def centred(psf: np.ndarray) -> np.ndarray:
-    """By whole pixels, which costs no sharpness."""
+    """Centre the PSF by whole pixels, which costs no sharpness."""
     shift = shift_of(psf).round().astype(int)
     if not is_in_fft_order(psf):
         psf = np.pad(psf, [(abs(s), abs(s)) for s in shift])

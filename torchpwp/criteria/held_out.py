@@ -17,7 +17,10 @@ _SIGMA, _DARK = 3, 0.2
 
 
 def held_out_residual(rate: Tensor, seen: Tensor, held_out: Tensor, mask: Tensor | None) -> Tensor:
-    """For a flat batch. The scale comes from the seen counts, so no estimate can inflate it."""
+    """Return the standardized residual of a flat batch's held-out photons.
+
+    The scale comes from the seen counts, so no estimate can inflate it.
+    """
     level, misfit = smoothed(seen.detach(), _SIGMA), held_out - rate
     if mask is not None:
         level = level / smoothed(mask.expand_as(seen), _SIGMA).clamp_min(1e-3)

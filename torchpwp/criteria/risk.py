@@ -50,6 +50,9 @@ def from_image(problem: Problem, weights: Tensor, image: Tensor, damping: float)
 
 
 def covariance(problem: Problem, weights: Tensor, change: Tensor, taken: Tensor) -> Tensor:
-    """Per pixel, from the `change` in the rate that taking photons caused."""
+    """Estimate the covariance of the fit with the noise, per pixel.
+
+    `change` is the change in the rate that taking the photons `taken` caused.
+    """
     images = (to_image(problem, weights, difference) for difference in (change, taken))
     return -sample_mean(torch.mul(*images)) / THINNING

@@ -92,7 +92,10 @@ def _mean(values: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
 
 
 def _varies(counts: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
-    """A blank frame has no noise to be white. Its residual is the rate's own faint pattern."""
+    """Return whether each sample's counts differ from pixel to pixel.
+
+    A blank frame has no noise to be white. Its residual is the rate's own faint pattern.
+    """
     dims = tuple(range(-ndim, 0))
     low, high = (
         counts if mask is None else counts.where(mask > 0, v) for v in (math.inf, -math.inf)

@@ -73,7 +73,7 @@ def uses_astra(physics: Any) -> bool:
 
 
 def called(function: Any, x: Tensor) -> Tensor:
-    """`function(x)`, with the input and its gradient contiguous, as ASTRA gets their memory."""
+    """Call `function` with a contiguous input and gradient, since ASTRA reads their memory."""
     result = function(x.contiguous())
     if result.requires_grad and not (transformed() or torch.compiler.is_compiling()):
         result.register_hook(lambda grad: grad if grad is None else grad.contiguous())

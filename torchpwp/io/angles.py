@@ -75,7 +75,10 @@ def _array(path: Path) -> list[float]:
 
 
 def _named(path: Path, lines: Sequence[Line], rows: Sequence[Line]) -> _Column | None:
-    """The header is the last line that could name the angles. NumPy writes that as a comment."""
+    """Return the table's column whose header names the angles, or None.
+
+    The header is the last line that could name the angles. NumPy writes that as a comment.
+    """
     for number, line in reversed(lines):
         if not (_ANGLE.search(line) or _units_in(line)) or not rows or number >= rows[-1][0]:
             continue
@@ -190,7 +193,7 @@ def _delimiter(line: str) -> str:
 
 
 def _cells(line: str, mark: str) -> list[str]:
-    """With no `mark`, spaces part them, except before a unit in brackets."""
+    """Split a line at `mark`, or else at spaces, except before a unit in brackets."""
     if mark:
         cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
     else:

@@ -124,7 +124,10 @@ def views_of(settings: Path, where: Path | None = None) -> tuple[Path, list[int]
 
 
 def read_scanner(path: Path, angles: np.ndarray | None, files: Sequence[int] = ()) -> Scanner:
-    """`angles`, in radians, replace the file's. `files` numbers the views that were found."""
+    """Read a cone's geometry from a Nikon or a Bruker settings file.
+
+    `angles`, in radians, replace the file's. `files` numbers the views that were found.
+    """
     try:
         if path.suffix.lower() == ".xtekct":
             return _nikon(path, _Fields(path), angles, files)
@@ -239,7 +242,10 @@ def _bruker(fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) ->
 
 
 def read_geometry(path: Path, angles: Any = None) -> Beam:
-    """`angles`, in radians, serve when the file lists none."""
+    """Read a scan's geometry from a TOML file.
+
+    `angles`, in radians, serve when the file lists none.
+    """
     try:
         return _geometry(tomllib.loads(read_text(path)), angles)
     except (ValueError, TypeError) as error:

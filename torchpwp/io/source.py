@@ -77,7 +77,7 @@ def in_memory(array: np.ndarray) -> Source:
 
 
 def rescaled(source: Source, factor: float, level: float) -> Source:
-    """For stored values that stand for factor · value + level."""
+    """Return a source that reads each stored value as factor · value + level."""
     if (factor, level) == (1, 0):
         return source
     whole = source.dtype.kind in "ui" and factor == 1 and level % 1 == 0
@@ -96,7 +96,7 @@ def rescaled(source: Source, factor: float, level: float) -> Source:
 
 
 def check_length(stored: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    """`stored` is how many bytes follow the header."""
+    """Raise if the `stored` bytes after the header are too few for this array."""
     if stored < (needed := math.prod(shape) * dtype.itemsize) and not dtype.hasobject:
         raise ValueError(
             f"it is truncated: the shape {shape} needs {needed} bytes, and it has {stored}"
@@ -120,7 +120,10 @@ def by_planes(
     plane: Callable[[dict[str, int]], np.ndarray],
     metadata: Metadata,
 ) -> Source:
-    """For a library that reads one plane at a time: the last two axes, and then any colours."""
+    """Return a source that assembles its array from single planes.
+
+    For a library that reads one plane at a time: the last two axes, and then any colours.
+    """
     axes, shape = list(sizes), tuple(sizes.values())
     outer = len(axes) - 2 - (axes[-1] == "S")
 
@@ -165,7 +168,10 @@ class Result(NamedTuple):
     metadata: Metadata
 
     def with_planes_last(self) -> Result:
-        """An xzy scan has its depth between the rows and the columns, which few formats allow."""
+        """Return the result with its rows and columns as the last two axes.
+
+        An xzy scan has its depth between the rows and the columns, which few formats allow.
+        """
         if not (match := re.fullmatch("(.*)Y(.+)X", self.axes)):
             return self
         sizes, rows = list(self.shape), -len(match[2]) - 2
@@ -181,7 +187,7 @@ class Result(NamedTuple):
         return Result(self.shape[:-1], self.axes[:-1], blocks, self.metadata)
 
     def microscope_axes(self) -> str:
-        """With each unnamed axis given the name of one that is free."""
+        """Return the axes, with each unnamed one called Z, T or C if that name is free."""
         free, axes = [axis for axis in "ZTC" if axis not in self.axes], list(self.axes)
         for index in reversed(range(len(axes))):
             if axes[index] not in "TZCYXS" and free:

@@ -72,7 +72,7 @@ class Samples:
         return images
 
     def beside(self, other: Source, name: str) -> Reader:
-        """For a mask, flux or background: it fits the file, one sample, or one colour plane."""
+        """Match a mask, flux or background to the file, to one sample, or to one colour plane."""
         sizes = dict(zip(self.axes, self.source.shape, strict=True))
         plain = "".join(axis for axis in self.axes if axis not in "CSV")
         orders = [self.axes, self.inner, plain]
@@ -120,7 +120,7 @@ class Samples:
             )
 
     def _read(self, source: Source, axes: str, sample: int) -> np.ndarray:
-        """`axes` are those of `source`: all of the stack's, or some."""
+        """Read one sample from `source`, whose `axes` are all of the stack's or some of them."""
         place = list(zip(self.outer, np.unravel_index(sample, self.leading), strict=True))
         if self.rows is not None:
             place[-1] = self.outer[-1], np.intp(self.rows[place[-1][1]])
@@ -176,7 +176,7 @@ class Maps:
         return in_memory(np.asarray(sum(self.each(frames))) / self.count(frames))
 
     def _frame_axis(self, frames: Source) -> int | None:
-        """Where flats or darks repeat. None for a single frame."""
+        """Return the axis along which flats or darks repeat, or None for a single frame."""
         axes = self.stack.axes
         if "V" in axes:
             return axes.index("V") if len(frames.shape) == len(axes) else None

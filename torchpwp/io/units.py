@@ -57,7 +57,7 @@ def _spelled(unit: str) -> str:
 
 
 def in_ascii(unit: str) -> str:
-    """As every format can hold it."""
+    """Spell the unit in ASCII, which every format can hold."""
     plain = unit.replace("µ", "u").replace("μ", "u").replace("°", "deg")
     plain = plain.replace("Å", "angstrom").replace("\u212b", "angstrom")
     return "".join(letter for letter in plain if letter.isascii() and letter.isprintable())
@@ -89,7 +89,7 @@ def ratio(unit: str, other: str) -> float | None:
 
 
 def in_microns(sizes: dict[str, tuple[float | str | None, str]]) -> dict[str, float]:
-    """Of the (size, unit) of each axis, those that are known lengths."""
+    """Convert each axis' (size, unit) to µm, and leave out those that are no known length."""
     return {
         axis: abs(float(size)) * factor
         for axis, (size, unit) in sizes.items()

@@ -109,7 +109,10 @@ class CountModel(Movable):
         self.register_buffer("mask", mask)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """A state holds a read noise only if there is one, and `to_empty` forgets ours."""
+        """Load a state, after making room for the read noise that it may hold.
+
+        A state holds a read noise only if there is one, and `to_empty` forgets ours.
+        """
         if "read_noise" in self._non_persistent_buffers_set:
             stored, device = state.get(prefix + "read_noise"), self.read_noise.device
             blank = torch.zeros((), dtype=self.read_noise.dtype, device="cpu")

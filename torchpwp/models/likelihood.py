@@ -59,7 +59,7 @@ class Likelihood:
     def _fused_update(
         self, kernels: Kernels, inputs: tuple[Tensor, ...], *constants: Any
     ) -> tuple[Tensor, ...]:
-        """`update` of (t, old, counts, μ, β), through a kernel if there is one."""
+        """Run `update` on (t, old, counts, μ, β), through a kernel if there is one."""
         kind = type(self)
 
         def plain(t: Tensor, old: Tensor, counts: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
@@ -87,7 +87,7 @@ class Likelihood:
         raise NotImplementedError
 
     def first_pull(self, smooth: Callable[[], Tensor]) -> Tensor:
-        """Where the multiplier starts, per unit of μ. `smooth()` is t for a smooth estimate."""
+        """Return the first multiplier per unit of μ. `smooth()` is t for a smooth estimate."""
         return torch.zeros_like(self.counts)
 
     def falls(self) -> Tensor | bool:
@@ -132,7 +132,7 @@ class Likelihood:
         return sample_mean(values * self.mask) / sample_mean(self.mask)
 
     def destriped(self, z: Tensor) -> Tensor:
-        """A residual without what is constant down each column, which says nothing of μ."""
+        """Subtract each striped column's mean from a residual, since it says nothing of μ."""
         if self.striped is None:
             return z
         used = self.masked(torch.ones_like(z)).sum(1, keepdim=True).clamp_min(1)

@@ -217,7 +217,7 @@ class Windowed(LinearOperator):
         return x
 
     def _nearest(self, dim: int, like: Tensor) -> Tensor:
-        """For each place along one axis of the whole image, the nearest one in the window."""
+        """Return the window's nearest place to each place along one axis of the image."""
         places = torch.arange(self.shape[dim], device=like.device) - self.spans[dim].start
         return places.clamp(0, len(self.spans[dim]) - 1)
 

@@ -206,7 +206,7 @@ def check_psfs(psf: Tensor, ndim: int) -> None:
 
 
 def goes_negative(psf: Tensor) -> bool:
-    """By more than a finite difference would take it."""
+    """Return whether the PSF is negative by more than a finite difference would make it."""
     values = readable(psf)
     return values is not None and bool(values.min() < -1e-3 * values.max())
 
@@ -217,7 +217,10 @@ def planes_sum_to_one(psf: Tensor) -> bool:
 
 
 def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
-    """Where the bright part lies, if far from the centre. A ring or a streak may straddle it."""
+    """Return the peak's offset if the PSF's bright part lies far off centre, or else None.
+
+    A ring or a streak may straddle the centre, and is then not shifted.
+    """
     bright = torch.nonzero(psf >= 0.5 * psf.max()).cpu().double()
     sizes = torch.tensor(psf.shape, device="cpu")
     offsets, far = bright - sizes // 2, (_FAR_SHARE * sizes).clamp_min(_FAR_PIXELS)

@@ -33,7 +33,10 @@ _FEWEST_PIXELS_ONE_BY_ONE = 96 * 96
 
 
 def convolution(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
-    """`psfs` has one row for each sample, or one for all."""
+    """Return a convolution with these PSFs, by the method that suits them.
+
+    `psfs` has one row for each sample, or one for all.
+    """
     if not can_fuse(psfs) or needs_grad(psfs):
         return _spectral(psfs, shape, periodic)
     small = psfs.ndim in (3, 4) and sum(psfs.shape[-2:]) <= MOST_TAPS
@@ -187,7 +190,10 @@ class _Banded:
         return banded.convolve_volumes, (*with_sources(self.deep), *bands)
 
     def _apply_with_tensors(self, x: Tensor) -> Tensor:
-        """For wrapped tensors, such as the batched gradients of a vectorized Jacobian."""
+        """Convolve in plain tensor code.
+
+        This serves wrapped tensors, such as the batched gradients of a vectorized Jacobian.
+        """
 
         def along_rows(x: Tensor, band: np.ndarray) -> Tensor:
             taps = torch.as_tensor(band, device=x.device)

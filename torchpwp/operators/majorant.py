@@ -189,7 +189,7 @@ def _impulse(basis: Basis, where: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _circulant(gram: TensorMap, basis: Basis, probe: Tensor) -> tuple[Tensor, Tensor]:
-    """The spectrum that the map has if it is a circular convolution, and whether it is one."""
+    """Return the map's spectrum as a circular convolution, and whether it is one."""
     response = gram(_impulse(basis, (0,) * len(basis.shape), probe))
     spectrum = torch.fft.rfftn(response, dim=basis.dims).abs()
     expected = gram(probe)
@@ -286,7 +286,7 @@ _entries: list[_Entry] = []  # The latest first.
 def remembered(
     conditions: Hashable, response: Tensor | None, measure: Callable[[], Tensor]
 ) -> Tensor:
-    """`measure()`, unless it has run under these conditions for a map with this response."""
+    """Return `measure()`, cached by these conditions and by the map's response."""
     digest, tolerance = np.zeros((1, 1)), 0.0
     if response is not None:
         rows = to_numpy(response).reshape(len(response), -1).astype(float)

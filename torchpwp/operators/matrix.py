@@ -118,7 +118,10 @@ _kept = weakref.WeakKeyDictionary[Matrix, _Kept]()
 
 
 def _narrow_indices(rows: Tensor) -> Tensor:
-    """With 64-bit indices, every product would convert them."""
+    """Return the CSR matrix with 32-bit indices, if they fit.
+
+    With 64-bit indices, every product would convert them.
+    """
     if max(rows.values().numel(), *rows.shape) >= 1 << 31:
         return rows
     parts = rows.crow_indices().int(), rows.col_indices().int(), rows.values()
@@ -139,7 +142,10 @@ def _product(matrix: Tensor, ndim: int, shape: tuple[int, ...]) -> TensorMap:
 
 
 def _dense_or_coordinates(matrix: Any) -> Any:
-    """Of the sparse layouts, only coordinates survive `deepcopy` and `state_dict`."""
+    """Return the matrix as a dense tensor, or as a sparse one in the COO layout.
+
+    Of the sparse layouts, only coordinates survive `deepcopy` and `state_dict`.
+    """
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))

@@ -64,7 +64,7 @@ def _needed(psfs: Tensor, spans: Sequence[Span]) -> tuple[Tensor, list[Span]]:
 
 
 def _neighbours(places: np.ndarray, size: int, nodes: int, span: Span) -> tuple[np.ndarray, ...]:
-    """For pixels along one axis, the one or two nearest nodes and their shares, as (2, pixels)."""
+    """Return each pixel's nearest nodes along one axis, and their shares, as (2, pixels)."""
     position = (span[0] + places * (span[1] - span[0]) / max(size - 1, 1)).clip(0, nodes - 1)
     below = np.floor(position).astype(int).clip(0, max(nodes - 2, 0))
     share = position - below
@@ -231,7 +231,7 @@ class _OverlapAdd:
             yield first.part(slice(start, start + step)), *others
 
     def _corners(self, axes: Sequence[_Axis]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each corner of a cell: its share in each source, and each block's PSF there."""
+        """Yield each corner of a cell, as its share in each source and each block's PSF there."""
         ndim = len(axes)
         for sides in itertools.product(*(range(len(axis.nodes)) for axis in axes)):
             shares, nodes = axes[0].shares.new_ones(()), axes[0].nodes.new_zeros(())

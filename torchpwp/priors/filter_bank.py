@@ -72,7 +72,10 @@ class FilterBank(Prior):
         return f"pairs={self.pairs}, size={self.size}"
 
     def _kernels(self) -> Tensor:
-        """(2, groups, size, size). Mirroring maps the set to itself, so cosines diagonalize KᵀK."""
+        """Return the filters, as (2, groups, size, size).
+
+        Mirroring maps the set to itself, so cosines diagonalize KᵀK.
+        """
         odd = self.filters[0] - self.filters[0].flip(-2, -1)
         even = self.filters[1] + self.filters[1].flip(-2, -1)
         learned = torch.stack([odd, even - even.mean((-2, -1), keepdim=True)])

@@ -89,7 +89,7 @@ def _usual(task: Task, problem: Problem, track: Track) -> float:
 
 
 def split_photons(likelihood: Likelihood) -> tuple[Likelihood, Tensor]:
-    """For one sample, so that its draw ignores its place in the batch."""
+    """Split one sample's photons, with a draw that ignores its place in the batch."""
     return likelihood.split(PHOTONS, torch.Generator().manual_seed(0))
 
 

@@ -33,7 +33,7 @@ def summary_writer(logdir: Path | None) -> Iterator[SummaryWriter | None]:
 
 
 def as_picture(image: Tensor) -> Tensor:
-    """(1, H, W) in [0, 1]."""
+    """Return the image's middle plane as (1, H, W), scaled to [0, 1]."""
     image = middle_plane(image.detach())[None].float().cpu()
     return (image - image.min()) / (image.max() - image.min()).clamp_min(1e-30)
 

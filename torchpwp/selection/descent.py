@@ -54,7 +54,10 @@ def descend(curve: Curve, shape: Shape) -> Search:
 
 
 def _slope(curve: Curve, position: float) -> float:
-    """Per octave. Where the image is flat, the slope is only rounding error, and counts as 0."""
+    """Return the score's slope per octave of μ.
+
+    Where the image is flat, the slope is only rounding error, and counts as 0.
+    """
     trial = curve.trials[position]
     slope = (trial.slope or 0.0) * math.log(2)
     flat = trial.dispersion > OVERDISPERSED and abs(slope) < _FLAT_SLOPE * abs(trial.score)
@@ -109,7 +112,10 @@ def _refined(curve: Curve, best: float) -> float | None:
 
 
 def _cubic_minimum(curve: Curve, low: float, high: float) -> float:
-    """Of the cubic through two scores and their slopes, which fall at `low` and rise at `high`."""
+    """Return the minimum of the cubic through two scores and their slopes.
+
+    The score falls at `low` and rises at `high`.
+    """
     left, right = _slope(curve, low), _slope(curve, high)
     mixed = left + right - 3 * (curve.score(high) - curve.score(low)) / (high - low)
     root = math.sqrt(mixed**2 - left * right)

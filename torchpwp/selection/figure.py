@@ -39,7 +39,10 @@ def draw(
     noise: dict[str, Any] | None = None,
     error: Tensor | None = None,
 ) -> Figure:
-    """`noise` is a camera's entry in the report."""
+    """Draw the counts, the image, the scores against μ and the residual's autocorrelation.
+
+    `noise` is a camera's entry in the report.
+    """
     measured = bool(noise and noise.get("means"))
     figure = _Figure(figsize=(12, 7.5))
     # Fixed margins, as a computed layout draws everything twice.

@@ -38,7 +38,7 @@ def _levels_off(curve: Curve, end: list[float]) -> bool:
 
 
 def _settles(curve: Curve, end: list[float]) -> bool:
-    """The image has stopped changing, as it does once it is flat."""
+    """Return whether the image has stopped changing with μ, as it does once it is flat."""
     sizes = [curve.trials[position].dispersion for position in end]
     return _levels_off(curve, end) and max(sizes) <= 1.01 * min(sizes)
 
@@ -224,6 +224,6 @@ def sweep(curve: Curve, shape: Shape) -> Search:
 
 
 def sweep_given(curve: Curve, shape: Shape) -> Search:
-    """Only the user's own values."""
+    """Try only the user's own values of μ, and return the position of the chosen one."""
     yield sorted(curve.exact)
     return conclude(curve, shape) if len(curve.exact) > 1 else next(iter(curve.exact))

@@ -52,7 +52,10 @@ def correct_denoising(
     whitest: Sequence[float],
     noise_factors: Mapping[int, float | None],
 ) -> list[float]:
-    """With no blur, the whitest μ can be far from the best. Move on, where the noise is known."""
+    """Refine the whitest μ by the risk estimate, for the samples whose noise is known.
+
+    With no blur, the whitest μ can be far from the best.
+    """
     known = {row: factor for row, factor in noise_factors.items() if factor}
     chosen = {track.sample: position for track, position in zip(tracks, whitest, strict=True)}
     moving = [

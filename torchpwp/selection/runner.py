@@ -67,11 +67,14 @@ class Runner:
         return self.problem.regularizer.channels
 
     def rows(self, sample: int) -> list[int]:
-        """One search serves all the channels that the prior couples, and is named by the first."""
+        """Return the rows of the batch that belong to this sample's search.
+
+        One search serves all the channels that the prior couples, and is named by the first.
+        """
         return list(range(sample, sample + self.channels))
 
     def groups(self, samples: Sequence[int] | None = None) -> Iterator[Sequence[int]]:
-        """As many samples as are searched together."""
+        """Yield the samples in groups that are searched together."""
         firsts = range(0, len(self.problem.start), self.channels) if samples is None else samples
         for start in range(0, len(firsts), self.batch_size):
             yield firsts[start : start + self.batch_size]

@@ -148,7 +148,10 @@ def search_mu(
 
 
 def _may_scout(options: SearchOptions, problem: Problem) -> bool:
-    """In deblurring, W settles long before the image. A scan's, or a risk, is less sure."""
+    """Return whether the search may try each μ at a looser tolerance.
+
+    In deblurring, W settles long before the image. That is less sure for a scan, or for the risk.
+    """
     usual = options.criterion == "whiteness" and options.method == "auto" and not options.given
     picture = problem.start.ndim == 3 and problem.starter.convolves
     emits = problem.likelihood.linear

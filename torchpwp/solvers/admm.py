@@ -293,7 +293,7 @@ class ADMM(Reconstructor):
         prior: Prior | None,
         start: Any,
     ) -> list[list[Tensor]]:
-        """`times` runs in this mode of `backward`, or else single steps."""
+        """Run `times` passes in this mode of `backward`, or else single steps."""
         start = State(*start["state"]) if isinstance(start, dict) else start
         model = inputs.checked_model(self.model if model is None else model)
         prior = self.prior if prior is None else _checked_prior(prior)

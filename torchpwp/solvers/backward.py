@@ -112,7 +112,7 @@ BACKWARD_MODES: dict[str, Callable[..., State]] = {
 
 
 def guarded(record: Any, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """`outputs`, whose backward pass raises if a tensor in `record` has changed by then."""
+    """Return `outputs`, whose backward pass raises if a tensor in `record` has changed."""
     return _Guard.apply(record, *outputs) if any(t.requires_grad for t in outputs) else outputs
 
 

@@ -40,7 +40,9 @@ class Outcome:
 
 
 def converge(splitting: Splitting, state: State, tol: float, max_iterations: int) -> Outcome:
-    """A sample that meets `tol` leaves the batch, so it never depends on its neighbours.
+    """Iterate until each sample has converged.
+
+    A sample that meets `tol` leaves the batch, so it never depends on its neighbours.
 
     Call it under `no_grad`. As a decorator, that would hold the first state to the end.
     """

@@ -69,7 +69,10 @@ def flat_image(image: Any, leading: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def flat_state(given: State, fresh: State, leading: tuple[int, ...], *, any_prior: bool) -> State:
-    """`given`, shaped as `fresh`. With `any_prior`, another prior's multiplier starts anew."""
+    """Reshape the state `given` like `fresh`.
+
+    With `any_prior`, the multiplier of another prior starts anew.
+    """
     tensors = []
     for name, tensor, like in zip(_BLOCKS, tensors_of(given), tensors_of(fresh), strict=True):
         if tensor.shape == (*leading, *like.shape[1:]):

@@ -26,7 +26,10 @@ def iterate(splitting: Splitting, state: State) -> tuple[State, Tensor]:
 
 
 def iterate_each(splittings: Sequence[Splitting], states: Sequence[State]) -> list[State]:
-    """For lone samples under one operator. It takes them as a batch, which speeds a projector."""
+    """Take one iteration of several single samples that share an operator.
+
+    They go through the operator as a batch, which is faster for a projector.
+    """
     if len(states) == 1:  # A volume is too large to copy.
         return [iterate(splittings[0], states[0])[0]]
     operator = splittings[0].problem.operator

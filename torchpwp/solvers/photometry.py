@@ -36,7 +36,9 @@ def debiased(
     level_kept: bool = False,
     varies: bool = False,
 ) -> Tensor:
-    """`shrunk` says that the prior takes contrast from every feature, as TV does. `level_kept` says
+    """Return the image with the counts that its prior took away.
+
+    `shrunk` says that the prior takes contrast from every feature, as TV does. `level_kept` says
     that it seldom misses a wide region's level, so that a slight deficit there is only noise.
     `varies` says that the PSF may differ from place to place.
     """
@@ -146,7 +148,10 @@ class _Photometer:
         return (x + factor.clamp_min(-1) * shape).clamp_min(0)
 
     def with_aperture_counts(self, x: Tensor) -> Tensor:
-        """A fit of the height misses the flux if the shape is off. On a dark sky, just count."""
+        """Give each lone source on a dark sky the counts in its aperture.
+
+        A fit of the height would miss the flux if the source's shape is off.
+        """
         feature, rate = x - _opened(x), self.rate(x)
         light = self.light(feature)
         area, lit = (2 * torch.pi * _APERTURE**2) ** ((x.ndim - 1) / 2), self.back(light)
@@ -168,7 +173,7 @@ class _Photometer:
 
 
 def _gate(odds: Tensor, steepness: int) -> Tensor:
-    """From 0 to 1, and a half where `odds` is 1."""
+    """Return a weight that rises from 0 to 1 with `odds`, and is a half where they are 1."""
     power = odds.clamp_max(100) ** steepness
     return power / (1 + power)
 

@@ -46,7 +46,7 @@ class Problem:
 
     @property
     def denoises(self) -> bool:
-        """For one sample: whether the operator leaves the image nearly as it is."""
+        """Whether the operator of a single sample leaves the image nearly as it is."""
         likelihood, majorant = self.likelihood, self.operator_majorant
         emission = likelihood.linear
         alike = emission and likelihood.counts.shape == self.start.shape
@@ -54,7 +54,7 @@ class Problem:
 
     @property
     def noise_over_contrast(self) -> float:
-        """For one sample."""
+        """The ratio of the noise to the image's contrast, for a single sample."""
         return float(self.noise / (self.contrast + 1e-3 * self.noise))
 
     def rate(self, image: Tensor) -> Tensor:

@@ -92,7 +92,10 @@ def pretrained(
 
 
 def shipped_file(name: str) -> Path:
-    """A wheel holds the files inside the package, and a clone beside it."""
+    """Return the path of the shipped weights of this name.
+
+    A wheel holds the files inside the package, and a clone beside it.
+    """
     package = Path(__file__).parent.parent
     inside = package / "checkpoints" / f"{name}.safetensors"
     return inside if inside.exists() else package.parent / "checkpoints" / inside.name

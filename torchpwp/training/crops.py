@@ -76,7 +76,10 @@ class Patches:
         self._pilots = collections.OrderedDict[int, tuple[Tensor, Tensor]]()
 
     def suit(self, sample: Batch) -> bool:
-        """A small scan is as quick whole, and a patch would lose an operator's weights."""
+        """Return whether this sample is a scan that should train on patches.
+
+        A small scan is as quick whole, and a patch would lose an operator's weights.
+        """
         scan: Any = sample.operator.scan_geometry()
         plain = scan is not None and sample.operator.matrix_key() == scan
         if not (plain and (sample.seen.linear or sample.seen.attenuates)):

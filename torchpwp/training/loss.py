@@ -143,7 +143,10 @@ class TrainingLoss(nn.Module):
         return dict(terms), image
 
     def _terms_of(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor]:
-        """Each term is a mean over the samples and the stages."""
+        """Return the terms of the loss by name, and the reconstructed image.
+
+        Each term is a mean over the samples and the stages.
+        """
         if self._name == "supervised" and batch.truth is None:
             raise ValueError(
                 "truth goes with objective='supervised': give it, or items that hold a truth"
@@ -226,7 +229,10 @@ class TrainingLoss(nn.Module):
         return [self._solution(self.layer, batch, leading)], None
 
     def _solution(self, layer: ADMM, batch: Batch, leading: tuple[int, ...]) -> Result:
-        """Only the later iterations are recorded: their gradient is nearer the solution's."""
+        """Reconstruct the batch from its seen photons by ADMM.
+
+        Only the later iterations are recorded: their gradient is nearer the solution's.
+        """
         problem = build_problem(batch.physics, batch.seen, layer.prior, leading)
         mu = _MU * problem.mu_guess
         if not self._guesses_mu:  # The best μ rises with the noise, as photons are held out.
@@ -242,7 +248,11 @@ class TrainingLoss(nn.Module):
     def _stages(
         self, layer: Unrolled, batch: Batch, leading: tuple[int, ...]
     ) -> tuple[list[Result], Tensor | None]:
-        """Each stage has a loss and a random orientation. Validation sees what a user would."""
+        """Reconstruct the batch with `Unrolled`, and return each stage's result and the start.
+
+        In training, each stage has a loss and a random orientation. Validation sees what a user
+        would.
+        """
         operator, seen = batch.physics, batch.seen
         with torch.no_grad():
             weighed = seen.times(layer.log_mu.exp().to(seen.counts).expand(len(batch.rows)))

@@ -46,7 +46,10 @@ class Result(NamedTuple):
         return values
 
     def error(self, difference: Tensor) -> Tensor:
-        """In units of a typical error, so that dark and bright frames count alike."""
+        """Return each sample's mean squared difference.
+
+        In units of a typical error, so that dark and bright frames count alike.
+        """
         noise, level = self.problem.noise, self.problem.level
         return sample_mean(self.inner(difference) ** 2) / (noise * (level + _DARK * noise))
 

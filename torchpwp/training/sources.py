@@ -132,7 +132,10 @@ class Stream:
         return map(self._held_back, self._epoch(0))
 
     def _held_back(self, frame: Batch) -> Batch:
-        """A frame is known by its content, so that every epoch holds back the same photons."""
+        """Hold back some of a frame's photons for validation.
+
+        The frame's content gives the seed, so that every epoch holds back the same photons.
+        """
         return self._hold_back(frame, zlib.crc32(to_numpy(frame.unseen).tobytes()))
 
     def _endless(self) -> Iterator[Batch]:

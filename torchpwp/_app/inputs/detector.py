@@ -76,7 +76,10 @@ class Detector:
         return not self._loaded and (not self.fits or self._fit(sample).is_as_stated)
 
     def units(self, camera: Camera) -> tuple[Any, Any]:
-        """The result is (raw − offset) / gain for these. What was not asked for stays in it."""
+        """Return the gain and the offset that define the result, as (raw − offset) / gain.
+
+        A gain or an offset that the user did not ask for stays in the result.
+        """
         in_photons = self.stated.knows_gain or self._options.gain == "auto"
         return camera.gain if in_photons else 1.0, camera.offset if self.stated.has_offset else 0.0
 

@@ -63,7 +63,7 @@ class Law:
     misfit: float = 0.0  # How far all bins' noise is from S, as a share.
 
     def variance(self, level: np.ndarray | float) -> np.ndarray:
-        """At frequency 0, which is a pixel's variance once the noise has been whitened."""
+        """Return the noise's power at frequency 0, which is a pixel's variance once whitened."""
         return self.slope * np.maximum(level - self.hypothesis.base, 0) + self.floor
 
     def spectrum(self, level: float, frequencies: np.ndarray) -> np.ndarray | None:
@@ -95,7 +95,7 @@ def _spread(parameters: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 
 
 def _heavy_tailed(z: np.ndarray, freedom: int) -> np.ndarray:
-    """Its square is the cost of z under Student's t."""
+    """Return the residual whose square is the cost of z under Student's t."""
     return np.sign(z) * np.sqrt((freedom + 1) * np.log1p(z * z / freedom))
 
 

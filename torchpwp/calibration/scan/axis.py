@@ -79,7 +79,7 @@ def find_axis(likelihood: Likelihood, geometry: Geometry) -> Axis:
 
 
 def _by_mass(integrals: np.ndarray, angles: np.ndarray, stripes: float) -> Axis:
-    """Each view's centre of mass traces a sinusoid round the axis."""
+    """Find the axis from the sinusoid that the views' centres of mass trace around it."""
     middle = (integrals.shape[1] - 1) / 2
     cells, masses = np.arange(integrals.shape[1]) - middle, integrals.sum(1)
     if not masses.mean() > 0 or len(angles) < 4:
@@ -158,7 +158,7 @@ def _overlap(
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray, total: int) -> float:
-    """0 for a perfect match, and 1 for no likeness."""
+    """Return how far conjugate rays differ: 0 for a perfect match, and 1 for no likeness."""
     count = first.shape[1]
     cells = np.arange(max(0, total - count + 1), min(count, total + 1))
     a, b = _overlap(first, second, total, cells)

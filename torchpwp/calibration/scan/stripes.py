@@ -27,7 +27,10 @@ class Stripes(NamedTuple):
 
 
 def find_stripes(sinogram: Sinogram, axis: float | None) -> Stripes:
-    """`axis` is the rotation axis' column, if it is known."""
+    """Measure the stripes of a sinogram.
+
+    `axis` is the rotation axis' column, if it is known.
+    """
     logs, cells = sinogram.logs[sinogram.order], sinogram.counts.shape[1]
     if min(logs.shape) < 2 * _VIEW_GROUPS:
         return Stripes(0.0, np.zeros(cells), np.zeros(cells))

@@ -77,7 +77,9 @@ def measure(
     *,
     everywhere: bool = False,
 ) -> LevelBins:
-    """`detail` is the frame, less anything known to be in it. Both are 0 where not `used`.
+    """Measure the noise's variance in bins of the level.
+
+    `detail` is the frame, less anything known to be in it. Both are 0 where not `used`.
 
     Unless `everywhere`, only the plainer half of the blocks counts.
     """
@@ -126,7 +128,11 @@ def _blocks(frame: np.ndarray) -> np.ndarray:
 
 
 def _by_level(ordered: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
-    """Of equal size, but cut where the level doubles, so that a small bright part has its own."""
+    """Group the blocks into bins by their level.
+
+    The bins are of equal size, but end where the level doubles, so that a small bright part has its
+    own.
+    """
     bins, start, size = [], 0, max(2 * _FEWEST_BLOCKS, len(ordered) // _MOST_BINS)
     rising = levels[ordered]
     while len(ordered) - start >= _FEWEST_BLOCKS:
@@ -206,7 +212,10 @@ def _bins(likelihood: Likelihood, rate: Tensor, *, everywhere: bool = False) -> 
 
 
 def _departs(bins: LevelBins, direction: int) -> bool:
-    """In any run of bins from the dark end, since a flaw may show only there."""
+    """Return whether the variance clearly departs from the level in this direction.
+
+    Every run of bins from the dark end is tested, since a flaw may show only there.
+    """
     weights = bins.error**-2.0
     totals = np.cumsum(weights)
     means = np.cumsum(weights * np.log(bins.variance / bins.level)) / totals

@@ -69,7 +69,7 @@ class _Tile(NamedTuple):
 
 
 def _tiles(file: Any, scene: int | None, area: Any) -> list[_Tile]:
-    """Those of the pyramid's finest level."""
+    """Return the scene's tiles at the pyramid's finest level."""
     tiles = []
 
     def add(_: int, block: Any) -> bool:

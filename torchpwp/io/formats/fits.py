@@ -136,7 +136,10 @@ def _binned(table: Any, name: str) -> Source:
 
 
 def _metadata(header: Any) -> Metadata:
-    """A pixel's side is the length of its column in the matrix from pixels to the world."""
+    """Read the pixel size, the unit and the placement from a header.
+
+    A pixel's side is the length of its column in the matrix from pixels to the world.
+    """
     on_sky = str(header.get("CTYPE1", "")).startswith(("RA--", "GLON", "ELON", "DEC-"))
     units = [str(header.get(f"CUNIT{n}") or ("deg" if on_sky and n < 3 else "")) for n in (1, 2, 3)]
     pairs = list(itertools.product((1, 2, 3), repeat=2))

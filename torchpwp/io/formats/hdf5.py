@@ -226,7 +226,10 @@ def _tomography_entries(file: h5py.File) -> list[str]:
 
 
 def _nxtomo(entry: Any) -> Source:
-    """`image_key` marks each frame: 0 a view, 1 a flat, 2 a dark, and anything else unused."""
+    """Open the views of an NXtomo entry, with its flats, darks and angles.
+
+    `image_key` marks each frame: 0 a view, 1 a flat, 2 a dark, and anything else unused.
+    """
     frames = _source(_item(entry, "instrument/detector/data"))
     # Where it is given, this one also tells the frames for alignment from the views.
     key = "instrument/detector/image_key"
@@ -250,7 +253,10 @@ def _text(value: Any) -> str:
 
 
 def _radians(theta: Any, views: Any = ...) -> np.ndarray:
-    """The standard says degrees, but files without a unit come in both."""
+    """Return the views' angles in radians.
+
+    The standard says degrees, but files without a unit come in both.
+    """
     angles, unit = np.ravel(theta[()])[views].astype(float), _text(theta.attrs.get("units", ""))
     unit = unit.strip() or ("rad" if np.ptp(angles) <= 2 * math.pi + 1e-3 else "deg")
     if (factor := degrees(unit)) is None:

@@ -101,7 +101,10 @@ def write(path: Path, result: Result) -> None:
 
 
 def _place(file: Any, metadata: Metadata) -> None:
-    """A length with no unit is written as it is."""
+    """Write the voxel size and the origin into the header.
+
+    A length with no unit is written as it is.
+    """
     if native := metadata.placement.native.get("mrc"):
         for key in _PLACING:
             file.header[key] = tuple(native[key]) if np.ndim(native[key]) else native[key]
@@ -127,7 +130,10 @@ def _imod_flags(header: Any) -> int | None:
 
 
 def _holds_unsigned_bytes(header: Any) -> bool:
-    """The standard's bytes are signed. IMOD says which they are, and older programs do not."""
+    """Return whether the file's bytes should be read as unsigned.
+
+    The standard's bytes are signed. IMOD says which they are, and older programs do not.
+    """
     if (flags := _imod_flags(header)) is not None:
         return not flags & _SIGNED_BYTES
     return bool(header.dmin >= 0 and header.dmax > 127)

@@ -150,7 +150,10 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 
 def _pixels(page: Any) -> np.ndarray:
-    """A page of an OME set may lie in another file, which is not open."""
+    """Read one page's pixels.
+
+    A page of an OME set may lie in another file, which is not open.
+    """
     _check_page(page)
     if not (handle := page.parent.filehandle).closed:
         return page.asarray()

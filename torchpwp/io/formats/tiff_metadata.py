@@ -79,7 +79,10 @@ def _ome(root: ElementTree.Element, series: int, axes: str) -> Metadata:
 def _ome_placement(
     image: ElementTree.Element, pixels: ElementTree.Element, axes: str, spacing: dict[str, float]
 ) -> Placement:
-    """The first plane's position is the origin, and its time the start."""
+    """Read an OME image's place and time.
+
+    The first plane's position is the origin, and its time the start.
+    """
     planes = {
         tuple(int(plane.get(f"The{axis}", 0)) for axis in "TZC"): plane
         for plane in pixels.findall("{*}Plane")

@@ -82,7 +82,11 @@ def _placed(letters: str, units: list[str], steps: list[Any]) -> tuple[dict[str,
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
-    """By their type. Only where that is missing, or names all of space as we do, by their name."""
+    """Return a letter for each axis, chosen by its type.
+
+    The name decides only where the type is missing, or where all spatial axes are named as ours
+    are.
+    """
     names = [name if (name := str(axis["name"]).upper()) in _KINDS else "Q" for axis in axes]
     kinds = [axis.get("type") or _KINDS.get(name) for axis, name in zip(axes, names, strict=True)]
     space = [name for name, kind in zip(names, kinds, strict=True) if kind == "space"]

@@ -173,7 +173,7 @@ class ConeBeam(Geometry):
         return self._axis_line[0]
 
     def _with_axis(self, column: float, slope: float) -> ConeBeam:
-        """With the detector turned and shifted, so that it sees the axis on that line."""
+        """Return the cone with its detector turned and shifted to see the axis on that line."""
         cone = self
         for _ in range(3):
             turn = math.atan(slope) - math.atan(cone._axis_line[1])
@@ -207,7 +207,7 @@ class ConeBeam(Geometry):
 
 
 def turned(points: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """(views or none, points, 3), turned about z by one angle for each view."""
+    """Return points of shape (views or none, points, 3), turned about z by each view's angle."""
     flat = (points[..., 0] + 1j * points[..., 1]) * np.exp(1j * angles)[:, None]
     return np.stack(np.broadcast_arrays(flat.real, flat.imag, points[..., 2]), -1)
 
@@ -272,7 +272,7 @@ def in_voxels(cone: ConeBeam, poses: np.ndarray) -> np.ndarray:
 
 
 def directions(poses: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Of the rays to these cells, as (views, rows, columns, 3)."""
+    """Return the directions of the rays to these cells, as (views, rows, columns, 3)."""
     _, first, column, row = poses[:, :, None, None].swapaxes(0, 1)
     return first + columns[:, None] * column + rows[:, None, None] * row
 

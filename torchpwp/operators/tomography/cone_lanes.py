@@ -76,7 +76,7 @@ def _zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _groups(cone: ConeBeam, samples: int) -> Iterator[list[tuple[int, int, int]]]:
-    """Each lane's sample, its column of `Views.turned`, and its quarter turns."""
+    """Yield groups of lanes: each a sample, a column of `Views.turned` and quarter turns."""
     turns = views_of(cone).turned.shape[1]
     lanes = [(s, turn, turn * 4 // turns) for s in range(samples) for turn in range(turns)]
     while lanes:

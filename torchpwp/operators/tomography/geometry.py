@@ -210,7 +210,10 @@ class Patch(Geometry):
 
 
 def ray_lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """At angle 0, each ray is x = intercept + slope · y. A patch has a row for each view."""
+    """Return the intercepts and the slopes of a scan's rays.
+
+    At angle 0, each ray is x = intercept + slope · y. A patch has a row for each view.
+    """
     if isinstance(geometry, Patch):
         intercepts, slopes = geometry.all_lines()
         return np.take_along_axis(intercepts, geometry.cells, 1), slopes[geometry.cells]

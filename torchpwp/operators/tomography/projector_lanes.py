@@ -47,7 +47,9 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 def _sum_over_strips(
     add_strip: Callable[..., None], layout: Layout, source: np.ndarray, shape: tuple[int, ...]
 ) -> Tensor:
-    """Each part has its own strips and its own sum: memory that cores share is slow to write.
+    """Add up the contributions of all strips, on several threads.
+
+    Each part has its own strips and its own sum: memory that cores share is slow to write.
 
     Cores differ in speed, so there are more parts than threads, unless their sums leave the cache.
     """

@@ -102,7 +102,7 @@ def _layout(geometry: Geometry, symmetric: bool, count: int) -> Layout:
 def _strips(
     table: np.ndarray, views: list[np.ndarray], images: np.ndarray, lanes: int
 ) -> list[Strip]:
-    """For rays that step down the rows of `views`."""
+    """Cut the images into strips, for rays that step down the rows of `views`."""
     lines, length = views[0].shape
     padded = length + 2 * BORDER
     while (4 * lanes * padded + 48) % 1024 < 96:  # Such lines would all share a few cache sets.

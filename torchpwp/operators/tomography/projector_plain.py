@@ -56,7 +56,7 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 def _weights(
     geometry: Geometry, sharing: _Sharing, like: Tensor, *, transposed: bool
 ) -> Callable[[Tensor], Tensor]:
-    """From (images, rows, columns) to (images, rays), or back."""
+    """Return the map from (images, rows, columns) to (images, rays), or its transpose."""
     key = geometry, sharing.symmetric, like.dtype, like.device
     if is_ordinary(like) and (kept := matrices(*key)) is not None:
         return kept[transposed].times
@@ -105,7 +105,10 @@ class Bundle(NamedTuple):
     def crossings(
         self, images: int, lines: int, length: int
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """For some rays, as (lines, rays): the near pixel of a bordered line, and the far share."""
+        """Yield chunks of rays, with where they cross each bordered line.
+
+        A crossing is the nearer pixel and the farther one's share, each as (lines, rays).
+        """
         most = _SAMPLES_AT_ONCE.get(self.slots.device.type, _SAMPLES_AT_ONCE_ELSEWHERE)
         steps = torch.arange(lines, dtype=self.numbers.dtype, device=self.slots.device) - lines // 2
         size = max(1, most // (lines * images))

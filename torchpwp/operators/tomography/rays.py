@@ -69,7 +69,7 @@ def plan(geometry: Geometry, symmetric: bool) -> Plan:
 
 
 def _folded(geometry: Geometry, turn: int, *, symmetric: bool) -> Plan:
-    """By mirroring, and by multiples of `turn` quarter turns."""
+    """Group the views that differ by a mirroring, or by multiples of `turn` quarter turns."""
     angles = np.asarray(geometry.angles)
     period = turn * math.pi / 2
     turns = np.floor((angles + _SAME_ANGLE) / period).astype(int)

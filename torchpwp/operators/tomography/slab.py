@@ -29,7 +29,7 @@ class Slab(NamedTuple):
         return Slab(kept, solved, views, rows, cut(whole, solved, views, rows))
 
     def rays_of(self, values: Tensor) -> Tensor:
-        """From (samples, views, rows, columns), or from what broadcasts against that."""
+        """Pick the slab's rays from values that broadcast to (samples, views, rows, columns)."""
         if values.shape[-3] > 1:
             values = values[:, torch.as_tensor(self.views, device=values.device)]
         rows = slice(self.rows.start, self.rows.stop) if values.shape[-2] > 1 else slice(None)
@@ -56,7 +56,10 @@ def rays_through(cone: ConeBeam, kept: range, overlap: int) -> tuple[np.ndarray,
 
 
 def cut(whole: ConeBeam, slices: range, views: np.ndarray, rows: range) -> ConeBeam:
-    """`slices` may reach beyond the volume."""
+    """Return the geometry of only these slices, views and rows.
+
+    `slices` may reach beyond the volume.
+    """
     (depth, *plane), (height, columns) = whole.image_shape, whole.detectors
     if (slices, len(views), rows) == (range(depth), len(whole.angles), range(height)):
         return whole

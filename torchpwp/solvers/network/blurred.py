@@ -146,7 +146,7 @@ class Blurred:
         self.traits = torch.cat(traits, 1)[..., 0]
 
     def _deconvolved(self, misfit: Tensor) -> Tensor:
-        """Under each filter, scaled to leave white noise as large as it was."""
+        """Apply each filter to the misfit, scaled so that white noise keeps its size."""
         (height, width), margin = misfit.shape[1:], self._margin
         padded = misfit.index_select(1, self._sources[0]).index_select(2, self._sources[1])
         filtered = torch.fft.irfft2(torch.fft.rfft2(padded) * self._filters, self._lengths)

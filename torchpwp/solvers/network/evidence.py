@@ -47,7 +47,7 @@ class View(Protocol):
     def evidence(self, x: Tensor) -> Evidence: ...
 
     def data_consistent(self, x: Tensor) -> Tensor:
-        """`x`, put right wherever it contradicts the counts."""
+        """Return `x`, corrected wherever it contradicts the counts."""
 
 
 def squashed(values: Tensor) -> Tensor:

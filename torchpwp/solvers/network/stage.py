@@ -133,7 +133,10 @@ _USUAL = -1.2  # The log of the error over the noise, at which training starts.
 def expected_error(
     network: Callable[..., Tensor], view: View, x: Tensor, *, learned: bool, orientation: int = 0
 ) -> Tensor:
-    """In the units of `x`. `learned` says that it came from the network, and not from TV."""
+    """Return each pixel's expected error, in the units of `x`.
+
+    `learned` says that `x` came from the network, and not from TV.
+    """
     evidence = view.evidence(x)
     logs = oriented(network, orientation, *features(view, x, evidence, learned))[:, 0]
     return evidence.noise * (logs + _USUAL).clamp(-8, 12).exp()

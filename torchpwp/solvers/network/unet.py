@@ -103,7 +103,10 @@ class Network(Prior):
         super()._load_from_state_dict(state, prefix, *others)
 
     def _in_tiles(self, maps: Tensor, biases: Tensor) -> Tensor:
-        """Each tile has all that its pixels can see, so the result is that of the whole."""
+        """Run the network, in overlapping tiles if the maps are large.
+
+        Each tile has all that its pixels can see, so the result is that of the whole.
+        """
         stride = 2 ** len(self.widths)
         reach = stride * (2 * self.blocks + 5)
 

@@ -128,7 +128,10 @@ class Unrolled(Reconstructor):
         )
 
     def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
-        """Its strength is not searched for, since the best residual is not quite the whitest."""
+        """Run the network once, at the given μ or else at its own.
+
+        Its strength is not searched for, since the best residual is not quite the whitest.
+        """
         mu = self._mu(acquisition, request.mu)
         physics = acquisition.operator, acquisition.likelihood.times(mu), acquisition.leading
         return Answer(self._unroll(*physics, debias=request.debias is not False), mu)
