@@ -147,8 +147,7 @@ def test_colour_planes_stay_interleaved_under_binning():
 @pytest.mark.parametrize("operator", [2 * BLUR, Dimmed(BLUR.psf), Varying()])
 def test_tiles_equal_the_whole(operator):
     counts = counts_of(operator, (96, 256))
-    # Debiasing goes by the PSF in the middle of each tile, which under `Varying` differs.
-    given = {"operator": operator, "calibrate": False, "debias": False}
+    given = {"operator": operator, "calibrate": False}
     tiled = pwp.restore(counts, prior="tv", max_memory=within(5), **given)
     whole = pwp.reconstruct(counts, pwp.Emission(operator))
     assert "tiled" in codes(tiled)

@@ -47,11 +47,11 @@ def test_a_grid_is_told_from_the_psfs_of_channels(shape, axes, grid):
     assert distance(result.image, expected(counts, blur)) < 3e-3
 
 
-def test_tiles_equal_the_whole():
+def test_debiased_tiles_equal_the_whole():
     counts = counts_of(BLUR, (96, 256))
-    tiled = pwp.restore(counts, psf=GRID, max_memory=within(6), debias=False, **PLAIN)
+    tiled = pwp.restore(counts, psf=GRID, max_memory=within(6), **PLAIN)
     assert "tiled" in codes(tiled)
-    assert distance(tiled.image, pwp.reconstruct(counts, pwp.Emission(BLUR), mu=3).image) < 1.5e-3
+    assert distance(tiled.image, expected(counts)) < 1.5e-3
 
 
 def test_a_hot_pixel_is_masked_and_a_star_in_the_sharp_corner_is_not():

@@ -148,9 +148,8 @@ class Pools:
         task = job.task(self.alone(index), job.operator(index))
         with steps.without_gradients(counts := task.likelihood.counts):
             operator = task.operator.as_linear_map(tuple(image.shape), counts)
-            refitted = debiased(
-                operator, task.likelihood, image[None].to(counts), task.operator.periodic
-            )
+            x, varies = image[None].to(counts), not task.operator._convolves()
+            refitted = debiased(operator, task.likelihood, x, task.operator.periodic, varies=varies)
         return refitted[0].cpu()
 
     def around(self, frame: Sample, index: int, way: Pooling | None) -> Sample:

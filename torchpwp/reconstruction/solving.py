@@ -164,7 +164,9 @@ def _as_it_is(problem: Problem, sample: int, answer: Answer, most: int) -> Choic
 def _debiased(problem: Problem, choice: Choice) -> tuple[Choice, Diagnostic]:
     if not problem.likelihood.linear:
         return choice, finding("debias-skipped")
-    image = debiased(problem.operator, problem.likelihood, choice.image, problem.basis.periodic)
+    varies = not problem.starter.convolves and problem.starter.inverse is None
+    physics = problem.operator, problem.likelihood
+    image = debiased(*physics, choice.image, problem.basis.periodic, varies=varies)
     before, after = float(choice.image.sum()), float(image.sum())
     change = after / before - 1 if before else 0.0
     return choice._replace(image=image), finding("debiased", change=change)
