@@ -13,6 +13,7 @@ from PIL import Image
 
 import torchpwp as pwp
 from tests import problems
+from torchpwp._app.cli.main import cli, main
 
 SCAN = """beam = "fan"
 image_shape = [64, 64]
@@ -31,6 +32,23 @@ def test_help_does_not_import_torch():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=problems.ROOT)
     assert done.returncode == 0
     assert b"restore" in done.stdout
+
+
+@pytest.mark.parametrize("name", ["restore", "ct", "train"])
+def test_help_lists_each_option_once_under_its_heading(name, capsys):
+    main([name, "--help"])
+    sections = re.findall(r"^(\S.*):\n((?: .*\n)+)", capsys.readouterr().out, re.MULTILINE)
+    listed = [
+        (flag, heading)
+        for heading, text in sections
+        for flag in re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.MULTILINE)
+    ]
+    declared = [flag for option in cli.commands[name].params for flag in option.opts]
+    expected = ["--help", *(flag for flag in declared if flag.startswith("--"))]
+    assert sorted(flag for flag, _ in listed) == sorted(expected)
+    headings = dict(listed)
+    assert (headings["--output"], headings["--gain"]) == ("Options", "The detector")
+    assert headings["--device"] == "The machine"
 
 
 def test_demo_overwrites_only_its_own_figures(command):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import gc
+import inspect
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -44,6 +45,42 @@ class _TrainingOptions:
     learning_rate: float = option(options.NUMBER, "The optimizer's highest rate.", 8e-3)
 
 
+# The sections of `--help`, in order, by the class that declares an option.
+_HEADINGS: dict[type, str] = {
+    options.BlurOptions: "The blur",
+    options.ScanOptions: "The scan",
+    options.CtOptions: "The scan",
+    options.DetectorOptions: "The detector",
+    options.CameraOptions: "The camera's noise",
+    options.RestoreOptions: "The camera's noise",
+    options.MethodOptions: "The method",
+    _TrainingOptions: "Training",
+    options.MachineOptions: "The machine",
+}
+
+
+class _SectionedCommand(click.Command):
+    """A command whose `--help` lists its options under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {
+            heading: [] for heading in ("Options", *_HEADINGS.values())
+        }
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections[getattr(parameter, "heading", "Options")].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
+class _HeadedOption(click.Option):
+    def __init__(self, *names: Any, heading: str, **details: Any) -> None:
+        super().__init__(*names, **details)
+        self.heading = heading
+
+
 class _Parsed(click.ParamType):
     def __init__(self, kind: options.Kind) -> None:
         self.name, self._parse = kind.metavar, kind.parse
@@ -62,11 +99,14 @@ def _one_or_several(context: click.Context, flag: click.Parameter, given: tuple[
     return sum((value if isinstance(value, tuple) else (value,) for value in given), ())
 
 
-def _flag(field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
+def _flag(group: type, field: dataclasses.Field[Any]) -> Callable[[Any], Any]:
+    """Return the decorator that gives a command one field of a group of options."""
     kind, name = field.metadata["kind"], field.name.replace("_", "-")
     if name == "counts":
         return click.argument(name, type=_Parsed(kind))
     details: dict[str, Any] = {"help": field.metadata["help"], "show_default": bool(field.default)}
+    owner = next(base for base in group.__mro__ if field.name in inspect.get_annotations(base))
+    details |= {"cls": _HeadedOption, "heading": _HEADINGS.get(owner, "Options")}
     if kind is options.FLAG:
         names = f"--{name}" if field.default is False else f"--{name}/--no-{name}"
         return click.option(names, is_flag=True, default=field.default, **details)
@@ -87,7 +127,7 @@ def _flags(*groups: type) -> Callable[[Any], Any]:
     ]
     for group in groups:
         decorators += [
-            _flag(f) for f in dataclasses.fields(group) if f.init and f.name != "operator"
+            _flag(group, f) for f in dataclasses.fields(group) if f.init and f.name != "operator"
         ]
 
     def decorate(command: Any) -> Any:
@@ -114,7 +154,7 @@ def cli() -> None:
     help="The folder for the figures.",
 )
 @click.option("--force", is_flag=True, help="Overwrite files there that the demo did not write.")
-@_flag(options.MachineOptions.__dataclass_fields__["device"])
+@_flag(options.MachineOptions, options.MachineOptions.__dataclass_fields__["device"])
 def demo(output: Path, force: bool, device: str) -> None:
     """Deblur a photograph and reconstruct a CT slice, from simulated counts."""
     from torchpwp._app.cli.demo import run_demo
@@ -122,14 +162,14 @@ def demo(output: Path, force: bool, device: str) -> None:
     run_demo(output, device, force=force)
 
 
-@cli.command()
+@cli.command(cls=_SectionedCommand)
 @_flags(options.RestoreOptions)
 def restore(output: Path, force: bool, **given: Any) -> None:
     """Deblur COUNTS, or denoise them if no PSF is given."""
     _reconstruct(options.RestoreOptions.parsed(**given), output, force)
 
 
-@cli.command()
+@cli.command(cls=_SectionedCommand)
 @_flags(options.CtOptions)
 def ct(output: Path, force: bool, **given: Any) -> None:
     """Reconstruct slices from the COUNTS of a scan: a file, a folder of views, or a pattern."""
@@ -166,7 +206,7 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     click.echo(f"mu = {mu:.4g}{median}; wrote {click.format_filename(output)}")
 
 
-@cli.command()
+@cli.command(cls=_SectionedCommand)
 @click.argument("counts", nargs=-1, required=True)
 @_flags(
     options.BlurOptions,
@@ -177,7 +217,7 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     options.MachineOptions,
 )
 @click.option("--truth", metavar="FILE|FOLDER", help="Clean images, for the supervised objective.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the crops and the weights.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Seeds the crops and weights.")
 def train(
     counts: tuple[str, ...], truth: str | None, output: Path, force: bool, **given: Any
 ) -> None:
@@ -208,7 +248,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def start() -> None:
-    """`main` as a process of its own. Collecting garbage would take a quarter of a small job."""
+    """Run `main` as a process of its own, with less garbage collection to speed up small jobs."""
     gc.set_threshold(100_000)
     claim_the_process()
     if Path("/sys/kernel/mm/transparent_hugepage").exists():  # Large tensors then fault less often.
