@@ -41,16 +41,10 @@ def _misfit(correlation: float, physics: str) -> str:
     )
 
 
-def _prior_chosen(prior: str, others: list[str], excess: list[float], sigmas: list[float]) -> str:
+def _prior_chosen(prior: str, others: list[str], **margins: list[float]) -> str:
     if not others:
         return f"the prior is {prior}, the only one that serves this model"
-    listed = " and ".join(
-        map("{:+.3g} for {} ({:+.1f} standard errors)".format, excess, others, sigmas)
-    )
-    return (
-        f"the prior {prior} won on held-out photons: beside its mean squared error, the others "
-        f"have {listed}"
-    )
+    return f"the prior {prior} won on held-out photons, against {', '.join(others)}"
 
 
 _FLAT = (
