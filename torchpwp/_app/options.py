@@ -334,9 +334,10 @@ class MethodOptions:
     prior: Converted[Module | FileName | Sequence[Module | FileName] | None, Any] = option(
         PRIORS,
         "By default auto for restore, but tv for ct or if mu, criterion or method is given. auto "
-        "chooses the best of network, tv, weighted-tv and gaussian. Or name "
-        "one of those, restore, ct, or a trained prior's file. adapt first trains the network on "
-        "these counts. Given several, as a list or joined by commas, the best of them is chosen.",
+        "chooses the best of network, tv, weighted-tv and gaussian. Or name one of those, restore, "
+        "ct, or a trained prior's file. fbp is a first look at a scan. adapt first trains the "
+        "network on these counts. Given several, as a list or joined by commas, the best of them "
+        "is chosen.",
     )
     adapt_steps: int = option(COUNT, "The most steps of that training.", 200)
     save_prior: NewPath = option(NEW_FILE, "Also write the adapted network here.")

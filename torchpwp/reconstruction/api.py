@@ -63,8 +63,9 @@ def reconstruct(
             weights. "adapt" first trains the network on these counts. "weighted-tv" smooths less
             where it is bright. "gaussian" is a filter of width 1/μ pixels. "mlem" is μ steps of
             Richardson–Lucy or MLEM, which held-out photons stop. "points" is point sources on a
-            smooth sky. Among a list of these, held-out photons choose. "auto" lists "network",
-            "tv", "weighted-tv", "gaussian", "points" and "mlem".
+            smooth sky. "fbp" is a scan's filtered back-projection. Among a list of these, held-out
+            photons choose. "auto" lists "network", "tv", "weighted-tv", "gaussian", "points" and
+            "mlem".
         mu: Use this weight, and do not search. A larger one smooths less.
         criterion: What chooses μ, as in `select_mu`.
         method: How μ is searched for, as in `select_mu`.

@@ -23,6 +23,7 @@ from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.selection.search import SearchOptions, search_mu
 from torchpwp.solvers.admm import ADMM
 from torchpwp.solvers.assembly import with_likelihood
+from torchpwp.solvers.back_projection import BackProjection
 from torchpwp.solvers.convergence import Outcome
 from torchpwp.solvers.gaussian import GaussianFilter
 from torchpwp.solvers.mlem import MLEM
@@ -68,6 +69,7 @@ NAMED: dict[str, Callable[[Settings], Reconstructor]] = {
     "tv": lambda given: given.admm(given.tv),
     "weighted-tv": lambda given: given.admm(given.tv, WeightedTV),
     "gaussian": lambda _: GaussianFilter(),
+    "fbp": lambda _: BackProjection(),
     "mlem": lambda _: MLEM(),
     "points": lambda _: PointSources(),
     "network": lambda given: NetworkMethod(shipped("network"), given),

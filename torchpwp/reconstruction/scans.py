@@ -30,18 +30,29 @@ def calibrated(task: Task) -> Task:
     """The task with a scan's flaws in its model. It may bring the calibration along."""
     if not _is_due(task):
         return task
-    may_widen = task.method.takes_any_shape
-    found = task.calibration or calibrate(task.operator, task.likelihood, may_widen=may_widen)
+    found = task.calibration or calibrate(
+        task.operator, task.likelihood, may_widen=task.method.takes_any_shape, quick=is_direct(task)
+    )
     operator = widened(task.operator, found.margin, found.planes)
     return replace(task, operator=operator, likelihood=found.likelihood, calibration=found)
 
 
 def calibrations(slices: Sequence[Task]) -> Sequence[Calibration | None]:
     """The calibration of each lone slice of one scan, which is quicker to find together."""
-    if not _is_due(first := slices[0]):
+    if not _is_due(first := slices[0]) or is_direct(first):
         return [None] * len(slices)
     likelihoods = [task.likelihood for task in slices]
     return calibrate_each(first.operator, likelihoods, may_widen=first.method.takes_any_shape)
+
+
+def is_direct(task: Task) -> bool:
+    """Whether the task's only method takes no iterations, so that nothing else may take any."""
+    return task.method.first._is_direct and not task.method.compares
+
+
+def findings(task: Task) -> list[Diagnostic]:
+    """Return what is to be said of a scan's set-up, whatever its counts."""
+    return notes_if_skipped(task)
 
 
 def notes_if_skipped(task: Task) -> list[Diagnostic]:

@@ -18,6 +18,7 @@ from torchpwp.criteria import fit
 from torchpwp.criteria.checks.diagnosis import diagnose
 from torchpwp.models.base import CountModel
 from torchpwp.reconstruction import comparison, scans
+from torchpwp.reconstruction.first_look import first_look
 from torchpwp.reconstruction.methods import shipped
 from torchpwp.reconstruction.solving import Solved, check_search, serving, solve
 from torchpwp.reconstruction.task import Method, Task
@@ -36,6 +37,8 @@ def run(task: Task) -> tuple[Selection, list[Choice]]:
         if task.method.errors:
             _check_errors_are_known(task)
         task = scans.calibrated(task)
+        if scans.is_direct(task):
+            return first_look(task)
         if (thin := scans.part_to_choose_on(task)) is None:
             return _chosen_and_solved(task)
         chosen = _chosen_and_solved(thin[0])[0]

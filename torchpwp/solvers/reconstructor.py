@@ -98,6 +98,7 @@ class Reconstructor(nn.Module):
     _has_error_maps = False
     _is_plain_tv = False  # A scan's calibration leaves it a start, and knows its usual μ.
     _takes_any_shape = True  # Of the image, so that a scan's may be widened or cut into slabs.
+    _is_direct = False  # It takes no iterations, and so serves as a first look.
     _adapts = False  # It is to be trained on the counts first.
 
     def forward(self, counts: Tensor, mu: Tensor, model: CountModel) -> Tensor:

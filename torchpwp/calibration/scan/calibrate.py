@@ -18,7 +18,7 @@ from torchpwp._backend.batches import map_tensors, take
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.scan import extent
 from torchpwp.calibration.scan.conjugate_rays import turns_the_other_way
-from torchpwp.calibration.scan.gains import Surveyed, with_gains
+from torchpwp.calibration.scan.gains import Surveyed, with_filtered_gains, with_gains
 from torchpwp.calibration.scan.sinogram import Sinogram, bridged, geometry_of, mean
 from torchpwp.calibration.scan.survey import Calibration, Flaws, survey
 from torchpwp.models.base import Likelihood
@@ -33,7 +33,7 @@ _GOES_ON = 0.05
 
 
 def calibrate(
-    operator: LinearOperator, likelihood: Likelihood, *, may_widen: bool = True
+    operator: LinearOperator, likelihood: Likelihood, *, may_widen: bool = True, quick: bool = False
 ) -> Calibration:
     """Return the likelihood with the scan's flaws mended, and the margin that its image needs.
 
@@ -41,9 +41,10 @@ def calibrate(
         operator: Any operator whose `scan_geometry()` is not None.
         likelihood: A flat batch of transmission counts.
         may_widen: Whether the image may grow, to hold an object that reaches beyond it.
+        quick: Solve for no image. Stripes are then filtered, and the image does not grow.
     """
     samples = [take(likelihood, [sample]) for sample in range(len(likelihood.counts))]
-    return _joined(likelihood, samples, _each(operator, samples, may_widen))
+    return _joined(likelihood, samples, _each(operator, samples, may_widen and not quick, quick))
 
 
 def calibrate_each(
@@ -55,7 +56,7 @@ def calibrate_each(
 
 
 def _each(
-    operator: LinearOperator, samples: Sequence[Likelihood], may_widen: bool
+    operator: LinearOperator, samples: Sequence[Likelihood], may_widen: bool, quick: bool = False
 ) -> list[Calibration]:
     if operator._sample_shape():
         reason = "the operator differs from sample to sample"
@@ -68,7 +69,9 @@ def _each(
         if min(counts.shape[1], counts.shape[-1]) < SMALLEST or not sample.measured().any():
             continue
         if counts.ndim > 3:
-            found[index] = _calibrate_cone(operator, sample, may_widen)
+            found[index] = _calibrate_cone(operator, sample, may_widen, quick)
+        elif quick:
+            found[index] = with_filtered_gains(_surveyed(operator, sample, False)[1])
         else:
             margin, surveyed = _surveyed(operator, sample, may_widen)
             by_margin.setdefault(margin, {})[index] = surveyed
@@ -121,7 +124,7 @@ def _surveyed(
 
 
 def _calibrate_cone(
-    operator: LinearOperator, likelihood: Likelihood, may_widen: bool
+    operator: LinearOperator, likelihood: Likelihood, may_widen: bool, quick: bool
 ) -> Calibration:
     """Return the calibration of one sample of a cone-beam scan."""
     cone, counts = cast("ConeBeam", geometry_of(operator)), likelihood.counts
@@ -145,7 +148,8 @@ def _calibrate_cone(
         notes = [note for note in notes if note.code not in ("volume-lengthened", "image-widened")]
         notes.append(extent.not_widened())
         wider, margin, planes = operator, 0, (0, 0)
-    (found,) = with_gains(wider, [Surveyed(likelihood, flaws, notes)])
+    surveyed = Surveyed(likelihood, flaws, notes)
+    found = with_filtered_gains(surveyed) if quick else with_gains(wider, [surveyed])[0]
     return found._replace(margin=margin, planes=planes)
 
 

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.modes import to_numpy
 from torchpwp._backend.numerics import relax
+from torchpwp.calibration.scan.sinogram import bridged, mean
 from torchpwp.calibration.scan.survey import Calibration, Flaws
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.base import LinearOperator
@@ -34,6 +35,7 @@ _FIRST_FIT_SHRINKAGE = 30  # Divides the variance of the gains.
 _EDGE_WEIGHT, _EDGE_SIGMA = 10, 1.5  # The second is in cells.
 _HARMLESS_GAIN = 0.003  # A log gain.
 _DRIFT_DOUBT = 0.015  # How far the air may misjudge a view's brightness.
+_FILTER_CELLS, _FILTER_SIGMAS = 9, 3  # The width of the stripe filter, and the most that it takes.
 
 
 class GainPrior(NamedTuple):
@@ -75,6 +77,27 @@ def with_gains(operator: LinearOperator, scans: Sequence[Surveyed]) -> list[Cali
     _advance([fit.cautious() for fit in fits.values()])
     _advance([fit.sparing_edges() for fit in fits.values() if fit.scan.flaws.variance.any()])
     return [fits[i].calibration() if i in fits else scan.as_it_is() for i, scan in enumerate(scans)]
+
+
+def with_filtered_gains(scan: Surveyed) -> Calibration:
+    """The flux with gains that need no image: the survey's, and the mean view's finest detail."""
+    flaws, columns = scan.flaws, scan.flaws.guess
+    if not (flaws.variance.any() or flaws.views.any()):
+        return scan.as_it_is()
+    if flaws.size:
+        evened = scan.relit(columns, flaws.views)
+        logs = -evened.rough_inverse()
+        logs = logs if evened.mask is None else logs.where(evened.mask > 0, torch.nan)
+        profile = bridged(mean(to_numpy(logs)[0], 0))
+        # A median follows an edge of the object, and smoothing it takes out what stripes it kept.
+        window = (1,) * (profile.ndim - 1) + (_FILTER_CELLS,)
+        smooth = scipy.ndimage.median_filter(profile, window, mode="nearest")
+        most = _FILTER_SIGMAS * flaws.size
+        without = profile - (profile - smooth).clip(-most, most)
+        smooth = scipy.signal.savgol_filter(without, _FILTER_CELLS, 2)
+        columns = columns + (profile - smooth).clip(-most, most)
+    notes = scan.notes + _notes(flaws, columns, flaws.views)
+    return Calibration(scan.relit(columns, flaws.views), 0, [notes], [None], [flaws.noise_factor])
 
 
 class _Fit:

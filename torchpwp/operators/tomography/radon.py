@@ -20,7 +20,7 @@ from torchpwp.operators.basis import Basis
 from torchpwp.operators.majorant import measured_majorant, scan_majorant
 from torchpwp.operators.maps import LinearMap
 from torchpwp.operators.tomography.cone import ConeBeam, turning_axis
-from torchpwp.operators.tomography.fbp import feldkamp, filtered_back_projection, quick_feldkamp
+from torchpwp.operators.tomography.fbp import back_projected, quick_feldkamp
 from torchpwp.operators.tomography.geometry import FanBeam, Geometry, ParallelBeam, Patch
 from torchpwp.operators.tomography.projection import project
 
@@ -86,18 +86,17 @@ class Radon(LinearOperator):
         return call_opaque(self, "_project", self._sinogram(y), True)
 
     def fbp(self, line_integrals: Tensor) -> Tensor:
-        """Filtered back-projection with the ramp filter. Short fan-beam scans are reweighted.
+        """Filtered back-projection with the ramp filter.
 
-        For a circular cone it is that of Feldkamp, Davis and Kress (1984).
+        Short scans and displaced detectors are reweighted. For a circular cone it is that of
+        Feldkamp, Davis and Kress (1984).
 
         Args:
             line_integrals: −log(counts / flux), shaped as the counts.
         """
         sinogram = self._sinogram(line_integrals)
         checks.check_values(sinogram, "line_integrals")
-        if isinstance(geometry := self.geometry, ConeBeam):
-            return feldkamp(geometry, sinogram)
-        return filtered_back_projection(geometry, sinogram)
+        return back_projected(self.geometry, sinogram)
 
     def extra_repr(self) -> str:
         return repr(self.geometry)
