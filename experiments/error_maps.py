@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import torchpwp as pwp
-from experiments import cases, random_cameras, records, training_data
+from experiments import cases, family, random_cameras, records, training_data
 
 Row = list[object]
 
@@ -25,7 +25,9 @@ def quarters(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Row:
         spans.append(found[-1] / found[0])
     typical = np.exp(np.log(ratios).mean(0))
     extremes = f"{np.min(ratios):.2f} to {np.max(ratios):.2f}"
-    return [*(f"{ratio:.2f}" for ratio in typical), extremes, f"{np.exp(np.log(spans).mean()):.1f}"]
+    within = f"{(np.abs(np.log2(ratios)) <= 1).all(1).sum()} of {len(pairs)}"
+    span = f"{np.exp(np.log(spans).mean()):.1f}"
+    return [*(f"{ratio:.2f}" for ratio in typical), extremes, within, span]
 
 
 def rows(options: argparse.Namespace) -> Iterator[Row]:
@@ -39,6 +41,7 @@ def rows(options: argparse.Namespace) -> Iterator[Row]:
     }
     scan = cases.scaled_scan(128, 96)
     tasks["CT"] = [cases.tomography(x, flux, scan) for x in slices for flux in (100.0, 2000.0)]
+    tasks["PET and SPECT"] = [family.drawn(k, s) for k in ("PET", "SPECT") for s in range(500, 504)]
     for prior in "network", "tv":
         for name, problems in tasks.items():
             found = (pwp.reconstruct(c.counts, c.model, prior, errors=True) for c in problems)
@@ -65,6 +68,7 @@ def main() -> None:
         "Third",
         "Worst",
         "Any picture's",
+        "All within 0.5 to 2",
         "Worst over best",
     ]
     records.publish("errors", records.table(header, rows(options)), options.write)

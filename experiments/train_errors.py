@@ -1,8 +1,9 @@
-"""Train the network that states each pixel's error. An interrupted run resumes."""
+"""Train the network that states each pixel's error further. An interrupted run resumes."""
 
 from __future__ import annotations
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -17,9 +18,10 @@ from torchpwp.solvers.network.stage import expected_error
 from torchpwp.solvers.network.views import views_of
 from torchpwp.solvers.photometry import debiased
 from torchpwp.solvers.splitting import TRAITS
+from torchpwp.training.checkpoints import shipped_file
 from torchpwp.training.muon import Muon
 
-_LEARNING_RATE, _REPLAYED = 0.008, 64
+_LEARNING_RATE, _REPLAYED = 0.003, 64
 
 
 @torch.no_grad()
@@ -50,12 +52,13 @@ def restored(
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--batches", type=int, default=3000)
+    parser.add_argument("--batches", type=int, default=1200)
+    parser.add_argument("--weights", type=Path, default=shipped_file("network"))
     options = parser.parse_args()
     torch.set_flush_denormal(True)
     pool = simulated_batches.pictures(options.work / "pictures")
     torch.manual_seed(0)
-    judge, network = pwp.Network((24, 32, 48), 1), pwp.pretrained("network").prior
+    judge, network = pwp.load_prior(shipped_file("errors")), pwp.load_prior(options.weights)
     optimizer, done, recent = Muon(judge.to(memory_format=torch.channels_last)), 0, []
     if (file := options.work / "errors.pt").exists():
         state = torch.load(file, weights_only=True)

@@ -102,6 +102,14 @@ def test_training_takes_the_steps_of_a_mask():
     np.testing.assert_allclose(*losses, rtol=1e-4)
 
 
+def test_training_takes_no_crop_that_lies_wholly_in_a_gap():
+    model = pwp.Emission(BLUR, exposure=20.0 * (torch.arange(48) >= 30))
+    counts = model.sample(problems.camera(48).expand(3, 48, 48))
+    given = {"steps": 2, "crop": 16, "batch_size": 4, "iterations": 2}
+    training = pwp.train(counts, model, pwp.FilterBank(), **given)
+    assert np.isfinite([*training.losses, *training.validation.values()]).all()
+
+
 def test_ct_masks_the_cells_that_have_no_flux():
     counts = problem("ct")[1].sample(TRUTH)
     given = {"geometry": SCAN, "mu": 1.0, "calibrate": False}

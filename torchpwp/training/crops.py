@@ -49,6 +49,13 @@ class Crops:
             spans = zip(array.shape[-len(whole) :], corner, sides, strict=True)
             return array[(..., *(slice(at, at + n) if m > 1 else slice(1) for m, at, n in spans))]
 
+        if (mask := sample.seen.mask) is not None and not window(mask).any():
+            # Nothing there was measured, so move the window onto a pixel that was.
+            used = mask.amax(0).expand(whole).nonzero()
+            pixel = used[below(len(used), generator)].tolist()
+            spans = zip(pixel, whole, sides, strict=True)
+            corner = [min(max(at - side // 2, 0), n - side) for at, n, side in spans]
+
         def if_a_map(value: Any) -> Any:
             return window(value) if getattr(value, "shape", ())[-len(whole) :] == whole else value
 

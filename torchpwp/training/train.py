@@ -56,7 +56,7 @@ class Training:
 
 def train(
     counts: Any,
-    model: Physics | Sequence[Physics],
+    model: Physics | Sequence[Physics] | None,
     prior: nn.Module | None = None,
     *,
     objective: Objective = "whiteness",
@@ -88,7 +88,7 @@ def train(
             dict with the keys "counts", "truth", "guide" and any of your own.
         model: One for all frames, or a function that takes a batch, as a dict, and returns its
             model. A dataset's items come to it as batches of one. A list of models has one for each
-            entry of `counts`, and they take turns.
+            entry of `counts`, and they take turns. None means the layer's.
         prior: An `Unrolled` or an `ADMM`, or a module or a `Prior` for one of them. None means a
             new `FilterBank`.
         objective: "whiteness", "thinning", "whiteness+thinning", "supervised", or a function
@@ -134,7 +134,7 @@ def train(
     settings["recipe"] = recipe_of(file)
 
     def frames_of(counts: Any, truth: Any, role: str) -> list[Frames]:
-        physics = model
+        physics = loss.layer.model if model is None else model
         if camera is not None:
             counts, physics = through_camera(counts, physics, camera)
         if calibrate:
