@@ -72,6 +72,7 @@ def test_tiles_fit_and_their_weights_sum_to_one(shape, share, periodic):
         ("--mu 4 --boundary periodic", 9.5),
         ("--mu 4 --prior weighted-tv", 7.5),
         ("--prior network", 38),
+        ("--prior mlem", 7.5),
     ],
 )
 def test_tiles_equal_the_whole_and_leave_no_seam(command, truth, options, megabytes):
