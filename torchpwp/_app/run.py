@@ -1,4 +1,4 @@
-"""A file's way through the package."""
+"""Run one job of `restore` or `ct`: open its files, choose, solve and write."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The public face of the solver."""
+"""The `ADMM` layer, which checks a call and runs the solver on it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The public face of the network."""
+"""The `Unrolled` layer, which runs a network between data steps."""
 
 from __future__ import annotations
 
@@ -43,14 +43,14 @@ class Unrolled(Reconstructor):
     Args:
         model: A `CountModel`, such as `Emission`. None means that every call brings its own.
         network: None means a new, untrained `Network`. Any other module must map
-            (N, channels, *image) to the same. It sees the data's picture in units of the noise,
+            `(N, channels, *image)` to the same. It sees the data's picture in units of the noise,
             and gives a correction. A `ModuleList` has one such module for each stage.
         mu: The starting value of `log_mu`. It weighs the data as μ times the photons would, and 1
             is the trained strength.
         stages: How many. None means 1, but for a `Network` 3 under a scan, and 2 in deblurring or
             if it is tempered.
         channels: How many channels a module of your own sees at once. Above 1, the counts must be
-            (..., channels, *data).
+            `(..., channels, *data)`.
 
     >>> layer = pretrained("network", Emission(Identity()))
     >>> layer(torch.poisson(torch.full((32, 32), 9.0))).std() < 0.5
