@@ -17,6 +17,7 @@ from torchpwp.calibration.camera.whitening import FREQUENCIES, LOWEST
 
 Row = list[object]
 SIDE = 160
+_FRESH = 1000  # The first seed of the draws with defects.
 FRAMES = ("actin", "dapi", "mitochondria", "nuclei", "widefield")
 PICTURES = {
     "test": ("camera", "astronaut", "chelsea", "coins", "moon", "brick"),
@@ -95,6 +96,32 @@ def shot(kind: str, seed: int, split: str) -> Shot:
     camera = pwp.Camera(gain, offset, np.hypot(noise, 12**-0.5 / gain), spectrum=spectrum)
     raw = raw.clip(0, 255) if kind == "8-bit" else raw
     return Shot(raw, offset + gain * light, camera, f"{name}, gain {gain:.1f}, noise {noise:.1f}")
+
+
+def with_defects(raw: np.ndarray, gain: float, seed: int) -> np.ndarray:
+    """Add hot pixels, a dead row or fill values, or none, in turn."""
+    rng, raw = np.random.default_rng(seed), raw.copy()
+    places = tuple(rng.integers(SIDE, size=(2, rng.integers(1, 12))))
+    if seed % 4 == 1:
+        raw[places] = raw.max() + gain * rng.uniform(300, 5000, len(places[0]))
+    elif seed % 4 == 2:
+        raw[places[0][0]] = 0
+    elif seed % 4 == 3:
+        raw[places] = -9999
+    return raw
+
+
+def flawed(options: argparse.Namespace) -> Iterator[Row]:
+    """The Gaussian filter and the input are scored without the defects."""
+    for kind in options.kinds:
+        leads = []
+        for seed in range(_FRESH, _FRESH + options.draws):
+            raw, truth, camera, _ = shot(kind, seed, options.split)
+            score = functools.partial(snr, truth=truth)
+            ours = score(pwp.restore(with_defects(raw, float(camera.gain), seed)).image)
+            leads.append((ours - best_gaussian(raw, score), ours - score(raw)))
+        figures = np.mean(leads, 0)[0], *np.min(leads, 0)
+        yield [KINDS[kind], *(f"{figure:+.2f}" for figure in figures)]
 
 
 def snr(image: np.ndarray, truth: np.ndarray) -> float:
@@ -197,6 +224,7 @@ TABLES = {
         simulated,
         ["Camera", "Lost to being told", "At worst", "Over a Gaussian", "At worst", "Warned"],
     ),
+    "flawed": (flawed, ["Camera", "Over a Gaussian", "At worst", "Over the input, at worst"]),
     "measured": (
         measured,
         [

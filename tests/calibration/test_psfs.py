@@ -74,6 +74,11 @@ def test_the_offset_under_a_closely_cropped_bead_is_found(seed):
         assert found.sum() == pytest.approx(light.sum(), rel=0.05)
 
 
+def test_the_rings_of_a_clean_widefield_psf_are_no_pedestal():
+    psf = computed_psf(Lens(1.3, 1.515, 520, 480, None), (0.3, 0.1, 0.1), (11, 21, 21))
+    assert without_pedestal(psf, []) is psf
+
+
 def test_a_psf_larger_than_the_data_is_cropped():
     counts, psf = torch.poisson(torch.full((5, 12, 12), 9.0)), pwp.gaussian_psf((15, 15, 15), 1.0)
     found, expected = (pwp.restore(counts, psf=p, mu=1) for p in (psf, psf[5:10, 2:13, 2:13]))

@@ -116,15 +116,16 @@ def without_pedestal(psf: np.ndarray, notes: list[Diagnostic]) -> np.ndarray:
         return psf
     rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in psf.shape[-2:])
     depth, width = np.minimum.outer(rows, columns), max(1, min(psf.shape[-2:]) // 10)
-    focus = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]]
-    border, inner = focus[depth < width], focus[(depth >= width) & (depth < 2 * width)]
+    is_raw = psf.min() > 1  # In camera units. The faint rings of a clean PSF are no pedestal.
+    focus = psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]] if is_raw else psf
+    border, inner = focus[..., depth < width], focus[..., (depth >= width) & (depth < 2 * width)]
     level = float(np.median(border))
     noise = 1.4826 * float(np.median(np.abs(np.diff(border, 2)))) / 6**0.5
     if noise > 0:
         level = float(border.clip(level - 3 * noise, level + 3 * noise).mean())
     is_level = abs(np.median(inner) - level) <= _LEVEL_TO * abs(level) + noise
-    # In camera units, a border that still falls is that of a close crop.
-    if np.median(inner) - level > noise and focus.min() > 1:
+    # A border that still falls is that of a close crop.
+    if is_raw and np.median(inner) - level > noise:
         beneath = min(_level_under_wings(focus), border.min() + 3 * noise, level)
         if beneath > border.min() / 2:
             level, is_level = beneath, True

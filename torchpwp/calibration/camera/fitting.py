@@ -336,6 +336,8 @@ def fitted(frames: NoiseFrames, known: Known, found: Estimate | None = None) -> 
     # Too little noise costs the network far more than too much.
     unsure = law.hypothesis.fits_slope and not known.white
     caution = math.exp(min(law.variance_error, _MOST_CAUTION)) if unsure else 1.0
+    if unsure and found.doubt <= _DOUBT:  # A weak correlation may have been missed.
+        caution *= found.doubt**0.5
     power = None if found.spectrum is None else found.spectrum.clip(whitening.LOWEST)
     line_noise = [0.0, 0.0]
     if len(levels) and not known.white and found.binning == 1:
