@@ -50,7 +50,7 @@ ARGUMENTS = {
     "WeightNetwork": "outputs width depth",
     "WhitenessLoss": "center reduction ndim",
     "ct": f"counts geometry angles center flux rows hardening emission logged {COMMAND} device "
-    "hounsfield calibrate",
+    "bin region hounsfield calibrate",
     "restore": "counts psf sigma boundary center_psf na wavelength refractive_index pinhole "
     f"spacing camera calibrate {COMMAND} device save_camera operator",
     "gaussian_psf": "size sigma dtype",

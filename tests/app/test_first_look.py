@@ -5,6 +5,9 @@ import pytest
 import torch
 
 import torchpwp as pwp
+from torchpwp._app.inputs.binning import binned
+from torchpwp.io.source import in_memory
+from torchpwp.io.stack import Samples
 from torchpwp.operators.tomography.geometry import ray_lines
 
 WATER, FLUX, SIZE = 0.04, 400_000, 48
@@ -119,3 +122,58 @@ def test_the_compiled_fdk_is_the_plain_one(tilt):
     radon = pwp.Radon(cone(SHORT[::6], 14, 10, tilt=tilt, row_offset=0.3, detector_offset=2))
     y = torch.rand(2, 12, 6, 14, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(radon.fbp(y), radon.fbp(y.double()).float(), atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        parallel(cells=50, detector_offset=1.2),
+        fan(cells=50, detector_offset=-1, curved=True),
+        cone(cells=50, rows=7, row_offset=0.4, tilt=0.2, detector_offset=1),
+        pwp.ConeBeam.from_vectors((7, SIZE, SIZE), cone(tilt=0.1).vectors, (7, 50)),
+    ],
+)
+def test_a_binned_cell_lies_in_the_middle_of_those_that_it_sums(geometry):
+    coarse = binned(Samples(in_memory(np.zeros((1, 1))), "VX", "VX"), geometry, 3)[1]
+    if isinstance(geometry, pwp.ConeBeam):
+        point = np.array([3.0, -5, 1])
+        np.testing.assert_allclose(3 * coarse._seen_at(point) + 1, geometry._seen_at(point))
+    else:
+        np.testing.assert_allclose(ray_lines(coarse)[0], ray_lines(geometry)[0][1:48:3])
+
+
+def test_binning_keeps_the_units_under_flats_darks_and_masks():
+    gains = np.random.default_rng(2).uniform(0.5, 1.5, (5, 97))
+    exact = chords(parallel(cells=97, detector_size=0.5, detector_offset=2), DISCS)[:, None]
+    y, flats = 100 + FLUX * gains * np.exp(-exact), 100 + FLUX * gains[None]
+    y[:, 0, 30], y[7, :, 40:44], y[:, 3] = np.nan, np.nan, np.nan
+    scan = {"angles": np.degrees(HALF), "flats": flats, "offset": 100, "center": "auto"}
+    result = pwp.ct(y, **scan, bin=2, prior="fbp")
+    assert result.image.shape == (2, 49, 49)
+    assert max(water_error(2 * image) for image in result.image) < 30
+    assert result.report["center"] == pytest.approx(46, abs=0.3)
+    assert result.report["pixel_size"]["X"] == 2
+
+
+def test_a_binned_cone_takes_rows_and_a_region_in_unbinned_pixels():
+    y = counts(geometry := cone(rows=12))
+    whole = look(y, geometry, bin=2, calibrate=False).image
+    assert whole.shape == (6, 24, 24)
+    assert water_error(whole, pixel=2) < 30
+    part = look(y, geometry, bin=2, calibrate=False, rows="4:8", region=(10, 21, 0, 48)).image
+    np.testing.assert_allclose(part, whole[2:4, 5:11], atol=1e-3 * WATER)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"bin": 0}, "bin"),
+        ({"bin": 49}, "more than the detector"),
+        ({"region": (0, 10, 5)}, "four whole numbers"),
+        ({"region": (9, 9, 0, 5)}, "top < bottom"),
+        ({"region": (0, 49, 0, 5)}, "beyond the image"),
+    ],
+)
+def test_a_bad_bin_or_region_is_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        look(counts(parallel()), parallel(), **options)

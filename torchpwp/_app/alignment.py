@@ -82,10 +82,12 @@ def _axis_in(job: Job, index: int, geometry: Any) -> Axis:
     return find_axis(sample.model(Radon(geometry)).likelihood_of(sample.counts), geometry)
 
 
-def _reported(axis: Axis, columns: int, found: list[Diagnostic]) -> float:
-    found.append(finding("axis-found", column=round(axis.column, 2)))
+def _reported(job: Job, axis: Axis, columns: int, found: list[Diagnostic]) -> float:
+    column = job.options.unbinned(axis.column)
+    found.append(finding("axis-found", column=round(column, 2)))
     if not axis.is_sure:
-        found.append(finding("axis-unsure", column=axis.column, error=min(2 * axis.error, columns)))
+        error = min(2 * axis.error, columns) * job.options.binning
+        found.append(finding("axis-unsure", column=column, error=error))
     return round(axis.column, 2)
 
 
@@ -97,7 +99,7 @@ def _axis(job: Job, found: list[Diagnostic]) -> dict[str, float]:
         if axes[-1].is_sure:
             break
     best = min(axes, key=lambda axis: axis.error)
-    column = _reported(best, geometry.detectors, found)
+    column = _reported(job, best, geometry.detectors, found)
     if diverges(geometry) and job.options.transmission:
         evened = _evened(job, index, geometry, best.column)
         if (offset := moved_stage(evened, geometry, best.column)) is not None:
@@ -134,7 +136,7 @@ def _leaning_axis(job: Job, found: list[Diagnostic]) -> dict[str, float] | None:
         return None
     if line.leans:
         found.append(finding("tilt-found", degrees=math.degrees(math.atan(line.slope))))
-    column = _reported(Axis(line.column, line.error), columns, found)
+    column = _reported(job, Axis(line.column, line.error), columns, found)
     return {"center": column, "slope": round(line.slope if line.leans else given[1], 6)}
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchpwp._app.inputs.binning import BinnedMeasurement, BinnedSamples, binned
 from torchpwp._app.inputs.blur import Grid, blur_operators, voxel_size
 from torchpwp._app.inputs.measurement import Measurement, Sample
 from torchpwp._app.inputs.mosaic import by_colour
@@ -28,9 +29,11 @@ from torchpwp._backend.devices import checked_device
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.messages import collecting_warnings
 from torchpwp.calibration.psf import extended, overhang
+from torchpwp.calibration.scan.sinogram import geometry_of
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import Slab
 from torchpwp.reconstruction import steps
 from torchpwp.reconstruction.methods import Settings, resolve
@@ -79,6 +82,18 @@ class Job:
         return (
             plan_slabs(self.options, self.method, stack, self.cone, self.limit) if self.cone else []
         )
+
+    @property
+    def region(self) -> tuple[slice, slice] | None:
+        """The rows and the columns that the result keeps of each slice, unless it keeps all."""
+        if (region := getattr(self.options, "region", None)) is None:
+            return None
+        kept = self.options.binned(*region[:2]), self.options.binned(*region[2:])
+        shape = geometry_of(self.operators[0]).image_shape[-2:]
+        if any(part.stop > size for part, size in zip(kept, shape, strict=True)):
+            full = tuple(size * self.options.binning for size in shape)
+            raise ValueError(f"the region {region} reaches beyond the image, of shape {full}")
+        return kept
 
     def spread(self, count: int) -> list[int]:
         """Return up to `count` slices that are not blank, evenly through the stack."""
@@ -185,6 +200,10 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         operators: list[LinearOperator]
         if isinstance(options, CtOptions):
             stack, radon = scan_operator(options, source, found)
+            if options.bin > 1:
+                stack, coarse = binned(stack, radon.geometry, options.bin)
+                radon = Radon(coarse)
+                found.append(finding("binned", factor=options.bin))
             operators, grid, spacing = [radon], Grid(radon.geometry.image_shape, None, None), None
         else:
             assert isinstance(options, RestoreOptions)
@@ -197,7 +216,10 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
             spacing = voxel_size(options, stack, grid, later)
         method = _method(options, operators[0], settings := Settings(spacing=spacing))
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
-        measurement = Measurement(options, stack, operators, grid, files, found)
+        fine = stack.fine if isinstance(stack, BinnedSamples) else stack
+        measurement = Measurement(options, fine, operators, grid, files, found)
+        if isinstance(stack, BinnedSamples):
+            measurement = BinnedMeasurement(measurement, stack)
     found = [finding("other-warning", text=text) for text in dict.fromkeys(raised)] + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings

@@ -151,8 +151,9 @@ def plan_slabs(
     if options.errors:
         raise ValueError("errors are known only for 2-D images, and not for a cone's volume")
     if stack.rows is None and (rows := getattr(options, "rows", None)):
-        wanted = wanted[slice(*rows)]
-        if not wanted or wanted.step != 1:
+        chosen = slice(*rows)
+        wanted = wanted[options.binned(chosen.start, chosen.stop)]
+        if not wanted or chosen.step not in (None, 1):
             raise ValueError(
                 f"--rows must choose adjacent ones of the {cone.image_shape[0]} slices"
             )

@@ -11,7 +11,7 @@ import numbers
 import os
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
@@ -171,6 +171,28 @@ def _parse_rows(text: str) -> tuple[int | None, ...]:
     return tuple(int(part) if part else None for part in text.split(":"))
 
 
+def _bin(value: Any, name: str) -> int:
+    """Return a whole number of at least 1."""
+    from torchpwp._backend.checks import check_integer
+
+    return check_integer(value, name)
+
+
+def _region(value: Any, name: str) -> tuple[int, ...]:
+    """Return the top, the bottom, the left and the right of a rectangle."""
+    sides = tuple(value) if isinstance(value, Iterable) else ()
+    if len(sides) != 4 or not all(isinstance(side, numbers.Integral) for side in sides):
+        raise ValueError(f"{name} must be four whole numbers: top, bottom, left and right")
+    if not (0 <= sides[0] < sides[1] and 0 <= sides[2] < sides[3]):
+        raise ValueError(f"{name} needs 0 <= top < bottom and 0 <= left < right, not {value}")
+    return tuple(map(int, sides))
+
+
+def _parse_region(text: str) -> tuple[int, ...]:
+    """Read four whole numbers, joined by commas."""
+    return _region([int(s) if s.strip().isdigit() else s for s in text.split(",")], "the region")
+
+
 def _priors(value: Any, name: str) -> Any:
     """Return a prior, or a tuple of them, with each path as text."""
     if isinstance(value, list | tuple):
@@ -220,6 +242,8 @@ OPERATOR = Kind(convert=_operator)
 ANGLES = Kind(convert=_angles)
 GEOMETRY = Kind(convert=_geometry)
 ROWS = Kind("A:B", _rows, _parse_rows)
+BIN = Kind(convert=_bin)
+REGION = Kind("TOP,BOTTOM,LEFT,RIGHT", _region, _parse_region)
 PRIORS = Kind("NAME|FILE", _priors, _parse_priors, repeats=True)
 CAMERAS = Kind("FILE", _cameras, Path)
 NEW_FILE = Kind("FILE", lambda value, _: Path(value), Path)
@@ -422,6 +446,19 @@ class Options(MachineOptions, MethodOptions, DetectorOptions):
             "method": "auto" if self.method is None else self.method,
         }
 
+    @property
+    def binning(self) -> int:
+        return getattr(self, "bin", 1)
+
+    def binned(self, start: int | None, stop: int | None) -> slice:
+        """Return the binned pixels that cover these unbinned ones."""
+        factor = self.binning
+        return slice(start and start // factor, stop and (-(-stop // factor) or None))
+
+    def unbinned(self, column: float) -> float:
+        """Return the place on the detector of a binned column."""
+        return column * self.binning + (self.binning - 1) / 2
+
     def inputs(self) -> list[Path]:
         """Return every file that the job reads, by any link."""
         from torchpwp.io.arrays import paths_read  # It would slow down `--help`.
@@ -470,6 +507,15 @@ class CtOptions(Options, ScanOptions):
     # The files that the geometry came from, if a scanner's settings gave it.
     scanner_file: Path | None = field(default=None, init=False)
     angle_file: Path | None = field(default=None, init=False)
+    bin: int = option(
+        BIN,
+        "Sum so many detector cells along each axis, and take pixels as much larger. The units "
+        "stay, and other options still count the unbinned cells and pixels.",
+        1,
+    )
+    region: Converted[Sequence[int] | None, tuple[int, ...] | None] = option(
+        REGION, "Give only this part of each slice, in pixels of the full image, as Python slices."
+    )
     hounsfield: float | None = option(
         NUMBER, "Give CT numbers. This is water's attenuation, per unit of the geometry's length."
     )

@@ -111,6 +111,8 @@ class Layout(NamedTuple):
             shape = geometry.image_shape if job.options.tomography else shape  # It may have grown.
             if job.cone:
                 shape = (sum(len(slab.kept) for slab in job.slabs), *shape[1:])
+            if job.region:
+                shape = (*shape[:-2], *(part.stop - part.start for part in job.region))
             own, whole = "ZYX"[-len(shape) :], (*job.leading, *shape)
             axes = "ZYX" if len(whole) == 3 else own.rjust(len(whole), "Q")
             metadata = Metadata(dict.fromkeys(own, geometry.pixel_size), unit)
@@ -151,6 +153,8 @@ def assembled(partition: Partition, parts: Parts) -> Output:
     as_stored = job.measurement.stack.as_stored
 
     def in_result_units(name: str, values: Tensor, index: int) -> Tensor:
+        if region := job.region:
+            values = values[..., region[0], region[1]]
         converted = job.measurement.in_result_units(values, index)
         if name == "error":  # A difference of images has no offset.
             return (converted - job.measurement.in_result_units(0 * values, index)).abs()
@@ -211,7 +215,7 @@ def _report(job: Job, slices: Sequence[Part], metadata: Metadata, noun: str) -> 
         "files": [],  # By these names, a folder's frames are told from our outputs.
     }
     if (geometry := job.operators[0].scan_geometry()) is not None:
-        report["center"] = geometry._axis_column
+        report["center"] = options.unbinned(geometry._axis_column)
     return _shortened(report, _names_of_paths(options))
 
 

@@ -100,6 +100,12 @@ WARNINGS: dict[str, Sentence] = {
     "direction": "the stage turns in the other direction: the fan's rays agree only if the angles "
     "are negated, or else if the detector's columns are reversed",
     "slice-masked": "every pixel is masked or NaN, so the result is NaN",
+    "limited-angle": "the views cover only {degrees:.0f} of 180 degrees, so the values cannot be "
+    "trusted, and edges along the missing rays are smeared",
+    "axis-off": "no image fits this geometry, and opposite rays put the rotation axis {cells:.2g} "
+    "cells from where it was taken to be; give --center auto",
+    "looks-hardened": "no image fits the counts, and the object is cupped, as by beam hardening or "
+    "scatter; try --hardening auto",
     "tile-masked": "a whole tile is masked, and was left black",
     # The search.
     "no-counts": "the counts are all zero, so there is nothing to reconstruct and no mu to choose",
@@ -185,6 +191,8 @@ NOTES: dict[str, Sentence] = {
     "flux-from-air": "with no flats, the flux comes from the columns that see only air: {flux:.5g}",
     "flux-in-camera-units": "--flux looks like camera units, and not photons, so it was divided by "
     "the gain, {gain:.4g}",
+    "binned": "the detector's cells were summed by {factor}; notes on dead columns, margins and "
+    "slices count the larger cells and pixels",
     "axis-found": "the rotation axis was found at column {column:g}",
     "stage-moved": "the stage was moved, and not the detector: axis_offset is {offset:g}",
     "blank-views": "{count} blank views were masked: {places:, |d}",

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from torchpwp._backend.batches import map_tensors
+from torchpwp._backend.batches import map_tensors, take
 from torchpwp._backend.diagnostic import Diagnostic, finding, messages, once_each
 from torchpwp._backend.modes import to_numpy
 from torchpwp.calibration.scan.calibrate import calibrate, calibrate_each
+from torchpwp.calibration.scan.causes import cause_of_misfit, limited_angle
 from torchpwp.calibration.scan.extent import widened
+from torchpwp.calibration.scan.sinogram import geometry_of
 from torchpwp.calibration.scan.survey import Calibration
 from torchpwp.criteria.whiteness import precise_whiteness
 from torchpwp.operators.tomography.cone import ConeBeam
@@ -52,10 +54,25 @@ def is_direct(task: Task) -> bool:
 
 def findings(task: Task) -> list[Diagnostic]:
     """Return what is to be said of a scan's set-up, whatever its counts."""
-    return notes_if_skipped(task)
+    geometry = task.operator.scan_geometry()
+    return _notes_if_skipped(task) + ([] if geometry is None else limited_angle(geometry))
 
 
-def notes_if_skipped(task: Task) -> list[Diagnostic]:
+def explained(task: Task, sample: int, found: list[Diagnostic]) -> list[Diagnostic]:
+    """Replace a calibrated scan's misfit by its cause, or drop it if the sinogram shows none.
+
+    No image leaves a measured scan's residual white, so that alone is no reason for distrust.
+    """
+    if task.calibration is None or all(d.code != "misfit" for d in found):
+        return found
+    found = [d for d in found if d.code != "misfit"]
+    if any(note.code == "direction" for note in task.calibration.notes[sample]):
+        return found
+    cause = cause_of_misfit(geometry_of(task.operator), take(task.likelihood, [sample]))
+    return [cause, *found] if cause else found
+
+
+def _notes_if_skipped(task: Task) -> list[Diagnostic]:
     """Say so if calibration was asked for, and what looks like a scan cannot have it."""
     is_scan = task.operator.scan_geometry() is not None
     if not task.method.calibrate or task.likelihood.linear or task.calibration:

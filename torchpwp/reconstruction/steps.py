@@ -57,7 +57,7 @@ def _chosen_and_solved(asked: Task) -> tuple[Selection, list[Choice]]:
         task = replace(task, method=replace(task.method, tuned=bool(found), strengths=found))
     winners = tuple(verdict.winner for verdict in verdicts)
     names = winners or [*task.method.candidates] * len(task.samples)
-    solved, skipped = solve(task, names), scans.notes_if_skipped(task) + skipped
+    solved, skipped = solve(task, names), scans.findings(task) + skipped
     diagnostics = [skipped + _diagnostics(task, solved, verdicts, s) for s in task.samples]
     error = _error_maps(task, solved.choices, names) if task.method.errors else None
     return replace(summarize(task, solved, diagnostics, error), priors=winners), solved.choices
@@ -119,7 +119,7 @@ def _diagnostics(
     problem = take(solved.problem, [sample])
     if not problem.likelihood.measured().any():
         return [finding("no-counts"), *(note for note in found if note.level == "note")]
-    return found + _doubts(task, problem, choice)
+    return found + scans.explained(task, sample, _doubts(task, problem, choice))
 
 
 def _doubts(task: Task, problem: Problem, choice: Choice) -> list[Diagnostic]:

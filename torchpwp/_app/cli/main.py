@@ -23,6 +23,7 @@ _WARNINGS_PRINTED = 8
 _EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _CLICK_TYPES: dict[options.Kind, click.ParamType] = {
     options.COUNT: click.IntRange(min=1),
+    options.BIN: click.IntRange(min=1),
     options.ANGLES: _EXISTING_FILE,
     options.GEOMETRY: _EXISTING_FILE,
     options.FOLDER: click.Path(file_okay=False, path_type=Path),

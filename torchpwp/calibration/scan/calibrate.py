@@ -24,6 +24,7 @@ from torchpwp.calibration.scan.survey import Calibration, Flaws, survey
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.tomography.cone import ConeBeam
+from torchpwp.operators.tomography.geometry import FanBeam
 from torchpwp.operators.tomography.radon import Radon
 from torchpwp.operators.tomography.slab import heights, spanned
 
@@ -135,9 +136,8 @@ def _calibrate_cone(
     margin, planes = 0, _planes_beyond(cone, absorbed) if may_widen else (0, 0)
     if any(planes):
         notes.append(finding("volume-lengthened", below=planes[0], above=planes[1]))
-    if (level := cone._fan()) is not None:
-        fan, row = level
-        middle = _row_of(likelihood, int(np.clip(round(row), 0, cone.detectors[0] - 1)))
+    if (level := level_row(cone, likelihood)) is not None:
+        fan, middle = level
         evened = survey(Sinogram.of(middle, fan.angles), fan._axis_column).evened
         if middle.measured().any() and turns_the_other_way(evened, fan):
             notes.append(finding("direction"))
@@ -151,6 +151,13 @@ def _calibrate_cone(
     surveyed = Surveyed(likelihood, flaws, notes)
     found = with_filtered_gains(surveyed) if quick else with_gains(wider, [surveyed])[0]
     return found._replace(margin=margin, planes=planes)
+
+
+def level_row(cone: ConeBeam, likelihood: Likelihood) -> tuple[FanBeam, Likelihood] | None:
+    """Return the fan and the counts of the row that is level with the source, if there is one."""
+    if (level := cone._fan()) is None:
+        return None
+    return level[0], _row_of(likelihood, int(np.clip(round(level[1]), 0, cone.detectors[0] - 1)))
 
 
 def _row_of(likelihood: Likelihood, row: int) -> Likelihood:

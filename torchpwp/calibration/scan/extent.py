@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+import scipy
 import torch
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
@@ -35,6 +36,10 @@ class _Tuning:
     edge_integral: float = 0.04  # An edge is cut off if its line integral is above this,
     edge_share: float = 0.05  # plus this share of the largest one,
     edge_sigmas: float = 3  # plus so many standard errors.
+    seen_share: float = 0.02  # A ray met the object if it is above the air by this share,
+    seen_sigmas: float = 5  # plus so many standard errors.
+    fewest_rays: int = 3
+    rim_cells: float = 3  # Beyond the last such ray, for a rim that is too thin to show.
     fewest_cells: int = 16
     view_groups: int = 8
     radius_slack: float = 1.03
@@ -100,7 +105,7 @@ def margin_needed(
 
 
 def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
-    """How many pixels the object may reach beyond the image, if it is cut off like a disc."""
+    """How many pixels the object may reach beyond the image."""
     intercepts, slopes = ray_lines(geometry)
     distances = intercepts / np.hypot(1, slopes)
     integrals = -bridged(sinogram.logs)[sinogram.order]
@@ -116,7 +121,8 @@ def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
     ]
     least = _TUNED.edge_integral + _TUNED.edge_share * parts.max()
     if not any(parts[:, e].mean(1).max() > least + _TUNED.edge_sigmas * noise[e[0]] for e in edges):
-        return 0
+        air = min((float(integrals[:, e].mean()) for e in edges), default=0.0)
+        return _margin_for(_radius_seen(sinogram, geometry, air), geometry)
     from scipy.stats import siegelslopes
 
     # A disc has p² = k · (R² − s²). The median over the views leaves out most of what is inside.
@@ -126,6 +132,33 @@ def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
     radius = float(
         np.clip(_TUNED.radius_slack * radius, _TUNED.narrowest * field, _TUNED.widest * field)
     )
+    return _margin_for(radius, geometry)
+
+
+def _radius_seen(sinogram: Sinogram, geometry: Geometry, air: float) -> float:
+    """The radius of an object that the detector saw whole, or 0 if it lies within the image.
+
+    Rays that miss the image can only be darker than the air if some of the object is outside it.
+    """
+    intercepts, slopes = ray_lines(geometry)
+    distances, order = intercepts / np.hypot(1, slopes), sinogram.order
+    normals = np.array(geometry.angles)[order, None] - np.arctan(slopes)
+    height, width = np.array(geometry.image_shape) * geometry.pixel_size / 2
+    misses = np.abs(distances) > width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals))
+    # Only along the views, so that no ray takes on the shadow of one further in.
+    integrals, variance = (
+        scipy.ndimage.uniform_filter1d(bridged(values)[order], 3, 0)
+        for values in (-sinogram.logs - air, sinogram.log_variance / 3)
+    )
+    least = _TUNED.seen_share * integrals.max() + _TUNED.seen_sigmas * np.sqrt(variance.clip(0))
+    if np.count_nonzero(outside := misses & (integrals > least)) < _TUNED.fewest_rays:
+        return 0.0
+    step = np.abs(np.diff(distances)).max()
+    return _TUNED.radius_slack * np.abs(distances[outside.any(0)]).max() + _TUNED.rim_cells * step
+
+
+def _margin_for(radius: float, geometry: Geometry) -> int:
+    """The pixels to add on each side, for the image to hold a disc of this radius."""
     margin = radius / geometry.pixel_size - min(geometry.image_shape) / 2
     if source := getattr(geometry, "source_distance", None):  # It must stay outside the image.
         room = source / geometry.pixel_size / 2**0.5
