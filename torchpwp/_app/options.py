@@ -283,10 +283,10 @@ class BlurOptions:
     na: float | None = option(NUMBER, "For a computed PSF: the numerical aperture.")
     wavelength: Numbers = option(NUMBERS, "For a computed PSF: the emission in nm, by channel.")
     refractive_index: float | None = option(
-        NUMBER, "For a computed PSF: that of the immersion medium."
+        NUMBER, "For a computed PSF: the refractive index of the immersion medium."
     )
     pinhole: float | None = option(
-        NUMBER, "For a confocal PSF: in Airy units. By default the file's, or 1."
+        NUMBER, "For a confocal PSF: the pinhole in Airy units. By default the file's, or 1."
     )
     spacing: Numbers = option(NUMBERS, "The voxel size Z,Y,X in um. By default the file's.")
 
@@ -325,14 +325,14 @@ class DetectorOptions:
         "units.",
     )
     read_noise: MapOrAuto = option(
-        MAP.or_auto(), "Its standard deviation in photons, or auto. By default it is measured."
+        MAP.or_auto(), "The read noise's standard deviation in photons. By default it is measured."
     )
     offset: MapOrAuto = option(
         MAP.or_auto(), "Camera units at no light, or auto. It is taken off the result."
     )
     flats: Data = option(DATA, "Frames of the bare beam or field, in camera units.")
     darks: Data = option(DATA, "Frames with no light, in camera units.")
-    mask: Data = option(DATA, "Zero where a pixel is to be left out.")
+    mask: Data = option(DATA, "A map that is zero where a pixel is to be left out.")
     saturation: float | None = option(NUMBER, "Leave out pixels at or above this, in camera units.")
     background: Map = option(MAP, "Stray light per pixel, in the result's units or photons.", 0.0)
     axes: str | None = option(
@@ -357,19 +357,19 @@ class CameraOptions:
 class MethodOptions:
     prior: Converted[Module | FileName | Sequence[Module | FileName] | None, Any] = option(
         PRIORS,
-        "By default auto for restore, but tv for ct or if mu, criterion or method is given. auto "
-        "chooses the best of network, tv, weighted-tv and gaussian. Or name one of those, restore, "
-        "ct, or a trained prior's file. fbp is a first look at a scan. adapt first trains the "
-        "network on these counts. Given several, as a list or joined by commas, the best of them "
-        "is chosen.",
+        "auto chooses the best of network, tv, weighted-tv, gaussian, points and mlem. You can "
+        "also name one of those, the small priors restore and ct, or a trained prior's file. fbp "
+        "is a first look at a scan, and adapt first trains the network on these counts. Of "
+        "several, as a list or joined by commas, the best is chosen. The default is auto, except "
+        "that it is tv for ct or if mu, criterion or method is given.",
     )
-    adapt_steps: int = option(COUNT, "The most steps of that training.", 200)
+    adapt_steps: int = option(COUNT, "The most steps that the prior adapt trains for.", 200)
     save_prior: NewPath = option(NEW_FILE, "Also write the adapted network here.")
     mu: float | None = option(
-        NUMBER, "Use this weight of the data, and do not search. More smooths less."
+        NUMBER, "Use this weight of the data, and do not search. A larger one smooths less."
     )
     independent: bool = option(FLAG, "Under the network, keep frames and slices apart.", False)
-    shared_mu: bool = option(FLAG, "One weight for all slices.", False)
+    shared_mu: bool = option(FLAG, "Use one weight for all slices.", False)
     criterion: str | None = option(
         Kind(choices=("whiteness", "risk", "held-out", "adp", "nedp")),
         "What chooses the weight: the residual's whiteness, which is the default, the estimated "
@@ -390,8 +390,8 @@ class MachineOptions:
     logdir: NewPath = option(FOLDER, "A folder for TensorBoard's logs.")
     max_memory: Converted[float | str | None, float | None] = option(
         SIZE,
-        "In bytes, such as 8G. A larger image is solved in tiles, and a larger cone in slabs. By "
-        "default the machine's memory.",
+        "The memory limit in bytes, such as 8G. A larger image is solved in tiles, and a larger "
+        "cone in slabs. By default it is the machine's memory.",
     )
     device: Converted[str | torch.device, str] = option(
         DEVICE,
