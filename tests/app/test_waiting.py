@@ -60,3 +60,31 @@ def test_a_bad_output_is_refused_before_torch_is_imported(tmp_path, kind):
     )
     assert "does not exist" in done.stderr.splitlines()[-1]
     assert "torch" not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_a_long_scan_tells_its_findings_first_and_shows_progress_in_a_pipe(
+    command, monkeypatch, long
+):
+    monkeypatch.setattr("torchpwp._app.forecast._time_of_a_pair", lambda _: 0.24 * long)
+    monkeypatch.setattr("torchpwp._app.cli.progress._BETWEEN_LINES", 0)
+    scan = scans.discs(np.random.default_rng(1), 32, 30)
+    counts = np.random.default_rng(0).poisson(2000 * scan.transmission)[:20]
+    counts[:, 9], angles = 0, np.degrees(scan.geometry.angles)[:20]
+    np.save("in.npy", counts)
+    np.savetxt("angles.txt", angles)
+    lines = command("ct in.npy --angles angles.txt --flux 2000 -o out.npy").err.splitlines()
+
+    def places(words):
+        return [at for at, line in enumerate(lines) if words in line]
+
+    (dead,) = places("dead columns")
+    if long:
+        (estimate,) = places("should take about 0:01:00")
+        assert max(dead, places("warning: the views cover")[0]) < estimate
+        assert estimate < places("Reconstructing: iteration 10")[-1]
+    else:
+        assert not places("should take") + places("Reconstructing")
+    np.testing.assert_array_equal(
+        np.load("out.npy"), pwp.ct(counts, angles=angles, flux=2000).image
+    )

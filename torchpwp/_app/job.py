@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
@@ -58,6 +58,8 @@ class Job:
     pooling: Pooling | None = None
     limit: float = math.inf  # Of the memory, in bytes.
     settings: Settings = field(default_factory=Settings)
+    # Where the command waits for a forecast, this is given each task before it is solved.
+    announce: Callable[[Task, list[Diagnostic]], Task] | None = None
     whole: Any = None  # What the tiles of the slice at hand share.
 
     def __len__(self) -> int:
@@ -162,9 +164,10 @@ class Job:
         self, sample: Sample, operator: LinearOperator, calibration: Calibration | None = None
     ) -> tuple[Selection, Choice]:
         """Reconstruct a slice, or any part of one, and return the result on the CPU."""
-        selection, (choice,) = steps.run(
-            replace(self.task(sample, operator), calibration=calibration)
-        )
+        task = replace(self.task(sample, operator), calibration=calibration)
+        if self.announce:
+            task = self.announce(task, [*self.diagnostics, *sample.warnings])
+        selection, (choice,) = steps.run(task)
         if planes := overhang(operator, len(sample.counts)):
             names = "image", "counts", "residual"
             selection = replace(

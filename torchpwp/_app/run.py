@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import shutil
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from pathlib import Path
 import torch
 
 from torchpwp._app.choices import partition_of, with_shared_choices
+from torchpwp._app.forecast import announced
 from torchpwp._app.job import Job, inputs_of, open_job
 from torchpwp._app.memory import MANY_PIXELS, available_memory
 from torchpwp._app.options import Options
@@ -23,6 +25,7 @@ from torchpwp._backend.distributed import Ranks, joined
 from torchpwp._backend.heap import without_holes
 from torchpwp.calibration.camera.camera import write_cameras
 from torchpwp.io.arrays import rehearse
+from torchpwp.solvers import convergence
 from torchpwp.training.checkpoints import save_prior
 
 # Of the number of pieces and the rank.
@@ -54,7 +57,13 @@ def run_job(
         with _tight_heap(job), watch(len(job) * partition_of(job).count, ranks.rank) as progress:
             scheduler = Scheduler(on_disk or {}, ranks, progress)
             job = job.using(search=replace(job.method.search, callback=progress.show))
+            files.callback(convergence.observer.reset, convergence.observer.set(progress.iterate))
             job = with_shared_choices(job, scheduler)
+            if options.tomography:
+                shapes = [slab.cone.sinogram_shape for slab in job.slabs]
+                rays = sum(map(math.prod, shapes or [job.measurement.stack.sample_shape]))
+                own = rays * len(job) / ranks.size
+                job = replace(job, announce=functools.partial(announced, progress, own))
             solve_pieces(partition := partition_of(job), scheduler)
         if ranks.rank > 0:
             return None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextvars
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -28,6 +30,9 @@ _CREEPING = 0.03  # A change of x between two checks, over its contrast.
 _LAGGING, _HOLDING = 0.3, 0.1  # A block's violation, over that change.
 _NOISE_SHARE, _DUAL_WEIGHT = 0.1, 0.1  # Of the noise in the contrast, and of the dual residual.
 _BIAS_WEIGHT = 0.15  # Of the rates' bias over their noise. Without it, bright PET lost 1 dB.
+
+# It is told the iterations that the solve at hand has done, so that a long one can be followed.
+observer = contextvars.ContextVar[Callable[[int], None]]("observer", default=lambda _: None)
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,7 @@ def converge(splitting: Splitting, state: State, tol: float, max_iterations: int
         if (channels := splitting.problem.regularizer.channels) > 1:
             converged = converged.view(-1, channels).all(1).repeat_interleave(channels)
         check_finite(residuals)
+        observer.get()(done + steps)
         last = done + steps == max_iterations
         if splitting.adapts and not last and done in _ADAPT_AT and not residuals.is_meta:
             # Round a nearly flat image, x swings, and a changed penalty only feeds that.

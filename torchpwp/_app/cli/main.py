@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import gc
 import inspect
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -187,16 +188,19 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
     from torchpwp._app.cli.progress import progress_bar
     from torchpwp._app.run import run_job
 
-    finished = run_job(
-        given,
-        output,
-        force=force,
-        watch=lambda count, rank: progress_bar("Reconstructing", count, hidden=rank > 0),
-    )
+    told = set[str]()
+
+    @contextlib.contextmanager
+    def watch(count: int, rank: int) -> Iterator[Any]:
+        with progress_bar("Reconstructing", count, hidden=rank > 0) as bar:
+            yield bar
+        told.update(bar.told)
+
+    finished = run_job(given, output, force=force, watch=watch)
     if finished is None:  # Only the first rank reports.
         return
     report = finished.report
-    for note in report["notes"]:
+    for note in (note for note in report["notes"] if note not in told):
         click.echo(f"note: {note}", err=True)
     for warning in report["warnings"][:_WARNINGS_PRINTED]:
         click.echo(f"warning: {warning}", err=True)

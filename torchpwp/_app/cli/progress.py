@@ -1,10 +1,12 @@
-"""A progress bar on stderr."""
+"""A progress bar on stderr, or through a pipe a line now and then."""
 
 from __future__ import annotations
 
 import contextlib
+import datetime
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 
 from rich.console import Console
 from rich.progress import (
@@ -17,6 +19,9 @@ from rich.progress import (
 )
 
 from torchpwp._app import scheduler
+from torchpwp._backend.diagnostic import Diagnostic
+
+_BETWEEN_LINES = 30.0  # Seconds.
 
 
 class Bar(scheduler.Progress):
@@ -25,6 +30,23 @@ class Bar(scheduler.Progress):
         self._task = progress.add_task(label, total=total if total > 1 else None, status="")
         self._progress, self._timed = progress, False
         self._training: TaskID | None = None
+        self._status, self._next_line = "", math.inf
+        self.told = set[str]()  # The messages that need not be repeated at the end.
+
+    def tell(self, found: Sequence[Diagnostic]) -> None:
+        """Print the findings. The job is a long one, so from now on a pipe gets lines too."""
+        for one in found:
+            if one.message not in self.told:
+                self.told.add(one.message)
+                self._print(f"{one.level}: {one.message}")
+        if self._progress.disable:
+            self._next_line = time.monotonic() + _BETWEEN_LINES
+
+    def expect(self, seconds: float) -> None:
+        self._print(f"the solve should take about {_clock(seconds)}")
+
+    def iterate(self, done: int) -> None:
+        self._update(f"iteration {done}" + (f", after {self._status}" if self._status else ""))
 
     def reach(self, done: int) -> None:
         if self._timed:
@@ -33,6 +55,7 @@ class Bar(scheduler.Progress):
             self._progress.reset(self._task, completed=done, status="")
             self._progress.advance(self._task, 0)
             self._timed = True
+        self._update(self._status)
 
     def train(self, step: int, steps: int) -> None:
         if self._training is None:
@@ -40,7 +63,23 @@ class Bar(scheduler.Progress):
         self._progress.update(self._training, completed=step, status=f"step {step} of {steps}")
 
     def say(self, status: str) -> None:
+        self._status = status
+        self._update(status)
+
+    def _update(self, status: str) -> None:
         self._progress.update(self._task, status=status)
+        if time.monotonic() >= self._next_line:
+            self._next_line, task = time.monotonic() + _BETWEEN_LINES, self._progress.tasks[0]
+            done = f"{task.completed:.0f} of {task.total:.0f} done" if task.total else ""
+            left = f"{_clock(task.time_remaining)} left" if task.time_remaining else ""
+            self._print(f"{task.description}: {', '.join(filter(None, (done, left, status)))}")
+
+    def _print(self, line: str) -> None:
+        self._progress.console.out(line, highlight=False)
+
+
+def _clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))
 
 
 @contextlib.contextmanager
@@ -57,4 +96,6 @@ def progress_bar(label: str, total: int = 1, *, hidden: bool = False) -> Iterato
     with Progress(
         *columns, console=console, transient=True, disable=disable, speed_estimate_period=math.inf
     ) as progress:
-        yield Bar(progress, label, total)
+        bar = Bar(progress, label, total)
+        bar.awaits_a_forecast = not hidden
+        yield bar
