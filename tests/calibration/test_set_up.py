@@ -9,6 +9,7 @@ from tests.app.test_first_look import DISCS, FULL, HALF, chords, cone, fan, para
 from torchpwp.calibration.scan.causes import cause_of_misfit
 from torchpwp.calibration.scan.extent import likely_margin
 from torchpwp.calibration.scan.sinogram import Sinogram
+from torchpwp.calibration.scan.survey import survey
 
 FLUX = 20000
 
@@ -80,3 +81,12 @@ def test_cupping_is_a_cause_and_a_clean_scan_has_none():
         for q in (-np.log(np.exp(-2 * exact) / 2 + np.exp(-exact / 2) / 2), exact)
     )
     assert (hard.code, clean) == ("looks-hardened", None)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_faint_object_is_not_taken_for_air(seed):
+    rng, beam = np.random.default_rng(seed), (1, 0.9)[seed % 2]
+    integrals, flux = chords(parallel()) * rng.uniform(0.01, 0.1), 10 ** rng.uniform(4.5, 6)
+    y = counts(integrals, beam * flux, seed).astype(float)
+    flaws = survey(Sinogram(y, flux + 0 * y, 0 * y, np.arange(len(y))), 23.5).flaws
+    assert flaws.views.mean() == pytest.approx(np.log(beam), abs=0.03 * integrals.mean())

@@ -13,6 +13,7 @@ _SIGNIFICANT, _CLEAR_FALL = 4.0, 6  # Standard errors, as are the next two.
 _DARKER, _GRAZED = 3, 2.5
 _HARMLESS_CHANGE, _LEVEL_ERROR, _BLANK_DROP = 0.004, 0.003, 2  # Levels, as are the next three.
 _AIR_TOLERANCE, _PLATEAU_TOLERANCE = 0.03, 0.01
+_FULL_CONTRAST = 0.4  # A level. Beside a fainter object, the air's tolerances shrink in proportion.
 _DIMMEST_AIR = np.log(0.75)  # Below this, an edge must prove that it is air.
 _AIR_VARIATION, _FALL_OVER_SLOPE = 0.1, 5  # The most over a turn; the least at the air's end.
 _CELLS_PER_OUTLIER, _CELLS_PER_FALL = 50, 40
@@ -29,10 +30,25 @@ class Air(NamedTuple):
 
 
 def find_air(sinogram: Sinogram, stripes: float) -> Air | None:
-    """A plateau at either edge that is as bright as anything in the scan."""
+    """A plateau at either edge that is as bright as anything in the scan.
+
+    A faint object must not pass for uneven air, so the plateau is first sought on its scale.
+    """
+    share = _contrast(sinogram) / _FULL_CONTRAST
+    return (_air(sinogram, stripes, share) if share < 1 else None) or _air(sinogram, stripes, 1)
+
+
+def _contrast(sinogram: Sinogram) -> float:
+    """How far the mean view's level ranges."""
+    profile = mean(sinogram.logs, 0)
+    return float(np.ptp(known)) if (known := profile[np.isfinite(profile)]).size else 0.0
+
+
+def _air(sinogram: Sinogram, stripes: float, share: float) -> Air | None:
+    """The air under this share of the usual tolerances."""
     profile = np.log(mean(sinogram.beam / sinogram.flux, 0).clip(1e-9))
     variance = mean(sinogram.log_variance, 0) / len(sinogram.counts)
-    noise = np.sqrt(variance + stripes**2 + _LEVEL_ERROR**2)
+    noise = np.sqrt(variance + stripes**2 + (share * _LEVEL_ERROR) ** 2)
     (known,) = np.nonzero(np.isfinite(profile))
     if len(known) < _FEWEST_LEVELS:
         return None
@@ -40,7 +56,7 @@ def find_air(sinogram: Sinogram, stripes: float) -> Air | None:
     brightest = np.sort(profile[known] - _DARKER * noise[known])[-1 - outliers]
     columns = np.zeros(len(profile), bool)
     for inwards in known, known[::-1]:
-        side = inwards[: _plateau(profile[inwards], noise[inwards])]
+        side = inwards[: _plateau(profile[inwards], noise[inwards], share)]
         level = float(np.median(profile[side]))
         if len(side) >= 2 and level >= brightest - _AIR_TOLERANCE:
             proven = _is_proven(profile[inwards], float(np.median(noise[side])), len(side))
@@ -54,15 +70,15 @@ def find_air(sinogram: Sinogram, stripes: float) -> Air | None:
     # The object may graze a few of them, which can only darken them.
     level = float(median(profile[columns]))
     columns &= profile > level - _GRAZED * noise
-    error = np.sqrt(np.mean(noise[columns] ** 2) / columns.sum())
+    error = np.sqrt(np.mean((variance + stripes**2)[columns] + _LEVEL_ERROR**2) / columns.sum())
     return Air(columns, float(profile[columns].mean()), float(error))
 
 
-def _plateau(profile: np.ndarray, noise: np.ndarray) -> int:
+def _plateau(profile: np.ndarray, noise: np.ndarray, share: float) -> int:
     """How many cells from the edge go by before two in a row are clearly darker."""
     levels = np.cumsum(profile) / np.arange(1, len(profile) + 1)
     for length in range(1, len(profile) - 1):
-        lowest = levels[length - 1] - _DARKER * noise[length] - _PLATEAU_TOLERANCE
+        lowest = levels[length - 1] - _DARKER * noise[length] - share * _PLATEAU_TOLERANCE
         if (profile[length : length + 2] < lowest).all():
             return length
     return len(profile)
