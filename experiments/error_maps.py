@@ -22,11 +22,11 @@ def quarters(pairs: list[tuple[np.ndarray, np.ndarray]]) -> Row:
             np.array([np.mean(v.ravel()[p] ** 2) ** 0.5 for p in parts]) for v in (stated, real)
         )
         ratios.append(found / told)
-        spans.append(found[-1] / found[0])
-    typical = np.exp(np.log(ratios).mean(0))
+        spans.append(found[0] / found[-1])
+    typical = np.median(ratios, 0)
     extremes = f"{np.min(ratios):.2f} to {np.max(ratios):.2f}"
-    within = f"{(np.abs(np.log2(ratios)) <= 1).all(1).sum()} of {len(pairs)}"
-    span = f"{np.exp(np.log(spans).mean()):.1f}"
+    within = f"{(np.abs(np.array(ratios) - 1.25) <= 0.75).all(1).sum()} of {len(pairs)}"
+    span = f"{1 / np.median(spans):.1f}"
     return [*(f"{ratio:.2f}" for ratio in typical), extremes, within, span]
 
 

@@ -41,9 +41,10 @@ def balance_gradients(_: object, __: object, outputs: Tensor) -> None:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--first", type=int, default=3 * 10**6, help="the seed of the first batch")
     parser.add_argument("--learning-rate", type=float, default=1e-3)
+    parser.add_argument("--keep", type=float, default=0.3, help="the start's share in the result")
     parser.add_argument("--start", type=Path, default=shipped_file("network"))
     parser.add_argument("--photographs", type=Path, help="a folder of them; see docs/licences.md")
     options = parser.parse_args()
@@ -74,6 +75,9 @@ def main() -> None:
         callback=report,
     )
     print("The validation loss, by step:", run.validation)
+    start = pwp.load_prior(options.start)
+    for trained, before in zip(network.parameters(), start.parameters(), strict=True):
+        trained.data.lerp_(before.data, options.keep)
     folder = records.ROOT / "checkpoints" if options.write else options.work
     pwp.save_prior(network.half(), folder / "network.safetensors")
 

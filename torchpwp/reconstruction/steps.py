@@ -84,12 +84,8 @@ def _check_errors_are_known(task: Task) -> None:
             raise ValueError(
                 f"errors are not known under {name}; use network, tv, weighted-tv, gaussian or auto"
             )
-    # Scans, binning and stacked views say for themselves that they are no convolutions.
-    learned = task.is_blurred_emission or task.operator._convolves() is False
-    if task.operator.image_ndim != 2 or not learned:
-        raise ValueError(
-            "errors are known only for 2-D images, under no blur, a convolution or a scan"
-        )
+    if task.operator.image_ndim != 2:
+        raise ValueError("errors are known only for 2-D images")
 
 
 def _error_maps(task: Task, choices: Sequence[Choice], names: Sequence[str]) -> Tensor:

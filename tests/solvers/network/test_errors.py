@@ -52,3 +52,10 @@ def test_the_command_writes_them_in_the_files_units(tmp_path, monkeypatch):
     )
     plain = pwp.restore(counts, prior="network", calibrate=False, errors=True)
     np.testing.assert_allclose(tifffile.imread("a-errors.ome.tif"), 7 * plain.error, rtol=1e-2)
+
+
+def test_errors_are_stated_under_a_blur_that_varies():
+    psfs = torch.stack([pwp.gaussian_psf(9, sigma) for sigma in (0.7, 1.6)])[None]
+    model, truth = pwp.Emission(pwp.VaryingBlur(psfs)), 30 * problems.camera(48).float()
+    result = pwp.reconstruct(model.sample(truth), model, "network", errors=True)
+    assert 0.5 < (result.image - truth).norm() / result.error.norm() < 2
