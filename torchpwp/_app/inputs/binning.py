@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,6 @@ from torch import Tensor
 from torchpwp._app.inputs.measurement import Measurement, Sample
 from torchpwp._backend.diagnostic import once_each
 from torchpwp.io.stack import Samples
-from torchpwp.operators.tomography.cone import ConeBeam
 
 
 @dataclass(frozen=True)
@@ -91,21 +89,5 @@ def binned(stack: Samples, geometry: Any, factor: int) -> tuple[BinnedSamples, A
     if factor > sizes.min():
         cells = " x ".join(map(str, sizes))
         raise ValueError(f"--bin {factor} is more than the detector has cells: {cells}")
-    shifts = -(sizes % factor) / 2  # Of the detector's middle, by the cells that are dropped.
-    changes: dict[str, Any] = {
-        "image_shape": tuple(-(-size // factor) for size in geometry.image_shape),
-        "pixel_size": geometry.pixel_size * factor,
-        "detector_size": geometry.detector_size * factor,
-        "detectors": int(sizes[-1] // factor),
-        "detector_offset": (geometry.detector_offset + shifts[-1]) / factor,
-    }
-    if isinstance(geometry, ConeBeam):
-        shift = complex(*shifts[::-1]) * complex(math.cos(geometry.tilt), math.sin(geometry.tilt))
-        changes["detectors"] = tuple((sizes // factor).tolist())
-        changes["detector_offset"] = (geometry.detector_offset + shift.real) / factor
-        changes["row_offset"] = (geometry.row_offset + shift.imag) / factor
-        if geometry._given is not None:
-            vectors = np.reshape(geometry._given, (-1, 4, 3)) * np.c_[[1, 1, factor, factor]]
-            changes["_given"] = tuple(vectors.ravel().tolist())
     coarse = BinnedSamples(stack.source, stack.axes, stack.inner, stack.rows, factor)
-    return coarse, replace(geometry, **changes)
+    return coarse, replace(geometry, **geometry._binned(factor))

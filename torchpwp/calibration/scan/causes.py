@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from torchpwp.calibration.scan.hardening import find_hardening
 from torchpwp.calibration.scan.sinogram import Sinogram
 from torchpwp.calibration.scan.survey import survey
 from torchpwp.models.base import Likelihood
-from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.fbp import arcs_of, is_circular
 from torchpwp.operators.tomography.geometry import Geometry
 
@@ -29,9 +29,9 @@ def limited_angle(geometry: Geometry) -> list[Diagnostic]:
     return [finding("limited-angle", degrees=degrees)] if is_limited else []
 
 
-def cause_of_misfit(geometry: Geometry, likelihood: Likelihood) -> Diagnostic | None:
+def cause_of_misfit(geometry: Any, likelihood: Likelihood) -> Diagnostic | None:
     """Return the warning for what one sample's sinogram shows to be wrong, if it shows any."""
-    if isinstance(geometry, ConeBeam):
+    if len(geometry.image_shape) == 3:
         if (level := level_row(geometry, likelihood)) is None:
             return None
         geometry, likelihood = level

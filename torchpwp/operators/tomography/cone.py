@@ -98,6 +98,18 @@ class ConeBeam(Geometry):
         """(views, rows, columns)"""
         return len(self.angles), *self.detectors
 
+    def _binned(self, factor: int) -> dict[str, Any]:
+        (_, rows, columns), changes = self.sinogram_shape, super()._binned(factor)
+        dropped = complex(columns % factor, rows % factor)
+        shift = -dropped / 2 * complex(math.cos(self.tilt), math.sin(self.tilt))
+        changes["detectors"] = rows // factor, columns // factor
+        changes["detector_offset"] = (self.detector_offset + shift.real) / factor
+        changes["row_offset"] = (self.row_offset + shift.imag) / factor
+        if self._given is not None:
+            vectors = np.reshape(self._given, (-1, 4, 3)) * np.c_[[1, 1, factor, factor]]
+            changes["_given"] = tuple(vectors.ravel().tolist())
+        return changes
+
     def __repr__(self) -> str:
         if self._given is None:
             return super().__repr__()

@@ -72,6 +72,17 @@ class Geometry:
     def _is_mirror_symmetric(self) -> bool:
         return self.detector_offset == 0 and not getattr(self, "axis_offset", 0)
 
+    def _binned(self, factor: int) -> dict[str, Any]:
+        """The fields that change when cells and pixels are so much larger, less any cells over."""
+        cells, dropped = divmod(self.sinogram_shape[-1], factor)
+        return {
+            "image_shape": tuple(-(-size // factor) for size in self.image_shape),
+            "pixel_size": self.pixel_size * factor,
+            "detector_size": self.detector_size * factor,
+            "detectors": cells,
+            "detector_offset": (self.detector_offset - dropped / 2) / factor,
+        }
+
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         for name in "axis_offset", "curved", "_given":
