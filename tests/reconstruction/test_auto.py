@@ -40,7 +40,7 @@ def test_a_volume_gets_the_better_tv():
     model = pwp.Emission(pwp.Blur(pwp.gaussian_psf((3, 3, 3), 0.6)))
     counts = model.sample(truth)
     scores = {
-        name: snr(pwp.reconstruct(counts, model, name).image, truth)
+        name: snr(pwp.reconstruct(counts, model, name, criterion="risk").image, truth)
         for name in ("tv", "weighted-tv")
     }
     assert abs(scores["tv"] - scores["weighted-tv"]) > 0.3

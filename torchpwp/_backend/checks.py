@@ -38,7 +38,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 def unmasked(value: Any) -> Any:
     """Return a masked array as a plain one with NaN under its mask, and anything else as it is."""
-    if not np.ma.isMaskedArray(value):
+    if isinstance(value, Tensor) or not np.ma.isMaskedArray(value):  # Graph tools cannot ask NumPy.
         return value
     if not np.ma.is_masked(value):
         return value.data
