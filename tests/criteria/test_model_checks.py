@@ -89,6 +89,12 @@ def test_the_satellite_under_its_true_model_is_no_flaw(peak):
     assert warnings(model.sample(truth), model) == ""
 
 
+def test_a_patch_of_speckle_is_no_flaw():
+    model, truth = pwp.Emission(pwp.Identity()), 600 * problems.camera(96)
+    truth[30:60, 30:60] = 300 * (torch.rand(30, 30) < 0.3)
+    assert "hot pixels" not in warnings(model.sample(truth), model)
+
+
 def test_a_pedestal_and_read_noise_are_told_from_a_gain():
     model, counts, _ = problems.deblurring(40.0, 128)
     assert re.search(

@@ -19,9 +19,11 @@ _SURE, _SURE_ALONE = 6.0, 8.0  # Standard deviations: beyond the PSF, and beyond
 _UNEVEN = 0.02  # The share by which the responses of good pixels differ.
 # A star one pixel wide at half height rises over its neighbours by 7 times their own range.
 _STEEPEST, _NOISE_RANGE = 8.0, 1.5  # The second is the standard deviations that noise adds to it.
+_ALIKE = 3  # Of the 16 pixels at a distance of two.
 _DEAD = 0.1  # A dead pixel's share of its neighbours' light.
 _MARGIN, _LEAST_LIMIT = 2.0, 3.0  # They let the true PSF be half as wide as the one given.
-_AROUND = [step for step in itertools.product(range(3), repeat=2) if step != (1, 1)]
+_AROUND = [step for step in itertools.product(range(-1, 2), repeat=2) if step != (0, 0)]
+_RING = [step for step in itertools.product(range(-2, 3), repeat=2) if 2 in map(abs, step)]
 
 
 class Outliers(NamedTuple):
@@ -79,17 +81,17 @@ def check(problem: Problem, response: Tensor | None, noise_factor: float) -> Dia
 
 def _beyond_neighbours(light: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Return masks of the hot, the dead and all sharp peaks, by seven of their eight neighbours."""
-    margins = [(0, 0)] * (light.ndim - 2) + [(1, 1)] * 2
+    margins = [(0, 0)] * (light.ndim - 2) + [(2, 2)] * 2
     padded, (height, width) = np.pad(light, margins, "reflect"), light.shape[-2:]
     apart = np.zeros(light.shape, np.uint8)
-    for down, right in _AROUND[1], _AROUND[3], _AROUND[4], _AROUND[6]:
+    for down, right in (1, 2), (2, 1), (2, 3), (3, 2):
         step = light - padded[..., down : down + height, right : right + width]
         apart += ~(step**2 < _SURE**2 / 4 * variance)
     *planes, rows, columns = places = np.nonzero((apart > 1) & np.isfinite(light))
 
-    def around(values: np.ndarray) -> np.ndarray:
+    def around(values: np.ndarray, steps: list[tuple[int, ...]] = _AROUND) -> np.ndarray:
         """Return the neighbours in rising order, with NaN last."""
-        return np.sort([values[(*planes, rows + i, columns + j)] for i, j in _AROUND], 0)
+        return np.sort([values[(*planes, rows + 2 + i, columns + 2 + j)] for i, j in steps], 0)
 
     near, each = around(padded), np.arange(len(rows))
     known = np.isfinite(near).sum(0)
@@ -98,6 +100,8 @@ def _beyond_neighbours(light: np.ndarray, variance: np.ndarray) -> np.ndarray:
     relief = (high - low - _NOISE_RANGE * noise).clip(0)
     hot, dead, peaks = found = np.zeros((3, *light.shape), bool)
     hot[places] = (known > 3) & (value - high > _SURE_ALONE * noise + _STEEPEST * relief)
+    # In a speckled scene, a bright pixel may have dark neighbours, but its like is just beyond.
+    hot[places] &= (around(padded, _RING) > (value + high) / 2).sum(0) < _ALIKE
     dead[places] = (known > 3) & (low - value > _SURE * noise + relief) & (value < _DEAD * low)
     peaks[places] = value - high > _SURE * noise / 2 + _STEEPEST * relief / 4
     return found
