@@ -21,17 +21,17 @@ from experiments.scenes import log_uniform
 
 # For each kind of picture: how many are drawn, and its share in frames, CT, and PET or SPECT.
 KINDS = {
-    "photograph": (4000, 0.62, 0.42, 0.2),
+    "photograph": (4000, 0.62, 0.38, 0.2),
     "leaves": (400, 0.06, 0.05, 0.02),
     "texture": (200, 0.03, 0.02, 0.0),
     "lettering": (60, 0.01, 0.01, 0.0),
     "cells": (300, 0.08, 0.02, 0.02),
     "on_black": (200, 0.03, 0.03, 0.02),
-    "phantom": (400, 0.015, 0.17, 0.14),
+    "phantom": (400, 0.015, 0.23, 0.14),
     "sky": (400, 0.085, 0.0, 0.0),
     "plain": (40, 0.02, 0.0, 0.0),
     "spots": (250, 0.05, 0.0, 0.0),
-    "anatomy": (700, 0.0, 0.28, 0.0),
+    "anatomy": (700, 0.0, 0.26, 0.0),
     "tracer": (1200, 0.0, 0.0, 0.6),
 }
 _BODIES = "phantom", "anatomy", "tracer"
