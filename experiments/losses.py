@@ -131,7 +131,7 @@ def trained(task: str, name: str, rate: float, seconds: float, tests: Tensor) ->
     while (done := (time.process_time() - began) / seconds) < 1:
         for group in optimizer.param_groups:
             schedule = min(1, 20 * done) * (1 + math.cos(math.pi * done)) / 2
-            group["lr"] = group["pace"] * rate * schedule
+            group["lr"] = group["lr_factor"] * rate * schedule
         chosen = torch.randint(FRAMES, (BATCH,))
         optimizer.zero_grad()
         step(counts[chosen], truth[chosen]).backward()

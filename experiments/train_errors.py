@@ -68,7 +68,7 @@ def main() -> None:
     for number in range(done, options.batches):
         rate = min(1, (number + 1) / 20, 2 * (1 - number / options.batches))
         for group in optimizer.param_groups:
-            group["lr"] = group["pace"] * _LEARNING_RATE * rate
+            group["lr"] = group["lr_factor"] * _LEARNING_RATE * rate
         rng = np.random.default_rng([9, number])
         batch = simulated_batches.draw(pool, 2 * 10**8 + number)
         recent = [(*restored(network, batch, rng), batch.truth), *recent[:_REPLAYED]]

@@ -1,4 +1,4 @@
-"""The names of classes in pickles: public ones from now on, and a table for the older ones.
+"""Keep pickles opening when the package's classes move or change.
 
 A pickle names the module of each class. One import hook keeps that name independent of the
 package's layout. It sets the `__module__` of each public class to "torchpwp" as soon as the class's
@@ -154,6 +154,7 @@ class _Finder:
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        """Return a loader for a module with public classes, or for one that is gone."""
         package, _, name = fullname.partition(".")
         if package != "torchpwp":
             return None
@@ -201,6 +202,7 @@ def _publish(cls: type) -> None:
 
 
 def _upgrade_on_loading(cls: Any, upgrade: Callable[[State], None]) -> None:
+    """Make `cls` apply `upgrade` to the attributes of every pickle that it loads."""
     restore: Any = getattr(cls, "__setstate__", lambda self, state: self.__dict__.update(state))
 
     def set_state(self: Any, state: State) -> None:
@@ -223,6 +225,7 @@ class _OldModuleLoader:
         module.__getattr__ = self._look_up
 
     def _look_up(self, name: str) -> Any:
+        """Return today's class for a name that the old module had."""
         if target := MOVED.get(f"{self.old_module}:{name}"):
             return pkgutil.resolve_name(target)
         if name in self.public:

@@ -10,7 +10,7 @@ import torchpwp as pwp
 from tests.problems import ROOT, snr
 from tests.solvers.torch_tools import convolutions
 from torchpwp.solvers.assembly import problem_of_counts
-from torchpwp.training.equivariance import Turn, revealed_error
+from torchpwp.training.equivariance import RandomRotation, revealed_error
 
 DENOISING = pwp.Emission(pwp.Identity())
 QUICK = {"steps": 2, "batch_size": 2, "validate_every": 2}
@@ -123,7 +123,10 @@ def test_equivariance_acts_only_where_the_scan_misses_something():
 
     def share(model):
         problem = problem_of_counts(model, model.sample(0.01 + 0 * error), pwp.TotalVariation())
-        return revealed_error(problem, error, Turn(16, 2), 1).square().sum() / error.square().sum()
+        return (
+            revealed_error(problem, error, RandomRotation(16, 2), 1).square().sum()
+            / error.square().sum()
+        )
 
     assert share(scan(math.pi / 2)) > 3 * share(scan(math.pi))
     assert share(pwp.Emission(pwp.Blur(pwp.gaussian_psf(7, 1.0)))) < 0.01

@@ -1,4 +1,4 @@
-"""The ASTRA Toolbox."""
+"""Use the ASTRA Toolbox's projectors, and convert its geometries to ours."""
 
 from __future__ import annotations
 
@@ -101,6 +101,7 @@ def geometry_from_astra(
 
 
 def _cone(volume: dict[str, Any], projection: dict[str, Any]) -> ConeBeam:
+    """Convert ASTRA's 3-D volume and cone geometry to a `ConeBeam`."""
     if "GridSliceCount" not in volume:
         raise ValueError("a cone needs a 3-D volume geometry")
     shape = [volume[f"Grid{name}Count"] for name in ("Slice", "Row", "Col")]

@@ -1,4 +1,4 @@
-"""tomosipo and torch-radon. Both compute only on CUDA, and only in float32 here."""
+"""Wrap the projectors of tomosipo and torch-radon, which compute on CUDA in float32."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ def from_tomosipo(operator: Any) -> LinearOperator:
 
 
 def _check_it_can_run(operator: Any) -> None:
+    """Raise if the operator projects through ASTRA and there is no GPU."""
     if hasattr(operator, "astra_projector"):
         require_cuda("tomosipo")
 
@@ -88,6 +89,7 @@ def from_torch_radon(
 
 
 def _back_projected(radon: Any, shape: tuple[int, ...], sinograms: Tensor) -> Tensor:
+    """Back-project with torch-radon, and check the size of the result."""
     if hasattr(radon, "volume"):  # The fork goes by the last image that anyone projected.
         radon.volume.set_size(*shape)
     images = radon.backward(sinograms)

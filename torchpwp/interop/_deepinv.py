@@ -1,4 +1,7 @@
-"""deepinv, in both directions. Its images are (batch, channels, H, W)."""
+"""Use deepinv's physics here, and our loss and layers in deepinv.
+
+Its images are (batch, channels, H, W).
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,8 @@ from torchpwp.solvers.admm import ADMM
 
 
 class _Physics(LinearOperator):
+    """A deepinv `LinearPhysics` as an operator, applied to one channel at a time."""
+
     def __init__(self, physics: Any, image_shape: Sequence[int], periodic: bool) -> None:
         super().__init__()
         self.physics, self.periodic = physics, periodic
@@ -68,6 +73,7 @@ def from_deepinv(physics: Any, image_shape: Sequence[int]) -> LinearOperator:
 
 
 def uses_astra(physics: Any) -> bool:
+    """Whether any part of the physics is a `TomographyWithAstra`."""
     kind = require("deepinv").physics.TomographyWithAstra
     return any(isinstance(part, kind) for part in physics.modules())
 
@@ -81,6 +87,7 @@ def called(function: Any, x: Tensor) -> Tensor:
 
 
 def wraps_round(physics: Any) -> bool:
+    """Whether the physics is a blur with periodic edges."""
     kinds = require("deepinv").physics
     circular = isinstance(physics, kinds.Blur) and physics.padding == "circular"
     return circular or isinstance(physics, kinds.BlurFFT)

@@ -1,4 +1,4 @@
-"""Subclasses of deepinv's own, so importing this file imports deepinv."""
+"""Our loss and layers as subclasses of deepinv's. Importing this file imports deepinv."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ def _counts_and_gain(y: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
 
 
 class Whiteness(deepinv.loss.Loss):
+    """The whiteness loss, as deepinv's `Trainer` calls it."""
+
     def __init__(self, background: float, center: bool) -> None:
         super().__init__()
         self.background, self.center = background, center
@@ -39,6 +41,8 @@ class Whiteness(deepinv.loss.Loss):
 
 
 class Reconstructor(deepinv.models.Reconstructor):
+    """A layer that takes its operator and gain from the physics of each call."""
+
     def __init__(self, layer: ADMM) -> None:
         super().__init__()
         self.layer = layer

@@ -1,4 +1,4 @@
-"""Operators from a pair of functions."""
+"""Make an operator from a forward function and its adjoint."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _EXACT = 1e-3  # The error allowed in a dot test. A heuristic, well above roundi
 
 
 class Foreign(LinearOperator):
-    """Functions of a flat batch, which autograd need not be able to follow."""
+    """An operator from two functions of a flat batch, which autograd need not follow."""
 
     def __init__(
         self,
@@ -81,6 +81,7 @@ class Foreign(LinearOperator):
         given: tuple[int, ...],
         wanted: tuple[int, ...],
     ) -> Tensor:
+        """Apply one of the functions to `x`, on the device and in the precision that it needs."""
         # Copies both ways: foreign code may write into its input, or reuse its output.
         batch = x.detach().reshape(-1, *given).to(self._device, self._dtype, copy=True).contiguous()
         result = function(batch).detach()
@@ -124,12 +125,14 @@ def warn_if_inexact(operator: LinearOperator, like: Tensor) -> None:
 
 
 def _call(function: Callable[[Tensor], Any], batched: bool, batch: Tensor) -> Tensor:
+    """Apply a user's function to a batch, sample by sample unless it is `batched`."""
     if batched:
         return checks.as_float(function(batch), "the result")
     return torch.stack([checks.as_float(function(x), "the result").clone() for x in batch])
 
 
 def _on_flat_array(function: Callable[[Any], Any], shape: tuple[int, ...], x: Tensor) -> Any:
+    """Apply a function of a flat NumPy array, and reshape its result."""
     return function(x.numpy().ravel()).reshape(shape)
 
 

@@ -211,12 +211,14 @@ class CountModel(Movable):
         return None
 
     def _likelihood(self, counts: Tensor, *terms: Any) -> Likelihood:
+        """Return the data term for these counts, in closed form if there is one."""
         if (closed_form := self._closed_form()) is not None:
             return closed_form(counts, *terms)
         model = on_device(as_it_is_now(self), counts.device)
         return ResponseLikelihood(counts, *terms, model=model)
 
     def _array_names(self) -> list[str]:
+        """Return the names of the arrays that this model uses."""
         names = [self._scale_name, "background"]
         if self._buffers["mask"] is not None:
             names.append("mask")
@@ -225,6 +227,7 @@ class CountModel(Movable):
         return names
 
     def _has_read_noise(self) -> bool:
+        """Whether the read noise is other than zero, or may become so."""
         if self.read_noise.requires_grad or self.read_noise.ndim > 0:
             return True
         if (values := readable(self.read_noise)) is None:
@@ -233,6 +236,7 @@ class CountModel(Movable):
         return bool((values != 0).any())
 
     def _check_scale(self) -> None:
+        """Raise unless the exposure or flux is positive wherever it is used."""
         scale, advice = self._where_used(self._scale_name, 1), ""
         if scale.requires_grad:
             advice = KEEP_POSITIVE
@@ -271,6 +275,7 @@ class CountModel(Movable):
         return shape if t.ndim == self.operator.data_ndim else tuple(t.shape)
 
     def _terms(self, like: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the exposure or flux, the background and the mask, for counts of `shape`."""
         for name in self._array_names():
             _check_fits(getattr(self, name), shape, self.operator.data_ndim, name)
         background = self._where_used("background", 0)
@@ -338,6 +343,7 @@ def _check_fits(array: Tensor, shape: tuple[int, ...], ndim: int, name: str) -> 
 
 
 def _check_mask_fits(mask: Tensor, values: Tensor, name: str) -> None:
+    """Raise unless the mask and the array broadcast against each other."""
     pairs = zip(reversed(mask.shape), reversed(values.shape), strict=False)
     if any(1 not in pair and pair[0] != pair[1] for pair in pairs):
         shapes = f"{tuple(mask.shape)} and {tuple(values.shape)}"
@@ -345,6 +351,7 @@ def _check_mask_fits(mask: Tensor, values: Tensor, name: str) -> None:
 
 
 def _checked_mask(mask: Any) -> Tensor:
+    """Return the mask as booleans, and refuse values other than 0 and 1."""
     tensor = checks.as_tensor(mask, "mask")
     if (values := readable(tensor)) is not None and not ((values == 0) | (values == 1)).all():
         raise ValueError("mask must hold only True (use the pixel) and False (leave it out)")

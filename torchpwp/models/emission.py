@@ -19,6 +19,8 @@ _STRONGEST_PULL, _DARK_RATE, _PULL_DECAY, _BRIGHT_RATE = 100, 1e-3, 5, 4  # Rate
 
 @dataclass(frozen=True)
 class EmissionLikelihood(Likelihood):
+    """The data term of λ = exposure · t + background, with its closed-form step."""
+
     typical_pull = 1.0
     linear = memory_bound = steep_at_zero = True
 
@@ -52,7 +54,11 @@ class EmissionLikelihood(Likelihood):
         return self.mean(self.scale**2) / self.mean_count()
 
     def first_pull(self, smooth: Callable[[], Tensor]) -> Tensor:
-        """Start at the strong pull of a lone photon in the dark, which takes 100 steps to build."""
+        """Return the first multiplier per unit of μ.
+
+        A lone photon in the dark needs a large one, which would otherwise take 100 steps to build
+        up.
+        """
         rate = self.rate(smooth())
         slope = self.scale * (1 - self.counts / (rate + self.counts / _STRONGEST_PULL + _DARK_RATE))
         return self.masked(slope * torch.exp(-_PULL_DECAY * rate.clamp_max(_BRIGHT_RATE)))

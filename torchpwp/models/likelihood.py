@@ -46,6 +46,7 @@ class Likelihood:
     memory_bound: ClassVar[bool] = False  # Whether `update` waits on memory, and not on arithmetic.
 
     def rate(self, t: Tensor) -> Tensor:
+        """Return the rate λ in photons, for t = Hx."""
         raise NotImplementedError
 
     def multiplier(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> Tensor:
@@ -53,7 +54,7 @@ class Likelihood:
         raise NotImplementedError
 
     def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
-        """This block's step of ADMM: the multiplier to keep, and its push on t."""
+        """Take ADMM's step for the data, and return the new multiplier and the force on t."""
         return relax(old, self.multiplier(t, old, per_sample(mu, t), per_sample(beta, t)))
 
     def _fused_update(
@@ -71,7 +72,7 @@ class Likelihood:
         return fused(kernels, plain, (*inputs, self.scale, self.background, mask), *constants)
 
     def rough_inverse(self) -> Tensor:
-        """The t that would explain the counts, noise and all."""
+        """Return the t whose rate equals the noisy counts."""
         raise NotImplementedError
 
     def slope(self, rate: Tensor) -> Tensor:
@@ -95,7 +96,10 @@ class Likelihood:
         return self.attenuates
 
     def split(self, share: float, generator: torch.Generator | None) -> tuple[Likelihood, Tensor]:
-        """What is left when `share` of the photons is taken, and those, scaled to its mean."""
+        """Hold out `share` of the photons.
+
+        Return the likelihood of the rest, and the held-out counts, scaled to have the same mean.
+        """
         taken, rest = photons_taken(self.counts, share, generator), 1 - share
         counts = (self.counts - taken).clamp_min(0)
         left = replace(self.times(rest), counts=counts, share=self.share * rest)
@@ -120,9 +124,11 @@ class Likelihood:
         return values if self.read_variance is None else values - self.read_variance
 
     def measured(self) -> Tensor:
+        """Return the counts as the user gave them, with zeros where they are masked."""
         return self.masked(self.unshifted(self.unclipped().counts))
 
     def masked(self, values: Tensor) -> Tensor:
+        """Return `values`, with zeros where the counts are masked."""
         return values if self.mask is None else values * self.mask
 
     def mean(self, values: Tensor) -> Tensor:

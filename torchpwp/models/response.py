@@ -91,9 +91,11 @@ class ResponseLikelihood(Likelihood):
         return self.scale * self._response(t) + self.background
 
     def _steepness(self, rate: Tensor) -> Tensor:
+        """Return |dλ/dt| at `rate`, kept above zero."""
         return self.slope(rate).abs() + _OFF_ZERO
 
     def _uniform(self, t: float) -> Tensor:
+        """Return the number `t` as a tensor that broadcasts against the counts."""
         return self.counts.new_full((1,) * self.counts.ndim, t)
 
     def falls(self) -> Tensor:

@@ -28,6 +28,7 @@ def log_wright_omega(z: Tensor) -> Tensor:
 
 
 def _refine(u: Tensor, z: Tensor) -> Tensor:
+    """Take one third-order step towards the u that solves u + eᵘ = z."""
     exp = u.exp()
     step = (z - u - exp) / (1 + exp)
     return u + step - 0.5 * exp / (1 + exp) * step * step
@@ -40,6 +41,8 @@ def _softly_positive(counts: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class TransmissionLikelihood(Likelihood):
+    """The data term of λ = flux · exp(−t) + background, with its proximal step."""
+
     typical_pull = 3.0
     attenuates = True
 

@@ -21,17 +21,19 @@ from torchpwp.operators.tomography.geometry import Geometry
 
 
 def _joint_key(kind: str, *parts: LinearOperator) -> Hashable | None:
+    """Return a `matrix_key` for these parts together, or None if one of them has none."""
     keys = [part.matrix_key() for part in parts]
     return None if None in keys else (kind, *keys)
 
 
 def _all_convolve(*parts: LinearOperator) -> bool | None:
+    """Whether all the parts state that they are convolutions. None means unknown."""
     stated = [part._convolves() for part in parts]
     return False if False in stated else all(stated) or None
 
 
 class Product(LinearOperator):
-    """`outer @ inner`."""
+    """The operator `outer @ inner`, which applies `inner` first."""
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
@@ -74,7 +76,7 @@ class Product(LinearOperator):
 
 
 class Sum(LinearOperator):
-    """`first + second`."""
+    """The operator `first + second`."""
 
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
@@ -114,18 +116,20 @@ class Sum(LinearOperator):
 
 
 def _same_shape(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape that both terms of a sum give, or raise if they differ."""
     if first != second:
         raise ValueError(f"the operators of a sum give the different shapes {first} and {second}")
     return first
 
 
 def _added(first: Tensor, second: Tensor, ndim: int) -> Tensor:
+    """Add two results, after checking that their last `ndim` dimensions agree."""
     _same_shape(tuple(first.shape[-ndim:]), tuple(second.shape[-ndim:]))
     return first + second
 
 
 class Scaled(LinearOperator):
-    """`factor * operator`."""
+    """The operator `factor * operator`, whose factor may train."""
 
     factor: Tensor
 
@@ -223,11 +227,14 @@ class Windowed(LinearOperator):
 
 
 def _times(factor: Tensor, values: Tensor) -> Tensor:
+    """Multiply by a single number, in the precision and on the device of `values`."""
     return factor.reshape(()).to(values) * values
 
 
 @dataclass(frozen=True)
 class _Chained:
+    """The linear map of a `Product`."""
+
     outer: LinearMap
     inner: LinearMap
 
@@ -240,6 +247,8 @@ class _Chained:
 
 @dataclass(frozen=True)
 class _Added:
+    """The linear map of a `Sum`."""
+
     first: LinearMap
     second: LinearMap
 
@@ -252,6 +261,8 @@ class _Added:
 
 @dataclass(frozen=True)
 class _Multiplied:
+    """The linear map of a `Scaled`."""
+
     operator: LinearMap
     factor: Tensor
 
@@ -323,10 +334,10 @@ class Stack(LinearOperator):
         return sum(others, first)
 
     def matrix_key(self) -> Hashable | None:
-        keys = [view.matrix_key() for view in self._views]
-        return None if None in keys else ("stack", *keys)
+        return _joint_key("stack", *self._views)
 
     def _pairs(self, data: Tensor) -> list[tuple[LinearOperator, Tensor]]:
+        """Return each view with its part of the data."""
         if data.ndim < self.data_ndim or data.shape[-self.data_ndim] != len(self.operators):
             raise ValueError(
                 f"the data have shape {tuple(data.shape)}, but a Stack of {len(self.operators)} "
@@ -336,6 +347,7 @@ class Stack(LinearOperator):
 
 
 def _stacked(parts: Sequence[Tensor], ndim: int) -> Tensor:
+    """Stack the views' results along dimension `-ndim`, and raise if their shapes differ."""
     if len(shapes := {tuple(part.shape[1 - ndim :]) for part in parts}) > 1:
         raise ValueError(f"the stacked operators give the different shapes {shapes}")
     return torch.stack(torch.broadcast_tensors(*parts), -ndim)
@@ -343,7 +355,7 @@ def _stacked(parts: Sequence[Tensor], ndim: int) -> Tensor:
 
 @dataclass(frozen=True)
 class _Joined:
-    """A chain, so that `take` reaches every view's tensors."""
+    """The linear map of a `Stack`. It is a chain, so that `take` reaches every view's tensors."""
 
     last: LinearMap
     before: _Joined | None

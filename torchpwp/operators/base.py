@@ -41,7 +41,8 @@ class LinearOperator(Movable):
     Attributes:
         image_ndim: How many trailing dimensions make one image.
         data_ndim: How many trailing dimensions make one measurement.
-        image_shape: Of one image. An adjoint from autograd needs it, unless it is the data's.
+        image_shape: The shape of one image, in pixels. Set it if the data have another shape and
+            you write no `adjoint`.
         periodic: Whether the image wraps round its edges, and TV with it.
         per_sample_shape: The leading dimensions along which H differs, if it does. Both methods
             then always get the counts' own leading dimensions, and must keep them.
@@ -207,6 +208,7 @@ class LinearOperator(Movable):
         return Windowed(self, shape, window)
 
     def _parts(self) -> dict[str, LinearOperator]:
+        """Return the operators among its direct submodules, by name."""
         return {name: m for name, m in self.named_children() if isinstance(m, LinearOperator)}
 
     def _sample_shape(self) -> tuple[int, ...]:
@@ -214,6 +216,7 @@ class LinearOperator(Movable):
         return max((getattr(part, "per_sample_shape", ()) for part in self.modules()), key=len)
 
     def _follows(self, geometry: Geometry) -> bool:
+        """Whether probing shows that its data are sinograms of this geometry."""
         question = "scans", geometry.image_shape, geometry.sinogram_shape
         return probing.remembered(self, question, lambda: probing.scans(self, geometry))
 
@@ -236,6 +239,7 @@ class LinearOperator(Movable):
         """Raise if the shape is wrong, before a model's arrays are blamed for it."""
 
     def image_shape_for(self, data: Tensor) -> tuple[int, ...]:
+        """Return the shape of one image, for `data` with any leading dimensions."""
         data = data.detach()
         if not self.per_sample_shape:
             data = data.reshape(-1, *data.shape[-self.data_ndim :])[:1]

@@ -31,11 +31,14 @@ class CosineAxis(NamedTuple):
 
 
 class Basis(NamedTuple):
+    """The Fourier basis of images of this shape if `periodic`, and otherwise the cosine basis."""
+
     shape: tuple[int, ...]
     periodic: bool
 
     @property
     def dims(self) -> tuple[int, ...]:
+        """The image's dimensions, counted from the end."""
         return tuple(range(-len(self.shape), 0))
 
     def frequencies(self) -> list[np.ndarray]:
@@ -83,12 +86,14 @@ class Basis(NamedTuple):
 
 
 def _suits_the_kernel(x: Tensor, gain: Tensor) -> bool:
+    """Whether the compiled filter of volumes can take these arguments."""
     fits = gain.ndim >= 3 and gain.shape[:-3].numel() in (1, len(x)) and gain.dtype == x.dtype
     return fits and can_fuse(x, gain) and not needs_grad(x, gain)
 
 
 @cached_constants(64)
 def cosine_axis(size: int, dim: int, dtype: torch.dtype, device: torch.device) -> CosineAxis:
+    """Return the tables of the cosine transform along dimension `dim`."""
     order = np.concatenate([np.arange(0, size, 2), np.arange(1, size, 2)[::-1]])
     turn = np.exp(-0.5j * math.pi * np.arange(size // 2 + 1) / size).reshape(-1, *[1] * (-1 - dim))
     return CosineAxis(

@@ -46,7 +46,7 @@ class Blur(LinearOperator):
         ndim = psf.ndim if ndim is None else checks.check_integer(ndim, "ndim")
         if ndim not in (2, 3) or psf.ndim < ndim or psf.numel() == 0:
             hint = "; for one PSF per sample, give ndim=2 or ndim=3" if psf.ndim > 3 else ""
-            given = f" and ndim={ndim}" * self._ndim_given
+            given = f" and ndim={ndim}" if self._ndim_given else ""
             raise ValueError(
                 f"the PSF must be 2-D or 3-D, but has shape {tuple(psf.shape)}{given}{hint}"
             )
@@ -71,10 +71,11 @@ class Blur(LinearOperator):
         return call_opaque(self, "_convolve", checks.as_float(y, "data", self.psf.dtype), True)
 
     def extra_repr(self) -> str:
-        ndim = f", ndim={self.image_ndim}" * (self.psf.ndim > self.image_ndim)
+        ndim = f", ndim={self.image_ndim}" if self.per_sample_shape else ""
         return f"psf={describe(self.psf)}, boundary={self.boundary!r}{ndim}"
 
     def _convolve(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Apply H, or Hᵀ if `adjoint`, to images with any leading dimensions."""
         shape, leading = self._fitting_shape(x), tuple(x.shape[: -self.image_ndim])
         flat = x.reshape(-1, *shape)
         if len(flat) == 1 and math.prod(samples := self.per_sample_shape) > 1:
@@ -84,6 +85,7 @@ class Blur(LinearOperator):
         return restore_leading((ready.adjoint if adjoint else ready.forward)(flat), leading)
 
     def _flat_psfs(self, like: Tensor, leading: tuple[int, ...]) -> Tensor:
+        """Return one PSF for each sample of the flat batch, or one for all."""
         psf, ndim = self.psf, self.image_ndim
         if psf.requires_grad and self._began_non_negative and goes_negative(psf):
             raise ValueError(f"the PSF has gone negative in training{KEEP_POSITIVE}")
@@ -91,13 +93,14 @@ class Blur(LinearOperator):
         return flatten_samples(psf.to(like).reshape(samples + psf.shape[-ndim:]), leading, ndim)
 
     def _fitting_shape(self, image: Tensor) -> tuple[int, ...]:
+        """Return the shape of one image, and raise if the PSF is larger."""
         checks.check_ndim(image, self.image_ndim, f"an image under a {self.image_ndim}-D PSF")
         psf, shape = self.psf, tuple(image.shape[-self.image_ndim :])
         sizes = tuple(psf.shape[-self.image_ndim :])
         suspect = psf.ndim == 3 == self.image_ndim and not self._ndim_given
         hint = "; if it holds one 2-D PSF for each image, give ndim=2"
         if any(side > size for side, size in zip(sizes, shape, strict=True)):
-            hint *= suspect and planes_sum_to_one(psf)
+            hint = hint if suspect and planes_sum_to_one(psf) else ""
             raise ValueError(f"the PSF {sizes} is larger than the image {shape}{hint}")
         if suspect and sizes[0] == shape[0] > 1 and planes_sum_to_one(psf):
             warn(
@@ -188,12 +191,13 @@ def gaussian_psf(
 
 
 def check_psfs(psf: Tensor, ndim: int) -> None:
+    """Raise if a PSF passes no light, and warn if it is far off centre."""
     checks.check_values(psf, "the PSF")
     if (values := readable(psf)) is None or values.shape != psf.shape:  # Not under `vmap`.
         return
     psfs = values.reshape(-1, *psf.shape[-ndim:])
     for index, one in enumerate(psfs):
-        name = "the PSF" + f" of sample {index}" * (len(psfs) > 1)
+        name = f"the PSF of sample {index}" if len(psfs) > 1 else "the PSF"
         if not one.sum() > 0:
             fault = "has no positive sum" if one.any() else "is all zero"
             raise ValueError(f"{name} {fault}, so no light would reach the detector")
@@ -212,6 +216,7 @@ def goes_negative(psf: Tensor) -> bool:
 
 
 def planes_sum_to_one(psf: Tensor) -> bool:
+    """Whether each plane sums to 1, as in a stack of 2-D PSFs."""
     values = readable(psf)
     return values is not None and bool(((values.sum((-2, -1)) - 1).abs() < _SUM_TOLERANCE).all())
 
@@ -233,13 +238,14 @@ def _large_shift(psf: Tensor) -> tuple[int, ...] | None:
 
 
 def smoothed(x: Tensor, sigma: float, periodic: bool = False) -> Tensor:
-    """A flat batch under a Gaussian, which is cut to fit images of any size."""
+    """Filter a flat batch by a Gaussian of `sigma` pixels, which is cut to fit the images."""
     shape = tuple(x.shape[1:])
     return convolution(_bell(shape, sigma, x.dtype, x.device), shape, periodic).forward(x)
 
 
 @cached_constants(64)
 def _bell(shape: tuple[int, ...], sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return the Gaussian PSF of `smoothed`."""
     sizes = [2 * min(math.ceil(3 * sigma), (size - 1) // 2) + 1 for size in shape]
     width = torch.tensor(sigma, dtype=torch.float64, device="cpu")
     return gaussian_psf((1, *sizes), width, dtype=dtype).to(device)

@@ -65,11 +65,13 @@ def response(psfs: Tensor, basis: Basis, waves: Sequence[Any]) -> Tensor:
 def _wave_table(
     basis: Basis, axis: int, size: int, wave: Any, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
+    """Return wave(offset · frequency) along one axis, as (offsets, frequencies)."""
     values = wave(np.outer(np.arange(size) - size // 2, basis.frequencies()[axis]))
     return torch.tensor(values, dtype=dtype, device=device)
 
 
 def _spectral(psfs: Tensor, shape: tuple[int, ...], periodic: bool) -> LinearMap:
+    """Return the convolution by FFT, which serves any PSF and device."""
     sizes, dims = psfs.shape[1:], tuple(range(-len(shape), 0))
     margins = [(0, 0) if periodic else ((size - 1) // 2, size // 2) for size in sizes]
     padded = [size + sum(margin) for size, margin in zip(shape, margins, strict=True)]
@@ -110,10 +112,12 @@ class _Spectral:
 
 
 def _zero_pad(x: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    """Pad the last dimensions with zeros, by (before, after) for each."""
     return torch.nn.functional.pad(x, [pad for margin in reversed(margins) for pad in margin])
 
 
 def _mirror(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Pad one dimension with the mirror image of its ends."""
     if before + after == 0:
         return x
     head, tail = x.narrow(dim, 0, before), x.narrow(dim, x.shape[dim] - after, after)
@@ -148,6 +152,8 @@ MOST_TAPS = 130
 
 @dataclass(frozen=True)
 class _Banded:
+    """A convolution on the CPU, as a sum of separable terms in banded matrices."""
+
     vertical: np.ndarray
     horizontal: np.ndarray
     deep: np.ndarray | None = None  # For a volume: one band along the depth, for all the terms.
@@ -172,6 +178,7 @@ class _Banded:
 
     @functools.cached_property
     def _compiled(self) -> tuple[Callable[..., None], tuple[object, ...]]:
+        """The Numba kernel, and the bands in the layout that it reads."""
         from torchpwp._backend.kernels import banded
 
         def in_groups(band: np.ndarray) -> np.ndarray:
@@ -234,6 +241,7 @@ def direct(
 
 
 def _terms(matrix: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Factor a matrix into the fewest outer products that this precision can tell apart."""
     left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
     rank = int((strengths > np.finfo(dtype).eps * strengths[0]).sum())
     return (left * strengths).T[:rank], right[:rank]
@@ -253,13 +261,14 @@ def _band(filters: np.ndarray, size: int, periodic: bool) -> np.ndarray:
 
 
 def _transposed(band: np.ndarray) -> np.ndarray:
+    """Return the bands of the transposed matrices."""
     reach = band.shape[1] // 2
     diagonals = [np.roll(band[:, reach + d], d, -1) for d in range(reach, -reach - 1, -1)]
     return np.stack(diagonals, 1)
 
 
 def is_mirror_symmetric(psf: Tensor, ndim: int, tolerance: float) -> bool:
-    """About its centre, along each of the last `ndim` axes."""
+    """Whether the PSF is symmetric about its centre along its last `ndim` axes."""
     pads = [pad for size in reversed(psf.shape[-ndim:]) for pad in (0, 1 - size % 2)]
     odd_sized = torch.nn.functional.pad(psf, pads)
     asymmetry = max((odd_sized - odd_sized.flip(dim)).abs().max() for dim in range(-ndim, 0))

@@ -94,15 +94,11 @@ def scan_majorant(operator: Any, basis: Basis, like: Tensor, key: Hashable, axis
 
     def measure() -> Tensor:
         probe = _constant(np.random.default_rng(0).standard_normal((1, *basis.shape)), like)
-        envelope = _envelope(gram, basis, probe, axis)
-        root = envelope.rsqrt()
         steps, safety = _FOR_A_VOLUME
-        top = _top_eigenvalue(
-            lambda x: basis.filter(gram(basis.filter(x, root)), root), probe, steps
-        )
-        if not _holds(top > 0):
+        bound = _fitted(_envelope(gram, basis, probe, axis), gram, basis, probe, steps)
+        if not _holds(bound > 0):
             raise ValueError("no ray meets the volume; check the geometry and its length units")
-        return safety * top * envelope
+        return safety * bound
 
     found = computed_aside(lambda: remembered((basis, like.dtype, like.device, key), None, measure))
     return found.to(like.device)
@@ -138,7 +134,7 @@ def _checked_gram(operator: LinearMap, probe: Tensor) -> Tensor:
     if error is not None and error > _ADJOINT_TOLERANCE:
         warnings.warn(
             f"the adjoint is not that of the forward map: ⟨Hx, y⟩ and ⟨x, Hᵀy⟩ differ by "
-            f"{error:.0%}, so the solver converges to a wrong image; mend it, or leave "
+            f"{error:.0%}, so the solver converges to a wrong image; correct it, or leave "
             "an operator's adjoint out, and autograd derives it",
             stacklevel=2,
         )
@@ -146,6 +142,7 @@ def _checked_gram(operator: LinearMap, probe: Tensor) -> Tensor:
 
 
 def _constant(values: np.ndarray, like: Tensor) -> Tensor:
+    """Return the array as a tensor with the precision and the device of `like`."""
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
@@ -156,6 +153,7 @@ def _holds(condition: Tensor) -> bool:
 
 
 def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
+    """Return a diagonal that bounds `gram`: its spectrum, a fitted envelope, or its norm."""
     least_norm = _top_eigenvalue(gram, probe + 1, steps=1)
     if not (tracing() or _holds(least_norm > 0)):
         raise ValueError("the operator maps every image to zero, or its adjoint is not its adjoint")
@@ -175,14 +173,17 @@ def _measure(gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
     return bound
 
 
-def _fitted(envelope: Tensor, gram: TensorMap, basis: Basis, probe: Tensor) -> Tensor:
+def _fitted(
+    envelope: Tensor, gram: TensorMap, basis: Basis, probe: Tensor, steps: int = _LANCZOS_STEPS
+) -> Tensor:
     """The least multiple of the envelope that bounds the map."""
     root = envelope.rsqrt()
-    scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe)
+    scale = _top_eigenvalue(lambda x: basis.filter(gram(basis.filter(x, root)), root), probe, steps)
     return per_sample(scale, envelope) * envelope
 
 
 def _impulse(basis: Basis, where: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return a batch of one image that is 1 at `where`, and 0 elsewhere."""
     impulse = np.zeros(basis.shape)
     impulse[where] = 1
     return _constant(impulse[None], like)
@@ -275,6 +276,8 @@ _DIGEST_LENGTH = 1021  # A prime, so that no image's rows fold onto each other.
 
 @dataclass(eq=False)
 class _Entry:
+    """A cached bound, with what identifies its map."""
+
     conditions: Hashable
     digest: np.ndarray
     value: Tensor

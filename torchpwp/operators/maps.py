@@ -18,7 +18,7 @@ from torchpwp._backend.linear import TensorMap
 
 
 class LinearMap(Protocol):
-    """Both take (samples, ...). A single sample stands for all."""
+    """H and Hᵀ on flat batches of (samples, ...). A single sample stands for all."""
 
     @property
     def forward(self) -> TensorMap: ...
@@ -48,6 +48,7 @@ class OneByOne:
 
     @staticmethod
     def _apply(functions: list[TensorMap], x: Tensor) -> Tensor:
+        """Apply each function to its own sample."""
         if len(functions) == 1:
             return functions[0](x)
         samples = x.expand(len(functions), *x.shape[1:]).split(1)
@@ -69,6 +70,7 @@ class WholeBatch:
         return self._apply(self.whole.adjoint, y)
 
     def _apply(self, function: TensorMap, x: Tensor) -> Tensor:
+        """Put the samples at their places in a whole batch, and apply the function to that."""
         count, shape = math.prod(self.leading), x.shape[1:]
         places = tuple(self.places) * (len(x) if len(self.places) == 1 else 1)
         x = x.expand(len(places), *shape)

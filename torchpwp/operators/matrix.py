@@ -77,10 +77,12 @@ class Matrix(LinearOperator):
         return self._products(like)
 
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
+        """Apply H, or Hᵀ if `transposed`."""
         products = self._products(x)
         return (products.adjoint if transposed else products.forward)(x)
 
     def _products(self, like: Tensor) -> LinearMap:
+        """Return H and Hᵀ in the precision and on the device of `like`."""
         constant = self.matrix.is_sparse and not needs_grad(self.matrix)
         if constant and not tracing() and not self.matrix.is_meta:
             pair = self._compressed_rows(like)
@@ -108,6 +110,8 @@ class Matrix(LinearOperator):
 
 
 class _Kept(NamedTuple):
+    """A sparse matrix's cached CSR forms, with what shows whether it has changed since."""
+
     key: Hashable
     indices: Tensor  # Held, so that no others can take their address.
     values: Tensor
@@ -129,6 +133,8 @@ def _narrow_indices(rows: Tensor) -> Tensor:
 
 
 def _product(matrix: Tensor, ndim: int, shape: tuple[int, ...]) -> TensorMap:
+    """Return a function that multiplies its last `ndim` dimensions by the matrix, into `shape`."""
+
     def multiply(x: Tensor) -> Tensor:
         columns = x.reshape(-1, matrix.shape[1]).t()
         if matrix.layout == torch.sparse_csr:

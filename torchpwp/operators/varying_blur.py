@@ -74,6 +74,7 @@ class VaryingBlur(LinearOperator):
 
     @property
     def _grid(self) -> tuple[int, ...]:
+        """The number of PSFs along each axis."""
         return tuple(self.psfs.shape[-2 * self.image_ndim : -self.image_ndim])
 
     def forward(self, x: Tensor) -> Tensor:
@@ -87,6 +88,7 @@ class VaryingBlur(LinearOperator):
         return f"psfs={describe(self.psfs)}{ndim}"
 
     def _blur(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Apply H, or Hᵀ if `adjoint`, to images with any leading dimensions."""
         shape, leading = self._shape_of(x), tuple(x.shape[: -self.image_ndim])
         flat = x.reshape(-1, *shape)
         if len(flat) == 1 and math.prod(samples := self.per_sample_shape) > 1:
@@ -95,10 +97,12 @@ class VaryingBlur(LinearOperator):
         return restore_leading((ready.adjoint if adjoint else ready.forward)(flat), leading)
 
     def _shape_of(self, image: Tensor) -> tuple[int, ...]:
+        """Return the shape of one image."""
         checks.check_ndim(image, self.image_ndim, f"an image under {self.image_ndim}-D PSFs")
         return tuple(image.shape[-self.image_ndim :])
 
     def _flat_psfs(self, like: Tensor, leading: tuple[int, ...]) -> Tensor:
+        """Return one grid for each sample of the flat batch, or one for all."""
         psfs, ndim = self.psfs, 2 * self.image_ndim
         if psfs.requires_grad and self._began_non_negative and goes_negative(psfs):
             raise ValueError(f"the PSFs have gone negative in training{KEEP_POSITIVE}")
@@ -202,6 +206,7 @@ def _envelope(psfs: Tensor, basis: Basis) -> Tensor:
 
 
 def _check_grid(psfs: Tensor, ndim: int) -> None:
+    """Raise if a PSF of the grid passes no light, and warn if their mean is off centre."""
     checks.check_values(psfs, "the PSFs")
     if (values := readable(psfs)) is None or values.shape != psfs.shape:  # Not under `vmap`.
         return

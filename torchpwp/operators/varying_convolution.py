@@ -121,9 +121,11 @@ class _Axis(NamedTuple):
 
     @property
     def length(self) -> int:
+        """The length of each block's FFT."""
         return self.sources.shape[1]
 
     def part(self, blocks: slice) -> _Axis:
+        """Return the tables of only these blocks."""
         tables = self.sources[blocks], self.targets[blocks]
         return _Axis(*tables, self.shares[:, blocks], self.nodes[:, blocks], self.size, self.grid)
 
@@ -132,6 +134,7 @@ class _Axis(NamedTuple):
 def _axis(
     size: int, taps: int, grid: int, span: Span, dtype: torch.dtype, device: torch.device
 ) -> _Axis:
+    """Cut one axis into blocks that each lie inside a cell of the grid."""
     places = np.arange(-((taps - 1) // 2), size + taps // 2)
     mirrored = np.minimum(places % (2 * size), (-1 - places) % (2 * size))
     nodes, shares = _neighbours(mirrored, size, grid, span)
@@ -174,6 +177,8 @@ def _cheapest_length(cells: np.ndarray, taps: int) -> int:
 
 @dataclass(frozen=True)
 class _OverlapAdd:
+    """The varying blur by overlap-add, with an FFT for each block."""
+
     transfers: Tensor  # (samples or 1, nodes, *frequencies)
     axes: tuple[_Axis, ...]
 
@@ -194,6 +199,7 @@ class _OverlapAdd:
         return needs_grad(self.transfers) or transformed() or not is_ordinary(self.transfers)
 
     def _spread(self, x: Tensor) -> Tensor:
+        """Apply H."""
         lengths, data = [axis.length for axis in self.axes], None
         for axes in self._bands(x):
             blocks = _cut(x, [axis.sources for axis in axes])
@@ -206,6 +212,7 @@ class _OverlapAdd:
         return data[(slice(None), *(slice(axis.size) for axis in self.axes))].contiguous()
 
     def _collect(self, y: Tensor) -> Tensor:
+        """Apply Hᵀ."""
         lengths, image = [axis.length for axis in self.axes], None
         y = torch.nn.functional.pad(y, (0, 1) * len(lengths))
         for axes in self._bands(y):
@@ -244,6 +251,7 @@ class _OverlapAdd:
 
 
 def _plus(total: Tensor | None, first: Tensor, second: Tensor) -> Tensor:
+    """Return total + first · second, where None counts as zero."""
     return first * second if total is None else torch.addcmul(total, first, second)
 
 

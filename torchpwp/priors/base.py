@@ -47,9 +47,11 @@ class Regularizer:
         return 1
 
     def transform(self, x: Tensor) -> Tensor:
+        """Return Kx."""
         return x
 
     def adjoint(self, t: Tensor) -> Tensor:
+        """Return Kᵀt."""
         return t
 
     def multiplier(self, t: Tensor, old: Tensor, beta: Tensor) -> Tensor:
@@ -59,9 +61,10 @@ class Regularizer:
     def update(
         self, x: Tensor, old: Tensor, bound: Tensor, force: Tensor, beta: Tensor, bound_beta: Tensor
     ) -> tuple[Tensor, ...]:
-        """The step of ADMM for R and for x ≥ 0: both multipliers, and `force` with their pushes.
+        """Take ADMM's step for R and for x ≥ 0.
 
-        They are one block so that a kernel can read x once.
+        Return the two new multipliers, and `force` with both blocks' terms added. They are one
+        block so that a kernel can read x once.
         """
         kept, push = relax(old, self.multiplier(self.transform(x), old, per_sample(beta, old)))
         # Relaxing towards exactly 0 would end in denormal numbers, which are slow on CPUs.
@@ -74,6 +77,7 @@ class Regularizer:
         return like.new_ones((1,) * len(basis.shape))
 
     def penalty(self, automatic: Tensor) -> Tensor:
+        """Return the β to use for this block, given the solver's own choice."""
         return automatic
 
 
@@ -109,11 +113,14 @@ class Prior(Movable):
         return t
 
     def regularizer_for(self, scene: Scene) -> Regularizer:
+        """Return this prior as the solver uses it, for the batch that `scene` describes."""
         return _ByProx(as_it_is_now(self))
 
 
 @dataclass(frozen=True)
 class _ByProx(Regularizer):
+    """The regularizer of a user's `Prior`, computed from its `prox`."""
+
     prior: Prior
 
     def transform(self, x: Tensor) -> Tensor:

@@ -83,6 +83,8 @@ class _Function(nn.Module):
 
 @dataclass(frozen=True)
 class _Plugged(Regularizer):
+    """The regularizer whose proximal step is a damped call of a denoiser."""
+
     prior: Denoiser
     sigma: Tensor
     precision: torch.dtype | None

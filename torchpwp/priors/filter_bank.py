@@ -28,9 +28,9 @@ from torchpwp.priors.base import Prior, Regularizer, Scene
 from torchpwp.priors.weight_network import WeightNetwork
 
 _ORIENTATIONS = 4
-# Adam moves every parameter at about the same pace, and these logarithms have far to go.
-_LOG_PACE = 8.0
-_FILTER_NORM = 0.5  # Stored weights depend on this and on the pace.
+# Adam moves every parameter at about the same rate, and these logarithms have far to go.
+_LOG_SCALE = 8.0
+_FILTER_NORM = 0.5  # Stored weights depend on this and on the scale.
 # Heuristic starting values, which training moves: the logs for TV's pair and for a learned one,
 _LOG_WEIGHTS, _LOG_ROUNDINGS = (0.0, -4.5), (-7.0, -3.0)
 _FIRST_SIGMA, _SIGMA_RATIO, _FIRST_NORM = 0.7, 1.6, 0.3  # and the filters' widths and size.
@@ -62,7 +62,7 @@ class FilterBank(Prior):
         self.width, self.depth = check_integer(width, "width", minimum=0), depth
         self.filters = nn.Parameter(_derivatives_of_gaussians(pairs, size))
         self.log_weights, self.log_rounding = (
-            nn.Parameter(torch.tensor([tv] + [learned] * pairs) / _LOG_PACE)
+            nn.Parameter(torch.tensor([tv] + [learned] * pairs) / _LOG_SCALE)
             for tv, learned in (_LOG_WEIGHTS, _LOG_ROUNDINGS)
         )
         groups = 1 + _ORIENTATIONS * pairs
@@ -94,7 +94,7 @@ class FilterBank(Prior):
 
         def per_group(logs: Tensor) -> Tensor:
             logs = torch.cat([logs[:1], logs[1:].repeat_interleave(_ORIENTATIONS)])
-            return (_LOG_PACE * logs.to(like)).exp()[None, None, :, None, None]
+            return (_LOG_SCALE * logs.to(like)).exp()[None, None, :, None, None]
 
         weights, rounding = per_group(self.log_weights), per_group(self.log_rounding)
         if self.network is not None:
@@ -106,6 +106,7 @@ class FilterBank(Prior):
 
 
 def _derivatives_of_gaussians(pairs: int, size: int) -> Tensor:
+    """Return the first filters: first and second derivatives of Gaussians."""
     offsets = torch.arange(size) - size // 2
     along = offsets[:, None] * math.sin(math.pi / 8) + offsets * math.cos(math.pi / 8)
     sigmas = _FIRST_SIGMA * _SIGMA_RATIO ** torch.arange(pairs)[:, None, None]
@@ -122,7 +123,10 @@ def _extended(size: int, margin: int, periodic: bool, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Filtered(Regularizer):
-    """Kx is (samples, 2, groups, H, W). Tensors with a first dimension of 1 are shared."""
+    """The regularizer of a `FilterBank`, whose Kx is (samples, 2, groups, H, W).
+
+    Tensors with a first dimension of 1 are shared among the samples.
+    """
 
     kernels: Tensor
     weights: Tensor
@@ -156,20 +160,24 @@ class _Filtered(Regularizer):
 
 
 def correlate(images: Tensor, filters: Tensor) -> Tensor:
+    """Return the responses of the filters to the images."""
     return _solve_for(2, images, filters)
 
 
 def spread(filters: Tensor, responses: Tensor) -> Tensor:
+    """Return the adjoint of `correlate` in the images."""
     return _solve_for(0, filters, responses)
 
 
 def _images(filters: Tensor, responses: Tensor) -> Tensor:
+    """Return the form's derivative in the images."""
     margin, count = filters.shape[-1] - 1, len(filters)
     parts = functional.conv2d(responses, filters.flip(-2, -1), padding=margin, groups=count)
     return parts.sum(1, keepdim=True)
 
 
 def _filters(images: Tensor, responses: Tensor) -> Tensor:
+    """Return the form's derivative in the filters."""
     size = images.shape[-1] - responses.shape[-1] + 1
     return conv2d_weight(images, (responses.shape[1], 1, size, size), responses)
 
@@ -178,6 +186,7 @@ _FORMS: tuple[Any, ...] = (_images, _filters, functional.conv2d)
 
 
 def _solve_for(missing: int, *known: Tensor) -> Tensor:
+    """Return the images (0), the filters (1) or the responses (2), from the other two."""
     if needs_grad(*known) and not (transformed() or tracing()):
         return _Trilinear.apply(missing, *known)
     with ieee_convolutions():
@@ -185,6 +194,8 @@ def _solve_for(missing: int, *known: Tensor) -> Tensor:
 
 
 class _Trilinear(torch.autograd.Function):
+    """`_solve_for` with a backward pass that calls it again for the other two roles."""
+
     @staticmethod
     def forward(ctx: Any, missing: int, *known: Tensor) -> Tensor:
         ctx.missing = missing

@@ -69,6 +69,8 @@ class Gradient(Regularizer):
 
 @dataclass(frozen=True)
 class _WeightedGradient(Gradient):
+    """The regularizer of TV with a weight for each pixel."""
+
     weights: Tensor
     memory_bound = False
 

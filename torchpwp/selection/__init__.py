@@ -1,1 +1,1 @@
-"""Searches over mu."""
+"""Searches for the weight μ."""

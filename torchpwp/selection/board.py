@@ -23,6 +23,7 @@ _SAMPLES_WITH_IMAGES = 4
 
 @contextlib.contextmanager
 def summary_writer(logdir: Path | None) -> Iterator[SummaryWriter | None]:
+    """Open a TensorBoard writer on `logdir`, or yield None if there is no folder."""
     if logdir is None:
         yield None
         return
@@ -39,7 +40,7 @@ def as_picture(image: Tensor) -> Tensor:
 
 
 class Board:
-    """One step per trial. In a batch, each tag ends in its sample's index."""
+    """Logs each trial of a search as one step. In a batch, each tag ends in its sample's index."""
 
     def __init__(self, writer: SummaryWriter, criterion: str, batched: bool) -> None:
         self._writer, self._criterion, self._batched = writer, criterion, batched

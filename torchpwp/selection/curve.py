@@ -1,4 +1,4 @@
-"""What a search knows about one sample."""
+"""The trials of one sample's search, as a curve of scores against log μ."""
 
 from __future__ import annotations
 
@@ -61,12 +61,13 @@ class Trial:
 
 
 def underfits(trial: Trial) -> bool:
+    """Whether the trial's residual still holds structure, so that μ is too small."""
     return trial.correlation > CORRELATED or trial.dispersion > OVERDISPERSED
 
 
 @dataclass
 class Curve:
-    """Trials by position, which is log₂(μ / origin)."""
+    """One sample's trials by position, which is log₂(μ / origin)."""
 
     origin: float
     exact: dict[float, float] = field(default_factory=dict)  # A user's own μ values.
@@ -76,19 +77,23 @@ class Curve:
     criterion: str | None = None  # What the scores are, if not what the options name.
 
     def withdraw_warnings(self) -> None:
-        """They were about a choice that has been overruled."""
+        """Drop the warnings, once the choice that they concerned has been replaced."""
         self.diagnostics = [found for found in self.diagnostics if found.level != "warning"]
 
     def mu(self, position: float) -> float:
+        """Return the μ at a position."""
         return self.exact.get(position, self.origin * 2**position)
 
     def position(self, mu: float) -> float:
+        """Return the position of a μ."""
         return math.log2(mu / self.origin)
 
     def positions(self) -> list[float]:
+        """Return the positions that were tried, in rising order."""
         return sorted(self.trials)
 
     def score(self, position: float) -> float:
+        """Return the score at a position that was tried."""
         return self.trials[position].score
 
 

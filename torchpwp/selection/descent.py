@@ -46,6 +46,7 @@ def slopes(solver: Reconstructor, scorer: Scorer, fitted: Fitted) -> Tensor:
 
 
 def descend(curve: Curve, shape: Shape) -> Search:
+    """Search by gradient descent, until the minimum is pinned down or the steps run out."""
     position: float | None = 0.0
     while position is not None and len(curve.trials) < _MOST_STEPS:
         yield [position]
@@ -65,6 +66,7 @@ def _slope(curve: Curve, position: float) -> float:
 
 
 def _next_position(curve: Curve, shape: Shape) -> float | None:
+    """Return the position to try next, or None if the search is finished."""
     positions, best = curve.positions(), shape.minimum(curve)
     lacks_smaller, lacks_larger = shape.lacks(curve)
     if best is None and (hidden := _overstepped(curve)) is not None:
@@ -80,7 +82,7 @@ def _next_position(curve: Curve, shape: Shape) -> float | None:
 
 
 def _stride(curve: Curve, position: float, direction: int) -> float:
-    """Long while the slope leads on, and short when only checking what lies beyond a minimum."""
+    """Return the next step in octaves: long while the score falls, and otherwise short."""
     far = direction * curve.trials[position].correlation > CORRELATED
     downhill = direction * _slope(curve, position) < 0
     return _LONG_STRIDE if len(curve.trials) > 1 and (far or downhill) else _SHORT_STRIDE
@@ -97,6 +99,7 @@ def _overstepped(curve: Curve) -> float | None:
 
 
 def _refined(curve: Curve, best: float) -> float | None:
+    """Return a position nearer the minimum at `best`, or None if that is close enough."""
     positions = curve.positions()
     before, after = positions[positions.index(best) - 1], positions[positions.index(best) + 1]
     low, high = (best, after) if _slope(curve, best) < 0 else (before, best)

@@ -19,6 +19,8 @@ _PIXELS_SHOWN = 1024  # Along an axis.
 
 
 class _Figure(Figure):
+    """A figure that a notebook can show without pyplot."""
+
     def _repr_png_(self) -> bytes:
         """Notebooks show a plain `Figure` only once pyplot has been set up."""
         buffer = io.BytesIO()
@@ -97,6 +99,7 @@ def draw(
 
 
 def _draw_noise(transfer: Axes, correlation: Axes, noise: dict[str, Any]) -> None:
+    """Plot a camera's variance against its mean, and its noise's correlation against the lag."""
     transfer.plot(noise["means"], noise["variances"], "o", markersize=4, label="finest detail")
     transfer.plot(noise["means"], noise["fitted_variances"], label="noise")
     title = "Gain {gain:.3g}, offset {offset:.4g},\nread noise {read_noise:.2g}".format(**noise)
@@ -109,6 +112,7 @@ def _draw_noise(transfer: Axes, correlation: Axes, noise: dict[str, Any]) -> Non
 
 
 def _show(axes: Axes, values: Tensor, title: str, **style: Any) -> None:
+    """Draw the middle plane of `values`, with a title and a colour bar."""
     plane = middle_plane(values).numpy()
     style.setdefault("extent", (-0.5, plane.shape[1] - 0.5, plane.shape[0] - 0.5, -0.5))
     plane = plane[tuple(slice(None, None, math.ceil(size / _PIXELS_SHOWN)) for size in plane.shape)]

@@ -31,6 +31,8 @@ _WHITE, _PULL, _SHIFT = 2.25, 0.04, 0.375
 
 
 class Fold(NamedTuple):
+    """One way of holding data out: what the solver sees, and how to score it on the rest."""
+
     seen: Likelihood
     error: Scorer  # On what was held out.
     mu_factor: float  # The μ that suits the seen data, over that which suits them all.
@@ -45,10 +47,11 @@ def cross_validate(
     first: float,
     wary: bool = False,
 ) -> Search:
-    """Walk by octaves from the position `first`, or try the user's own values, for one sample.
+    """Search for the μ of one sample that best predicts its held-out data.
 
-    Only the choice is solved on all the data. The track's curve gets the folds' mean error.
-    `wary` is for held-out data that may share an error of the model with the rest.
+    The search walks by octaves from the position `first`, or tries the user's own values. Only the
+    choice is solved on all the data, and the track's curve gets the folds' mean error. `wary` is
+    for held-out data that may share an error of the model with the rest.
     """
     slack = float(np.clip(_SLACK * problem.noise_over_contrast, *_SLACKS))
     limits = slack * options.tol, options.max_iterations

@@ -20,7 +20,7 @@ _POISSON = 0.8, 1.25  # Dispersions that pass for Poisson noise.
 
 
 class Shape(Protocol):
-    """What is known about the shape of a score."""
+    """The rules for finding the right minimum on one kind of score's curve."""
 
     def lacks(self, curve: Curve) -> tuple[bool, bool]:
         """Whether smaller and whether larger values of μ still have to be tried."""
@@ -29,10 +29,11 @@ class Shape(Protocol):
         """The position of the right interior minimum, if there is one."""
 
     def fallback(self, curve: Curve) -> float:
-        """What to choose when there is none. It adds a warning."""
+        """Return the position to take if there is no minimum, and add a warning."""
 
 
 def _levels_off(curve: Curve, end: list[float]) -> bool:
+    """Whether the three scores at one end of the curve are all but equal."""
     scores = [curve.score(position) for position in end]
     return len(scores) == 3 and max(scores) - min(scores) <= _FLAT * abs(scores[0])
 
@@ -57,7 +58,7 @@ def _ends(curve: Curve) -> tuple[list[float], list[float]]:
 
 
 class AnyShape:
-    """The lowest score wins."""
+    """The rules for a score of which nothing is known: the lowest value wins."""
 
     def lacks(self, curve: Curve) -> tuple[bool, bool]:
         positions = curve.positions()
@@ -81,15 +82,16 @@ class AnyShape:
 
 
 class WhitenessShape:
-    """W falls again where the fit follows the noise, and where a few spikes make up the residual.
+    """The rules for whiteness: take the first real basin from the smooth end.
 
-    So the right minimum is the first one from the smooth end that is a real basin.
+    W falls again where the fit follows the noise, and where a few spikes make up the residual.
     """
 
     def lacks(self, curve: Curve) -> tuple[bool, bool]:
         return not self._smooth_enough(curve), not self._rough_enough(curve)
 
     def _smooth_enough(self, curve: Curve) -> bool:
+        """Whether the smallest μ tried lies below the minimum."""
         end, _ = _ends(curve)
         smoothest = curve.trials[end[0]]
         rising = len(end) > 1 and smoothest.score > (1 + _FLAT) * curve.score(end[1])
@@ -101,6 +103,7 @@ class WhitenessShape:
         return _settles(curve, end)
 
     def _rough_enough(self, curve: Curve) -> bool:
+        """Whether the largest μ tried lies far enough above the minimum."""
         positions = curve.positions()
         smoothest, roughest = curve.trials[positions[0]], curve.trials[positions[-1]]
         best = self.minimum(curve)
@@ -182,6 +185,7 @@ def widen(curve: Curve, shape: Shape, steps: list[float]) -> Generator[list[floa
 
 
 def conclude(curve: Curve, shape: Shape) -> float:
+    """Return the position of the minimum, or the fallback if there is none."""
     best = shape.minimum(curve)
     return shape.fallback(curve) if best is None else best
 
@@ -208,6 +212,7 @@ def bracket(
 
 
 def parabola_vertex(curve: Curve, before: float, best: float, after: float) -> float:
+    """Return the position of the minimum of the parabola through three trials."""
     falling = (curve.score(before) - curve.score(best)) / (best - before)
     rising = (curve.score(after) - curve.score(best)) / (after - best)
     share = falling / (falling + rising) if falling + rising > 0 else 0.5
@@ -215,7 +220,7 @@ def parabola_vertex(curve: Curve, before: float, best: float, after: float) -> f
 
 
 def sweep(curve: Curve, shape: Shape) -> Search:
-    """Half octaves in batches, then eighths around the minimum."""
+    """Search a grid of half octaves in batches, and then eighths around the minimum."""
     yield [step / 2 for step in range(-6, 7)]
     yield from widen(curve, shape, [0.5, 1.0, 1.5, 2.0])
     if (best := shape.minimum(curve)) is not None:

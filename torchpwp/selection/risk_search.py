@@ -34,7 +34,7 @@ def refine(
     probes: int = _PROBES,
     noise_factors: Mapping[int, float] | None = None,
 ) -> tuple[list[Track], list[float]]:
-    """New tracks, scored by risk, which inherit the solutions of the whiteness search."""
+    """Search for the least risk from the `anchors`, and return the new tracks and their choices."""
     estimator = _Estimator(runner, probes, noise_factors or {})
     for track, outcome in zip(anchored, runner.outcomes(anchored, anchors), strict=True):
         for row, image in zip(runner.rows(track.sample), outcome.image.split(1), strict=True):
@@ -78,7 +78,10 @@ def correct_denoising(
 
 @dataclasses.dataclass
 class _Estimator:
-    """Every μ sees the same probes, so the noise in the estimate is smooth in μ."""
+    """Scores solutions by their estimated squared error.
+
+    Every μ sees the same probes, so the noise in the estimate is smooth in μ.
+    """
 
     runner: Runner
     probes: int
@@ -111,6 +114,7 @@ class _Estimator:
 
 
 def _search(track: Track, anchor: float, estimator: _Estimator) -> Search:
+    """Walk from `anchor` to the least risk, and stay nearer to it if the estimate is noisy."""
     curve, shape = track.curve, minimum.AnyShape()
     if curve.exact:
         return (yield from minimum.sweep_given(curve, shape))

@@ -14,7 +14,10 @@ _MOST_REFINEMENTS = 6
 
 
 def find_root(curve: Curve, *, margin: int, dense: bool) -> Search:
-    """Look `margin` octaves past the outermost roots, for a score that can have several."""
+    """Search for the smallest μ at which the score is zero.
+
+    It looks `margin` octaves past the outermost roots, for a score that can have several.
+    """
     if curve.exact:
         yield sorted(curve.exact)
         return _conclude(curve) if len(curve.exact) > 1 else next(iter(curve.exact))
@@ -32,7 +35,7 @@ def find_root(curve: Curve, *, margin: int, dense: bool) -> Search:
 
 
 def _walk(curve: Curve, direction: int, margin: int) -> Generator[list[float], None, None]:
-    """Until the score has had the sign of that end for `margin` octaves, or holds no more hope."""
+    """Extend the curve one way, until the score keeps its final sign or stops nearing zero."""
     while True:
         positions = curve.positions()[::direction]
         end, scores = positions[-1], [curve.score(position) for position in positions]
@@ -54,15 +57,18 @@ def _walk(curve: Curve, direction: int, margin: int) -> Generator[list[float], N
 
 
 def _crossings(curve: Curve) -> list[tuple[float, float]]:
+    """Return the pairs of neighbouring positions between which the score changes sign."""
     pairs = itertools.pairwise(curve.positions())
     return [(a, b) for a, b in pairs if (curve.score(a) > 0) != (curve.score(b) > 0)]
 
 
 def _interpolate(curve: Curve, low: float, high: float) -> float:
+    """Return where the line through two trials crosses zero."""
     return low + (high - low) * curve.score(low) / (curve.score(low) - curve.score(high))
 
 
 def _conclude(curve: Curve) -> float:
+    """Return the position nearest the first root, and warn if there is none or several."""
     crossings, positions = _crossings(curve), curve.positions()
     if not crossings:
         nearest = min(positions, key=lambda position: abs(curve.score(position)))

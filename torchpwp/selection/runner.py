@@ -36,6 +36,8 @@ class Track:
 
 
 class _Request(NamedTuple):
+    """One solve that a search has asked for."""
+
     track: Track
     position: float
     known: dict[float, Kept]  # As it was when asked, so that batching cannot change a start.
@@ -43,6 +45,8 @@ class _Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner:
+    """Solves and scores what the searches of one problem ask for, in batches."""
+
     solver: Reconstructor
     problem: Problem
     scorer: Scorer
@@ -53,17 +57,20 @@ class Runner:
 
     @property
     def pixels(self) -> int:
+        """The size of one sample's image or counts, whichever is larger."""
         tensors = (self.problem.start, self.problem.likelihood.counts)
         return max(tensor.shape[1:].numel() for tensor in tensors)
 
     @property
     def batch_size(self) -> int:
+        """How many solves run at once."""
         device = self.problem.start.device.type
         pixels = self.pixels * self.channels
         return max(1, _PIXELS_AT_ONCE.get(device, _PIXELS_AT_ONCE_ELSEWHERE) // pixels)
 
     @property
     def channels(self) -> int:
+        """How many rows of the batch the prior couples."""
         return self.problem.regularizer.channels
 
     def rows(self, sample: int) -> list[int]:
@@ -104,6 +111,7 @@ class Runner:
         return [track.kept[position] for track, position in pairs]
 
     def serve(self, wanted: Sequence[tuple[Track, float]]) -> None:
+        """Solve at each (track, position), and record the trials in the tracks' curves."""
         known = {id(track): dict(track.kept) for track, _ in wanted}
         requests = [_Request(track, position, known[id(track)]) for track, position in wanted]
         for start in range(0, len(requests), self.batch_size):
@@ -118,9 +126,11 @@ class Runner:
         return [row for request in batch for row in self.rows(request.track.sample)]
 
     def _by_track(self, values: Tensor) -> list[float]:
+        """Return the mean of `values` over each search's channels."""
         return (values.reshape(-1, self.channels).sum(1) / self.channels).tolist()
 
     def _solve(self, batch: Sequence[_Request]) -> tuple[Problem, Outcome]:
+        """Solve a batch of requests, and return their problem and its outcome."""
         problem = take(self.problem, self._samples(batch))
         return problem, self.solver._converge(
             problem,
@@ -134,6 +144,7 @@ class Runner:
         return take(outcome, self.rows(index * self.channels))
 
     def _warm_start(self, request: _Request) -> State:
+        """Return a state interpolated between the solutions at the nearest values of μ."""
         known, position = request.known, request.position
         if not known and request.track.first is not None:
             return request.track.first
@@ -148,6 +159,7 @@ class Runner:
         return map_tensors(lambda a, b: a.lerp(b, share), *ends)
 
     def _record(self, batch: Sequence[_Request], problem: Problem, outcome: Outcome) -> None:
+        """Score a batch of solutions, add them to their curves, and tell the observers."""
         samples = self._samples(batch)
         rate = problem.rate(outcome.image)
         fitted = Fitted(problem, rate, samples, self._mu(batch), outcome.state)
@@ -177,6 +189,7 @@ class Runner:
                 observer(trial, solved)
 
     def _keep(self, track: Track, position: float, outcome: Outcome) -> None:
+        """Store a solution for warm starts, and drop the farthest if too many are held."""
         track.kept[position] = Kept.of(outcome)
         if len(track.kept) > most_kept(self.pixels):
             best = min((p for p in track.kept if p in track.curve.trials), key=track.curve.score)
@@ -190,6 +203,8 @@ _PACKED_FROM = 1 << 19  # Pixels.
 
 
 class Kept(NamedTuple):
+    """A solution that is stored for warm starts. A large one's multipliers take 16 bits each."""
+
     image: Tensor
     tensors: tuple[Tensor, ...]
     units: tuple[Tensor, ...] = ()  # Of multipliers that are packed into 16 bits.
@@ -204,6 +219,7 @@ class Kept(NamedTuple):
         return Kept(outcome.image, tuple(packed), units)
 
     def state(self) -> State:
+        """Return the state to start from."""
         if not self.units:
             return State(*self.tensors)
         pairs = zip(self.tensors, self.units, strict=True)
@@ -211,4 +227,5 @@ class Kept(NamedTuple):
 
 
 def most_kept(pixels: int) -> int:
+    """Return how many solutions of this size a search may store."""
     return min(max(2, _PIXELS_KEPT // pixels), _MOST_KEPT)

@@ -43,6 +43,8 @@ _SCOUTING, _LOOSEST = 10, 0.01
 
 @dataclass(frozen=True)
 class SearchOptions:
+    """The checked arguments of `select_mu` that say how to search."""
+
     criterion: Criterion = "whiteness"
     method: str = "auto"
     grid: Any = None  # The only values of μ to try.
@@ -68,6 +70,7 @@ class SearchOptions:
 
     @property
     def name(self) -> str:
+        """The criterion's name, as `Selection` reports it."""
         if isinstance(self.criterion, str | WhitenessLoss):
             return self.criterion if isinstance(self.criterion, str) else "whiteness"
         return getattr(self.criterion, "__name__", type(self.criterion).__name__)
@@ -154,13 +157,13 @@ def _may_scout(options: SearchOptions, problem: Problem) -> bool:
     """
     usual = options.criterion == "whiteness" and options.method == "auto" and not options.given
     picture = problem.start.ndim == 3 and problem.starter.convolves
-    emits = problem.likelihood.linear
-    return usual and picture and emits and not problem.denoises
+    return usual and picture and problem.likelihood.linear and not problem.denoises
 
 
 def _scorer_and_search(
     options: SearchOptions, problem: Problem, leading: tuple[int, ...]
 ) -> tuple[Scorer, Callable[..., Search]]:
+    """Return the function that scores a solution, and the search that suits it."""
     criterion = options.criterion
     search = minimum.sweep_given if options.given else _METHODS[options.method]
     if options.whitens:
@@ -180,7 +183,10 @@ def _scorer_and_search(
 def _finished(
     runner: Runner, options: SearchOptions, tracks: list[Track], positions: list[float]
 ) -> list[Choice]:
-    """Risk moves on from the whitest μ, and so does denoising, where the noise is as modelled."""
+    """Return each sample's choice, after the risk estimate has refined the whitest μ.
+
+    That happens under `criterion="risk"`, and in denoising where the noise is as modelled.
+    """
     whitest = {
         row: image
         for track, position, row, image in _by_row(runner, tracks, positions)
@@ -205,6 +211,7 @@ def _finished(
 def _by_row(
     runner: Runner, tracks: Sequence[Track], positions: Sequence[float]
 ) -> Iterator[tuple[Track, float, int, Tensor]]:
+    """Yield the track, the chosen position, the index and the image of each row of the batch."""
     outcomes = runner.outcomes(tracks, positions)
     for track, position, outcome in zip(tracks, positions, outcomes, strict=True):
         for row, image in zip(runner.rows(track.sample), outcome.image.split(1), strict=True):
@@ -212,6 +219,7 @@ def _by_row(
 
 
 def _observers(options: SearchOptions, score: str, problem: Problem) -> list[Observer]:
+    """Return what is to be called after each trial: the user's callback, and TensorBoard."""
     callback, writer = options.callback, options.writer
     observers: list[Observer] = [] if callback is None else [lambda trial, _: callback(trial)]
     batched = len(problem.curvature) > 1
@@ -219,6 +227,8 @@ def _observers(options: SearchOptions, score: str, problem: Problem) -> list[Obs
 
 
 def whiteness_scorer(center: bool) -> Scorer:
+    """Return the scorer of W, with the residual's mean subtracted if `center`."""
+
     def score(fitted: Fitted) -> Tensor:
         z = fit.residual(fitted.problem.likelihood, fitted.rate, center=center)
         return precise_whiteness(z, z.ndim - 1)
@@ -227,6 +237,7 @@ def whiteness_scorer(center: bool) -> Scorer:
 
 
 def discrepancy_scorer(name: str) -> Scorer:
+    """Return the scorer of the discrepancy principle "adp" or "nedp"."""
     principle = approximate_discrepancy if name == "adp" else nearly_exact_discrepancy
     return lambda fitted: principle(fitted.problem.likelihood, fitted.rate)
 
@@ -234,9 +245,10 @@ def discrepancy_scorer(name: str) -> Scorer:
 def custom_scorer(
     criterion: Callable[[Tensor, Tensor], Tensor], whole: Problem, leading: tuple[int, ...]
 ) -> Scorer:
-    """The criterion always sees the user's own batch shape, so it may close over a reference.
+    """Return a scorer that calls the user's function `(rate, counts)`.
 
-    Samples that are not being scored, and masked pixels, have the rate equal to the counts.
+    The function always sees the user's own batch shape, so it may close over a reference. Samples
+    that are not being scored, and masked pixels, have the rate equal to the counts.
     """
     counts, mask = whole.likelihood.measured(), whole.likelihood.mask
 

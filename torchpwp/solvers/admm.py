@@ -232,7 +232,7 @@ class ADMM(Reconstructor):
 
     @property
     def _has_error_maps(self) -> bool:  # type: ignore[override]
-        return type(self.prior) is TotalVariation and self.prior.weights is None
+        return self._is_plain_tv
 
     @property
     def _takes_any_shape(self) -> bool:  # type: ignore[override]
@@ -266,6 +266,7 @@ class ADMM(Reconstructor):
         prior: Prior,
         start: Any,
     ) -> tuple[Splitting, State]:
+        """Set up the problem and its penalties, and return them with the first state."""
         scheme = Scheme(self.update, self.beta)
         weights = inputs.flat_mu(mu, self.log_mu, leading, counts)
         scheme.check(model.operator)  # A trained PSF may have lost its symmetry.
@@ -278,6 +279,7 @@ class ADMM(Reconstructor):
         return splitting, state
 
     def _run(self, *arguments: Any) -> list[Any]:
+        """Call `_advance` in a way that `torch.compile` leaves alone, and return its states."""
         *others, start = arguments
         # A graph takes and gives only plain containers.
         start = {"state": tensors_of(start)} if isinstance(start, State) else start
@@ -313,6 +315,7 @@ class ADMM(Reconstructor):
 
 
 def _checked_prior(prior: Any) -> Prior:
+    """Return `prior`, or raise if it is no `Prior`."""
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a Prior, not {type(prior).__name__}")
     return prior

@@ -1,4 +1,4 @@
-"""Measure the data, and put a problem together."""
+"""Build the `Problem` that the solver iterates on, from an operator and its counts."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ _LOW_PASS_POWER = -3
 
 
 def problem_of_counts(model: CountModel, counts: Tensor, prior: Prior) -> Problem:
+    """Return the problem of these counts under a model and a prior."""
     operator, likelihood = model.operator, model.likelihood_of(counts)
     leading = tuple(counts.shape[: -operator.data_ndim])
     return build_problem(operator, likelihood, prior, leading)

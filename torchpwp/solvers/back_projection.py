@@ -47,6 +47,7 @@ class BackProjection(Reconstructor):
 
 
 def _image(radon: Radon, acquisition: Acquisition, sample: int) -> Tensor:
+    """Return the filtered back-projection of one sample."""
     likelihood = take(acquisition.likelihood, [sample])
     integrals = likelihood.rough_inverse()
     if likelihood.mask is not None:
@@ -63,7 +64,10 @@ def _image(radon: Radon, acquisition: Acquisition, sample: int) -> Tensor:
 
 
 def _reach(profile: np.ndarray) -> float:
-    """The cells for which an object goes on before the first. At a disc's rim, p² is linear."""
+    """Return for how many cells an object goes on beyond the start of its `profile`.
+
+    Near the rim of a disc, the square of the line integral is linear, so we extrapolate that.
+    """
     rim = profile[: max(3, round(_RIM * len(profile)))]
     if len(rim) < 3 or profile[0] <= _CUT_OFF * abs(profile.max()):
         return 0.0

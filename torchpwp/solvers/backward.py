@@ -26,6 +26,7 @@ _CACHED_PIXELS_PER_THREAD = 1 << 17
 
 
 def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
+    """Run the iterations, and let autograd record them all."""
     size = cached_samples(splitting, state)
     if size < len(state.x):
         parts = (slice(start, start + size) for start in range(0, len(state.x), size))
@@ -39,7 +40,10 @@ def unrolled(splitting: Splitting, state: State, iterations: int) -> State:
 
 
 def cached_samples(splitting: Splitting, state: State) -> int:
-    """How many to iterate together. Deblurring waits on memory, so a few at a time is faster."""
+    """Return how many samples to iterate together.
+
+    Deblurring on a CPU waits on memory, so it is faster on a few that fit in the cache.
+    """
     problem, x = splitting.problem, state.x
     if (
         torch.is_grad_enabled()
@@ -117,6 +121,7 @@ def guarded(record: Any, outputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 def _held(record: Any) -> Iterator[Tensor]:
+    """Yield the floating-point tensors inside a module, a dataclass or a list."""
     if isinstance(record, Tensor):
         if record.is_floating_point() and not record.is_inference():
             yield record
@@ -130,6 +135,8 @@ def _held(record: Any) -> Iterator[Tensor]:
 
 
 class _Guard(torch.autograd.Function):
+    """The identity, whose backward pass raises if the tensors that it watches have changed."""
+
     @staticmethod
     def forward(ctx: Any, record: Any, *outputs: Tensor) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)

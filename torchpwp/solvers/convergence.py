@@ -37,6 +37,8 @@ observer = contextvars.ContextVar[Callable[[int], None]]("observer", default=lam
 
 @dataclass(frozen=True)
 class Outcome:
+    """Where a solve ended, for each sample of a flat batch."""
+
     image: Tensor
     state: State
     converged: Tensor
@@ -106,20 +108,22 @@ def _rebalanced(factors: Tensor, change: Tensor, violations: Tensor) -> Tensor:
 
 
 def _contrast(x: Tensor) -> Tensor:
+    """Return the standard deviation of each sample."""
     return sample_rms(x - per_sample(sample_mean(x), x))
 
 
 def _overwrite(outcome: Outcome, samples: Tensor, latest: Outcome) -> Outcome:
+    """Copy `latest` into the rows `samples` of `outcome`."""
     return map_tensors(lambda old, new: old.index_copy_(0, samples, new), outcome, latest)
 
 
 def _residuals(
     splitting: Splitting, earlier: Tensor, before: State, state: State, force: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Three relative measures, and each block's part of the second.
+    """Return the relative change, primal and dual residual, and each block's primal residual.
 
-    A stall makes the change small, but not the other two.
-    Lengths are relative to the image's contrast, so that a bright pedestal cannot hide an error.
+    A stall makes the change small, but not the other two. Lengths are relative to the image's
+    contrast, so that a bright pedestal cannot hide an error.
     """
     problem, penalties, x = splitting.problem, splitting.penalties, state.x
     noise = problem.noise
@@ -145,6 +149,7 @@ def _residuals(
 
 
 def check_finite(values: Tensor) -> None:
+    """Raise a `FloatingPointError` if the iterations gave NaN or infinity."""
     if (found := readable(values)) is not None and not found.isfinite().all():
         raise FloatingPointError(
             "the iterations reached NaN or infinity; check that the operator's adjoint is exact, "

@@ -24,6 +24,7 @@ def checked_counts(y: Any, model: CountModel, dtype: torch.dtype) -> tuple[Tenso
 
 
 def initial_log_mu(mu: Any) -> torch.nn.Parameter:
+    """Return a layer's parameter log μ, from the `mu` of its constructor."""
     start = checks.as_float(mu, "mu")
     checks.check_values(start, "mu", sign="positive")
     checks.warn_if_detached(start, "mu", "pass it to the call, as layer(y, mu)")
@@ -48,6 +49,7 @@ def flat_mu(mu: Any, log_mu: Tensor, leading: tuple[int, ...], like: Tensor) -> 
 
 
 def checked_model(model: Any) -> CountModel:
+    """Return `model`, or raise if it is no `CountModel`."""
     if model is None:
         raise TypeError(
             "model is missing: give a CountModel, such as an Emission, to the layer or the call"

@@ -1,8 +1,11 @@
 """One iteration of over-relaxed ADMM.
 
-The paper alternates an x-update, three t-updates and a multiplier update. Each tᵢ is a proximal
-map of qᵢ = Mᵢx + ρᵢ/βᵢ, and the multiplier that follows is βᵢ(qᵢ − tᵢ). So only x and the
-multipliers are kept, and they stay meaningful when a warm start changes μ or β.
+The paper alternates an x-update, three t-updates and a multiplier update. Each tᵢ is a proximal map
+of qᵢ = Mᵢx + ρᵢ/βᵢ, and the multiplier that follows is βᵢ(qᵢ − tᵢ). So only x and the multipliers
+are kept, and they stay meaningful when a warm start changes μ or β.
+
+Throughout the solver, the "force" is the gradient of the augmented Lagrangian in x, a "push" is one
+block's part of it before Mᵢᵀ is applied, and the "pull" is the size of the data's part.
 """
 
 from __future__ import annotations
@@ -17,7 +20,7 @@ from torchpwp.solvers.state import State
 
 
 def iterate(splitting: Splitting, state: State) -> tuple[State, Tensor]:
-    """The next state, and the net force on x, which vanishes at the solution."""
+    """Return the next state, and the force: the gradient of the augmented Lagrangian in x."""
     operator = splitting.problem.operator
     data, push = _data_step(splitting, state, operator.forward(state.x))
     force = operator.adjoint(push)
@@ -40,6 +43,7 @@ def iterate_each(splittings: Sequence[Splitting], states: Sequence[State]) -> li
 
 
 def _data_step(splitting: Splitting, state: State, projected: Tensor) -> tuple[Tensor, ...]:
+    """Update the data's multiplier, and return it with its force on Hx."""
     # t₂ = Hx: the proximal map of μ · KL.
     likelihood = splitting.problem.likelihood
     return likelihood.update(projected, state.data, splitting.mu, splitting.penalties.data)
@@ -48,6 +52,7 @@ def _data_step(splitting: Splitting, state: State, projected: Tensor) -> tuple[T
 def _image_step(
     splitting: Splitting, state: State, data: Tensor, force: Tensor
 ) -> tuple[State, Tensor]:
+    """Update the multipliers of the prior and of x ≥ 0, and then x."""
     problem, beta, x = splitting.problem, splitting.penalties, state.x
 
     # t₁ = Kx: shrinkage, for TV. t₃ = x: projection on x ≥ 0. Each adds its push to the force.

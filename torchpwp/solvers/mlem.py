@@ -113,5 +113,6 @@ def _variance(pair: Tensor) -> float:
 
 
 def _map_of(acquisition: Acquisition) -> LinearMap:
+    """Return the acquisition's operator, made ready for its flat batch."""
     counts = acquisition.likelihood.counts
     return acquisition.operator.as_linear_map(acquisition.image_shape, counts, acquisition.leading)

@@ -13,6 +13,7 @@ from torchpwp._backend.batches import per_sample, sample_mean
 from torchpwp.models.base import Likelihood
 from torchpwp.operators.blur import smoothed
 from torchpwp.operators.maps import LinearMap
+from torchpwp.operators.probing import impulse_response
 
 # Set by hand. `experiments.cameras` measures the counts that come back.
 _CONTRADICTION, _CLEAR_FEATURE, _CLEAR_DEFICIT = 3.0, 3.0, 1.0  # Standard deviations.
@@ -53,22 +54,24 @@ def debiased(
 
 
 class _Photometer:
+    """The steps of `debiased`, each of which returns a corrected image."""
+
     def __init__(
         self, operator: LinearMap, likelihood: Likelihood, like: Tensor, periodic: bool
     ) -> None:
         self.operator, self.likelihood, self.periodic = operator, likelihood, periodic
-        impulse = like.new_zeros(1, *like.shape[1:])
-        impulse[(0, *(size // 2 for size in like.shape[1:]))].fill_(1)
-        response = operator.forward(impulse).flatten(1)
+        response = impulse_response(operator, like.shape[1:], like).flatten(1)
         self.tiny = torch.finfo(like.dtype).tiny ** 0.25
         self.gain = per_sample(response.sum(1).abs() + self.tiny, like)
         # The share of a pixel's noise that is left in a mean over one PSF.
         self.share = per_sample(response.square().sum(1), like) / self.gain**2
 
     def rate(self, x: Tensor) -> Tensor:
+        """Return the counts that `x` predicts, with the background."""
         return self.likelihood.rate(self.operator.forward(x))
 
     def light(self, x: Tensor) -> Tensor:
+        """Return the counts that `x` predicts, without the background."""
         return self.likelihood.scale * self.operator.forward(x)
 
     def back(self, values: Tensor) -> Tensor:
@@ -166,6 +169,7 @@ class _Photometer:
         return x + (outshines * alone * deficit / flux).clamp(-1, _MOST_FLUX) * feature
 
     def with_total(self, x: Tensor) -> Tensor:
+        """Scale the image so that it predicts the total of the counts."""
         likelihood = self.likelihood
         light = likelihood.mean(self.light(x))
         seen = likelihood.mean(likelihood.counts - likelihood.background).clamp_min(0)

@@ -41,15 +41,14 @@ class Problem:
 
     @property
     def mu_guess(self) -> Tensor:
-        """The μ at which the noise pulls on a pixel about as hard as the prior can."""
+        """A first guess of μ, at which the noise's gradient is about as large as the prior's."""
         return self.likelihood.typical_pull * self.noise
 
     @property
     def denoises(self) -> bool:
         """Whether the operator of a single sample leaves the image nearly as it is."""
         likelihood, majorant = self.likelihood, self.operator_majorant
-        emission = likelihood.linear
-        alike = emission and likelihood.counts.shape == self.start.shape
+        alike = likelihood.linear and likelihood.counts.shape == self.start.shape
         return alike and bool(majorant.mean() > _FLAT_SPECTRUM * majorant.max())
 
     @property
@@ -58,4 +57,5 @@ class Problem:
         return float(self.noise / (self.contrast + 1e-3 * self.noise))
 
     def rate(self, image: Tensor) -> Tensor:
+        """Return the rate λ that an image predicts, in photons."""
         return self.likelihood.rate(self.operator.forward(image))

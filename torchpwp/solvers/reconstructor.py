@@ -35,10 +35,12 @@ class Acquisition:
 
     @property
     def samples(self) -> range:
+        """The indices of the flat batch."""
         return range(len(self.likelihood.counts))
 
     @functools.cached_property
     def image_shape(self) -> tuple[int, ...]:
+        """The shape of one image, in pixels."""
         return self.operator.image_shape_for(restore_leading(self.likelihood.counts, self.leading))
 
     @property
@@ -125,6 +127,7 @@ class Reconstructor(nn.Module):
     # The rest is for the searches. Each default goes through `forward`.
 
     def _refusal(self, acquisition: Acquisition) -> str | None:
+        """Return why it cannot serve these counts, or None if it can."""
         return self.refusal(acquisition.model)
 
     def _survey(self, parts: Iterable[Acquisition]) -> Any:
@@ -132,10 +135,12 @@ class Reconstructor(nn.Module):
         return None
 
     def _problem(self, acquisition: Acquisition) -> Problem:
+        """Return all that does not depend on μ, which a search computes once."""
         model = acquisition.model.for_batch(acquisition.operator, acquisition.likelihood)
         return replace(acquisition.problem(), model=model)
 
     def _first_mu(self, problem: Problem) -> Tensor:
+        """Return the μ at which each sample's search starts."""
         return torch.ones_like(problem.noise)
 
     def _converge(

@@ -58,6 +58,8 @@ class Penalties:
 
 @dataclass(frozen=True)
 class Splitting:
+    """A problem with its μ and its penalties: all that an iteration needs."""
+
     problem: Problem
     mu: Tensor
     penalties: Penalties
@@ -73,6 +75,7 @@ class Scheme:
     beta: float | None = None
 
     def check(self, operator: LinearOperator) -> None:
+        """Raise if the exact update was asked for and this operator has none."""
         if self.update == "exact" and not operator.gram_is_diagonal():
             raise ValueError(
                 "update='exact' needs Identity, a periodic Blur, or a reflect Blur with a "
@@ -80,6 +83,7 @@ class Scheme:
             )
 
     def split(self, problem: Problem, mu: Tensor) -> Splitting:
+        """Return the problem with its penalties and its x-update, for this μ."""
         if self.beta is None:
             penalties = balanced(problem, mu)
         else:
@@ -92,11 +96,13 @@ class Scheme:
 
 
 def with_penalties(splitting: Splitting, penalties: Penalties) -> Splitting:
+    """Return the splitting with other penalties, and the x-update that suits them."""
     gain = RELAXATION / _normal(splitting.problem, penalties)
     return replace(splitting, penalties=penalties, image_gain=gain)
 
 
 def _normal(problem: Problem, penalties: Penalties) -> Tensor:
+    """Return the majorant of Σ βᵢMᵢᵀMᵢ, as a diagonal in the problem's basis."""
     like = problem.operator_majorant
     return (
         per_sample(penalties.prior, like) * problem.prior_majorant
@@ -109,9 +115,8 @@ def balanced(problem: Problem, mu: Tensor) -> Penalties:
     """The penalties at which the iteration is quickest, for each sample and its μ."""
     pull = (mu / problem.noise).clamp(*_PULLS)  # The noise's force on a pixel; the prior's is ~1.
     powers = problem.exponents
-    logs = (powers[..., :-1] * problem.traits[:, None]).sum(-1) + powers[..., -1] * pull.log()[
-        :, None
-    ]
+    logs = (powers[..., :-1] * problem.traits[:, None]).sum(-1)
+    logs = logs + powers[..., -1] * pull.log()[:, None]
     prior, data, positivity = logs.exp().unbind(1)
     return Penalties(
         problem.regularizer.penalty(prior / problem.noise),
@@ -168,4 +173,5 @@ def exponents_for(likelihood: Likelihood) -> Tensor:
 
 @cached_constants(4)
 def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Return `EXPONENTS` as two tensors, for a rising and for a falling response."""
     return torch.tensor(EXPONENTS, dtype=dtype, device=device).split(1)

@@ -23,7 +23,7 @@ _VALUE_POWER, _LEAST_VALUE = 0.35, 0.05
 
 
 class Starter(NamedTuple):
-    """What an operator has said of itself that decides how to start."""
+    """Computes a problem's first images, in the way that suits its operator."""
 
     basis: Basis
     inverse: TensorMap | None  # Its own rough inverse, such as FDK.
@@ -121,6 +121,7 @@ def _along_the_inverse(
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return each sample's inner product."""
     return (first * second).flatten(1).sum(1)
 
 

@@ -39,10 +39,12 @@ class State:
 
 
 def tensors_of(state: State) -> tuple[Tensor, ...]:
+    """Return the four tensors that the iteration carries."""
     return state.x, state.prior, state.data, state.positivity
 
 
 def initial_state(problem: Problem, mu: Tensor) -> State:
+    """Return the state of a cold start."""
     x = problem.start
     prior = torch.zeros_like(problem.regularizer.transform(x.detach()))
     data = per_sample(mu, problem.first_pull) * problem.first_pull
@@ -50,7 +52,10 @@ def initial_state(problem: Problem, mu: Tensor) -> State:
 
 
 def state_at(splitting: Splitting, x: Tensor) -> State:
-    """The image with multipliers that nearly hold it in place. At zero they would throw it off."""
+    """Return a state at the image `x`, with multipliers that nearly make it a fixed point.
+
+    With multipliers of zero, the first iterations would move far away from it.
+    """
     problem, penalties = splitting.problem, splitting.penalties
     regularizer, t = problem.regularizer, problem.operator.forward(x)
     mu, data = per_sample(splitting.mu, t), torch.zeros_like(t)

@@ -41,6 +41,7 @@ class Batch:
 
     @property
     def channels(self) -> int:
+        """How many rows make one sample."""
         return math.prod(self.channel_axis)
 
     @property
@@ -62,7 +63,7 @@ class Batch:
         return replace(part, guide=guide, rows=self.rows[rows], extras=self.extras[own])
 
     def kind(self) -> tuple[Any, ...]:
-        """Batches of one kind can be joined."""
+        """Return a key that is equal for batches that can be joined."""
         tensors = *vars(self.seen).values(), self.truth, self.guide
         shapes = tuple(t.shape[1:] if isinstance(t, Tensor) else None for t in tensors)
         response = self.model._closed_form() or self.model

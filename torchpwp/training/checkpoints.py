@@ -102,6 +102,7 @@ def shipped_file(name: str) -> Path:
 
 
 def _configuration(prior: nn.Module) -> dict[str, Any]:
+    """Return the class and the arguments that rebuild a prior, in a form for JSON."""
     if type(prior) is Network:
         sizes = {"widths": prior.widths, "blocks": prior.blocks}
         return {"class": "Network", "arguments": sizes}
@@ -120,19 +121,21 @@ def _configuration(prior: nn.Module) -> dict[str, Any]:
 
 
 def _setting_names(prior: nn.Module) -> tuple[str, ...]:
-    """What changes its result, and is no tensor."""
+    """Return the names of the attributes that change a prior's result and are no tensors."""
     if isinstance(prior, Denoiser):
         return "scale", "takes_sigma", "channels"
     return ("spacing",) if isinstance(prior, TotalVariation) else ()
 
 
 def _take_settings(prior: nn.Module, configuration: dict[str, Any]) -> None:
+    """Give a prior the settings that were stored with its weights."""
     for name, value in configuration.get("arguments", {}).items():
         if name in _setting_names(prior):
             setattr(prior, name, tuple(value) if isinstance(value, list) else value)
 
 
 def _build(configuration: dict[str, Any], tensors: dict[str, Tensor]) -> Prior:
+    """Build one of our own priors from its stored configuration."""
     if configuration["class"] == "Network":
         # Half precision is only for storage.
         tensors.update({k: t.float() for k, t in tensors.items() if t.dtype == torch.float16})

@@ -22,8 +22,8 @@ from torchpwp.training.sources import generator_for
 _KEPT_PIXELS = 1 << 26
 
 
-def below(limit: int, generator: torch.Generator) -> int:
-    """A random index."""
+def random_index(limit: int, generator: torch.Generator) -> int:
+    """Return a random index below `limit`."""
     return int(torch.randint(limit, (), generator=generator))
 
 
@@ -43,7 +43,9 @@ class Crops:
         sides = tuple(min(size, self._side) for size in whole)
         if (physics := self._physics(sample.operator, whole, sides)) is None:
             return sample
-        corner = [below(n - side + 1, generator) for n, side in zip(whole, sides, strict=True)]
+        corner = [
+            random_index(n - side + 1, generator) for n, side in zip(whole, sides, strict=True)
+        ]
 
         def window(array: Any) -> Any:
             spans = zip(array.shape[-len(whole) :], corner, sides, strict=True)
@@ -52,7 +54,7 @@ class Crops:
         if (mask := sample.seen.mask) is not None and not window(mask).any():
             # Nothing there was measured, so move the window onto a pixel that was.
             used = mask.amax(0).expand(whole).nonzero()
-            pixel = used[below(len(used), generator)].tolist()
+            pixel = used[random_index(len(used), generator)].tolist()
             spans = zip(pixel, whole, sides, strict=True)
             corner = [min(max(at - side // 2, 0), n - side) for at, n, side in spans]
 
@@ -67,7 +69,7 @@ class Crops:
     def _physics_of_a_crop(
         operator: LinearOperator, whole: tuple[int, ...], sides: tuple[int, ...]
     ) -> tuple[LinearOperator, tuple[int, ...]] | None:
-        """Its operator, and its margins."""
+        """Return a crop's operator and margins, or None if it cannot be cropped."""
         if (cropped := operator.cropped(whole)) is None:
             return None
         kernel: Any = operator.convolution_kernel(whole)
@@ -111,7 +113,10 @@ class Patches:
         return replace(sample, seen=seen, unseen=unseen, truth=truth, guide=guide, operator=patch)
 
     def _drawn(self, geometry: Geometry, keys: tuple[int, ...]) -> PatchRadon:
-        """Inside the circle that every view sees. A batch shares it, and so its rays."""
+        """Return the projector of a random square inside the circle that every view sees.
+
+        The samples of a batch share the square, and so its rays.
+        """
         room = torch.tensor(geometry.image_shape, device="cpu") - self._side
         square, turn = torch.rand(2, generator=generator_for(*keys), device="cpu")
         angle = 2 * torch.pi * turn

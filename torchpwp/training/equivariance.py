@@ -19,7 +19,7 @@ from torchpwp.training.batch import Batch
 _DAMPING, _STEPS = 0.2, 2  # Of the projection on what is hidden. Heuristics, with no recorded fit.
 
 
-class Turn:
+class RandomRotation:
     """A random mirroring of a batch, and a turn of each sample in the plane of the last two axes.
 
     Half of the angles are arbitrary, since quarter turns lay evenly spaced views on each other.
@@ -32,14 +32,15 @@ class Turn:
         self._angles = torch.pi / 2 * torch.where(whole < 0.5, quarters.floor(), quarters)
 
     def __call__(self, maps: Tensor) -> Tensor:
-        """Move (samples, channels, *image)."""
+        """Mirror and rotate maps of (samples, channels, *image)."""
         return _rotated(maps.flip(self._mirrored), self._angles)
 
     def back(self, maps: Tensor) -> Tensor:
+        """Undo the mirroring and the rotation."""
         return _rotated(maps, -self._angles).flip(self._mirrored)
 
 
-def measured_again(batch: Batch, images: Tensor, turn: Turn) -> Batch:
+def measured_again(batch: Batch, images: Tensor, turn: RandomRotation) -> Batch:
     """New counts of the turned images, which are then the truth."""
     truth = turn(images.detach().unflatten(0, (-1, batch.channels))).flatten(0, 1).clamp_min(0)
     guide = None if batch.guide is None else turn(batch.guide)
@@ -50,7 +51,7 @@ def measured_again(batch: Batch, images: Tensor, turn: Turn) -> Batch:
     return replace(batch, seen=seen, truth=truth, guide=guide)
 
 
-def revealed_error(problem: Problem, error: Tensor, turn: Turn, channels: int) -> Tensor:
+def revealed_error(problem: Problem, error: Tensor, turn: RandomRotation, channels: int) -> Tensor:
     """The part of a turned image's error that its counts hide, but that the real counts showed.
 
     Only there does the turned image know better. Under a full scan or a round blur little is left.
@@ -70,6 +71,7 @@ def _hidden_part(problem: Problem, change: Tensor) -> Tensor:
 
 
 def _rotated(maps: Tensor, angles: Tensor) -> Tensor:
+    """Rotate each sample by its angle in radians, in the plane of the last two axes."""
     if maps.ndim < 4:
         return maps
     planes, (height, width) = maps.flatten(1, -3), maps.shape[-2:]

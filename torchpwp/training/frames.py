@@ -15,7 +15,7 @@ from torchpwp._backend.batches import map_tensors
 from torchpwp._backend.devices import generator_on
 from torchpwp._backend.modes import to_numpy
 from torchpwp.training.batch import Batch, grouped
-from torchpwp.training.crops import Crops, Patches, below
+from torchpwp.training.crops import Crops, Patches, random_index
 from torchpwp.training.items import Reader
 from torchpwp.training.sources import Stream, generator_for, source_of
 
@@ -27,9 +27,10 @@ _STREAM_PIXELS = 1 << 22
 
 
 class Frames:
-    """Every draw depends only on the seed, the step and its slot in the batch.
+    """The crops of one source, for each step of training and for validation.
 
-    So a resumed run, and a run shared among ranks, see what a plain one would.
+    Every draw depends only on the seed, the step and its slot in the batch. So a resumed run, and a
+    run shared among ranks, see what a plain one would.
 
     `holds_back` keeps a share of the photons for validation. `role` is "training" if there is a
     validation set, "validation" for that set, and "both" if there is none.
@@ -67,6 +68,7 @@ class Frames:
         return self._cropped(0, generator_for(0), (0,)).unseen.shape != self.first.unseen.shape
 
     def take_scans_whole(self) -> None:
+        """Stop cutting large scans into patches."""
         self._patches = None
 
     def fingerprint(self) -> str:
@@ -94,7 +96,9 @@ class Frames:
                 first = len(self._kept) if self._role == "both" else 0
                 crop = self._crops.cut(self._source.at(first + drawn + slot), generator)
             else:
-                crop = self._cropped(below(len(self), generator), generator, (self._seed, 3, step))
+                crop = self._cropped(
+                    random_index(len(self), generator), generator, (self._seed, 3, step)
+                )
             # Zeros stand in for the validation photons, so that no objective can see them.
             blind = replace(crop, unseen=torch.zeros_like(crop.unseen))
             if thinning:  # On the crop's device, since a draw on the CPU would wait for it twice.
@@ -109,16 +113,18 @@ class Frames:
         crops = []
         for slot in slots:
             generator = generator_for(self._seed, 2, slot)
-            index = below(len(self), generator) if self._role == "both" else slot % len(self)
+            index = random_index(len(self), generator) if self._role == "both" else slot % len(self)
             crops.append(self._cropped(index, generator, (self._seed, 4, number)))
         return grouped(crops)
 
     def _held_back(self, frame: Batch, number: int) -> Batch:
+        """Set a frame's photons for validation aside, if this source does so."""
         if not self._holds_back:
             return frame
         return frame.split(VALIDATION_SHARE, generator_for(self._seed, 0, number))
 
     def _cropped(self, index: int, generator: torch.Generator, keys: tuple[int, ...]) -> Batch:
+        """Return a random crop of frame `index`, or a patch if it is a large scan."""
         frame = self._source[index]
         if self._patches is not None and self._patches.suit(frame):
             return self._patches.cut(frame, index, keys)

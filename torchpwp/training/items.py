@@ -108,6 +108,7 @@ class Reader:
             raise ValueError(f"the model has a row for each item, but {cause}; {_AS_A_FUNCTION}")
 
     def _check_rows(self, ndim: int, items: int) -> None:
+        """Raise if a fixed model has rows, but not one for each item."""
         if other := self.rows(ndim) - {items}:
             raise ValueError(
                 f"the model has {min(other)} rows, but there are {items} items; if each has "
@@ -115,6 +116,7 @@ class Reader:
             )
 
     def _model_of(self, batch: Item) -> CountModel:
+        """Return the model of a batch: the fixed one, or what the user's function gives."""
         if self.fixed is None:
             with torch.no_grad():
                 model = self._function(dict(batch))

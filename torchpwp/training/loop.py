@@ -68,15 +68,18 @@ class TrainingState:
         return [step for step, loss in self.validation.items() if loss > self.validation[0]]
 
     def record_validation(self, loss: float) -> None:
+        """Record this step's validation loss, and keep the best weights."""
         self.validation[self.step] = loss if math.isfinite(loss) else math.inf
         if self.best_step == self.step:
             self.best = {name: value.clone() for name, value in self.prior.state_dict().items()}
 
     def validations_since_best(self) -> int:
+        """Return how many validations came after the lowest loss."""
         lowest = min(self.validation, key=self.validation.__getitem__)
         return sum(step > lowest for step in self.validation)
 
     def save(self, path: Path) -> None:
+        """Write the weights, the optimizer's state and the history, atomically."""
         groups = {"prior": self.prior.state_dict(), "best": self.best}
         groups |= {f"adam{i}": state for i, state in self.optimizer.state_dict()["state"].items()}
         tensors = {
@@ -86,6 +89,7 @@ class TrainingState:
         write_tensors(path, _KIND, tensors, facts | {"validation": list(self.validation.items())})
 
     def load(self, path: Path) -> None:
+        """Resume from a saved state, or raise if it has other settings."""
         tensors, stored = read_tensors(path, _KIND)
         # Losses compare only on the same crops. A file that does not say how many had the fewest.
         self.settings["validation_batches"] = stored["settings"].setdefault(
@@ -113,17 +117,17 @@ class TrainingState:
 
 
 # Set on the development pictures of experiments.learning.
-_ADAPTING_PACE = 0.4  # The share of the learning rate that a trained network starts with.
-_CUSTOM_PACE = 3.0  # And that of a user's module.
-_FIRST_CHECKS = (25, 50)  # Steps at which it is validated besides, to find its pace early.
-_FORMER_ADAPTING_PACE = 0.05  # Of runs that were stored before they named a recipe.
+_ADAPTING_LR_FACTOR = 0.4  # The share of the learning rate that a trained network starts with.
+_CUSTOM_LR_FACTOR = 3.0  # And that of a user's module.
+_FIRST_CHECKS = (25, 50)  # Steps at which it is also validated, to lower its rate early.
+_FORMER_ADAPTING_LR_FACTOR = 0.05  # Of runs that were stored before they named a recipe.
 # Heuristics, with no recorded fit.
 _WARM_UP_STEPS = 20
 _GRADIENT_NORM = 2e-3  # Below the usual norms, so that every batch counts alike.
 
 
 class _Terms(nn.Module):
-    """`DistributedDataParallel` hooks only into a `forward`."""
+    """The loss's terms as a module, since `DistributedDataParallel` hooks only into `forward`."""
 
     def __init__(self, loss: TrainingLoss) -> None:
         super().__init__()
@@ -147,17 +151,17 @@ class Loop:
     ) -> None:
         prior, settings = loss.layer.prior, progress.settings
         self.progress, self.loss, self.ranks, self.writer = progress, loss, ranks, writer
-        self.sources, self.validation, self.judge = sources, validation, loss
+        self.sources, self.validation, self.validation_loss = sources, validation, loss
         self.device = next(progress.prior.parameters()).device
-        self.pace = 1.0 if isinstance(prior, Prior) else _CUSTOM_PACE
-        self.pace = _ADAPTING_PACE if settings["adapts"] else self.pace
-        # We know what pace suits a new prior of our own, and no other.
+        self.lr_factor = 1.0 if isinstance(prior, Prior) else _CUSTOM_LR_FACTOR
+        self.lr_factor = _ADAPTING_LR_FACTOR if settings["adapts"] else self.lr_factor
+        # We know what learning rate suits a new prior of our own, and no other.
         self.backs_off = settings["adapts"] or not isinstance(prior, Prior)
         if settings["recipe"] < 3:
-            self.judge = TrainingLoss(prior, iterations=settings["iterations"])
+            self.validation_loss = TrainingLoss(prior, iterations=settings["iterations"])
         if settings["recipe"] < 2:
             loss._share, self.backs_off = HALF, False
-            self.pace = _FORMER_ADAPTING_PACE if settings["adapts"] else self.pace
+            self.lr_factor = _FORMER_ADAPTING_LR_FACTOR if settings["adapts"] else self.lr_factor
             for frames in sources:
                 frames.take_scans_whole()
         self.slots = range(ranks.rank, settings["batch_size"], ranks.size)
@@ -168,6 +172,7 @@ class Loop:
             )
 
     def finish(self, file: Path | None, callback: Callable[[int, float], None] | None) -> None:
+        """Step and validate until the steps or the patience run out, saving to `file`."""
         progress, settings = self.progress, self.progress.settings
         while True:
             last = progress.step == settings["steps"]
@@ -184,12 +189,15 @@ class Loop:
                 callback(progress.step, loss)
 
     def step(self) -> float:
+        """Take one step of the optimizer, and return its loss."""
         progress, settings = self.progress, self.progress.settings
         decay = (1 + math.cos(math.pi * progress.step / settings["steps"])) / 2
-        warmth = min(1, (progress.step + 1) / _WARM_UP_STEPS)
-        pace = self.pace / 4 ** len(progress.setbacks()) if self.backs_off else self.pace
+        warm_up = min(1, (progress.step + 1) / _WARM_UP_STEPS)
+        factor = self.lr_factor
+        if self.backs_off:
+            factor /= 4 ** len(progress.setbacks())
         for group in progress.optimizer.param_groups:
-            group["lr"] = pace * group["pace"] * settings["learning_rate"] * decay * warmth
+            group["lr"] = factor * group["lr_factor"] * settings["learning_rate"] * decay * warm_up
         progress.optimizer.zero_grad()
         turn, source = divmod(progress.step, len(self.sources))
         thinning = self.loss._share if self.loss._from_counts else 0.0
@@ -215,6 +223,7 @@ class Loop:
 
     @torch.no_grad()
     def validate(self) -> None:
+        """Record the validation loss, and go back to the best weights after a setback."""
         settings, sources = self.progress.settings, self.validation or self.sources
         size, losses = settings["batch_size"], []
         for index in range(settings["validation_batches"]):
@@ -222,7 +231,7 @@ class Loop:
             first = size * (turn if self.validation else index)
             batches = sources[source].validation([first + slot for slot in self.slots], index)
             with seeded(hash((settings["seed"], -1, index, self.ranks.rank)), self.device):
-                terms, image = self.judge.eval()._terms(self._on_device(batches))
+                terms, image = self.validation_loss.eval()._terms(self._on_device(batches))
             losses.append(torch.stack([*terms.values()]).sum())
         wide = torch.float64 if is_full_featured(losses[0].device) else torch.float32
         loss = self._mean(torch.stack(losses).to(wide).mean())
@@ -235,10 +244,11 @@ class Loop:
             self.writer.flush()
 
     def _on_device(self, batches: list[Batch]) -> list[Batch]:
+        """Move the batches to the device that trains."""
         return [map_tensors(lambda tensor: tensor.to(self.device), batch) for batch in batches]
 
     def _mean(self, value: torch.Tensor) -> float:
-        """Over the ranks, so that they all take the same decisions."""
+        """Return the mean over the ranks, so that they all take the same decisions."""
         value = value.detach().clone()
         if self.ranks.size > 1:
             torch.distributed.all_reduce(value)

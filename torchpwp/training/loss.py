@@ -27,7 +27,7 @@ from torchpwp.solvers.splitting import Scheme
 from torchpwp.solvers.state import feasible_image, initial_state
 from torchpwp.training import scores
 from torchpwp.training.batch import Batch, batch_of, for_rows, joined
-from torchpwp.training.equivariance import Turn, measured_again, revealed_error
+from torchpwp.training.equivariance import RandomRotation, measured_again, revealed_error
 from torchpwp.training.frames import VALIDATION_SHARE
 from torchpwp.training.items import Item, as_dict, collated, extras_of
 from torchpwp.training.scores import Result
@@ -110,6 +110,7 @@ class TrainingLoss(nn.Module):
 
     @property
     def _name(self) -> str:
+        """The objective's name, which is "own" for a user's function."""
         return "own" if callable(self.objective) else self.objective
 
     @property
@@ -119,10 +120,12 @@ class TrainingLoss(nn.Module):
 
     @property
     def _channels(self) -> int:
+        """How many channels the layer sees at once."""
         holder = self.layer if isinstance(self.layer, Unrolled) else self.layer.prior
         return getattr(holder, "channels", 1)
 
     def _total(self, item: Item, model: CountModel, generator: torch.Generator | None) -> Tensor:
+        """Split an item's photons, and return the sum of the loss's terms."""
         leading = tuple(item["counts"].shape[: -model.operator.data_ndim])
         with setting_autocast_aside(item["counts"].device):
             batch = batch_of(item, model, for_rows(model.operator, leading), self._channels)
@@ -186,7 +189,7 @@ class TrainingLoss(nn.Module):
 
     def _equivariance(self, batch: Batch, images: Tensor) -> Tensor:
         """The error on turned copies of these images, on the scale of the other terms."""
-        turn = Turn(len(images) // batch.channels, images.ndim - 1)
+        turn = RandomRotation(len(images) // batch.channels, images.ndim - 1)
         again, losses = measured_again(batch, images, turn), []
         for result in self._results(again)[0]:
             assert again.truth is not None
@@ -277,7 +280,7 @@ class TrainingLoss(nn.Module):
 
 
 def _as_layer(given: Any, iterations: int) -> ADMM | Unrolled:
-    """The layer itself, or one round a bare module or prior."""
+    """Return the given layer, or wrap a bare module or prior in one with a fixed μ."""
     if isinstance(given, ADMM | Unrolled):
         if given.log_mu.numel() > 1:
             raise ValueError(

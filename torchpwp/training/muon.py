@@ -14,11 +14,12 @@ from torchpwp.solvers.network.unet import Network
 
 _MOMENTUM = 0.95  # This, and the steps and coefficients of `_orthogonal`, are Jordan's.
 _EDGES = ("first", "last")
-_ADAM_PACE, ADAM_BETAS = 0.15, (0.9, 0.99)  # Heuristics. The pace is its learning rate over Muon's.
+# Heuristics: Adam's learning rate over Muon's, and its betas.
+_ADAM_LR_FACTOR, ADAM_BETAS = 0.15, (0.9, 0.99)
 
 
 class Muon(torch.optim.Adam):
-    """Set each group's `lr` to its `pace` times the learning rate."""
+    """The optimizer. Its user sets each group's `lr` to its `lr_factor` times the learning rate."""
 
     def __init__(self, network: nn.Module) -> None:
         trainable = [p for p in network.parameters() if p.requires_grad]
@@ -29,7 +30,10 @@ class Muon(torch.optim.Adam):
         else:
             hidden = [p for p in hidden if min(p.shape[:2]) > 1]
         rest = [p for p in trainable if all(p is not other for other in hidden)]
-        groups = [{"params": hidden, "pace": 1.0}, {"params": rest, "pace": _ADAM_PACE}]
+        groups = [
+            {"params": hidden, "lr_factor": 1.0},
+            {"params": rest, "lr_factor": _ADAM_LR_FACTOR},
+        ]
         super().__init__(groups, betas=ADAM_BETAS)
 
     @torch.no_grad()
@@ -46,9 +50,8 @@ class Muon(torch.optim.Adam):
             ahead = gradient.lerp_(momentum, _MOMENTUM).movedim(1, -1)
             matrix = ahead.flatten(1)
             update = _orthogonal((matrix / (matrix.norm() + 1e-20)).float())
-            pace = max(1, matrix.shape[0] / matrix.shape[1]) ** 0.5
-            weight.mul_(1 - group["lr"] * group.get("shrink", 0))
-            weight.movedim(1, -1).add_(update.reshape(ahead.shape), alpha=-group["lr"] * pace)
+            scale = max(1, matrix.shape[0] / matrix.shape[1]) ** 0.5
+            weight.movedim(1, -1).add_(update.reshape(ahead.shape), alpha=-group["lr"] * scale)
         super().step()
 
 

@@ -42,12 +42,14 @@ def through_camera(raw: Any, model: Any, camera: Camera | Literal["auto"]) -> tu
     return counts, shallow_copy(noise, **scaled)
 
 
-def mended(counts: Any, model: Any) -> tuple[Any, Any]:
+def with_scans_calibrated(counts: Any, model: Any) -> tuple[Any, Any]:
     """Return scans with a model that has their flaws in its flux and mask. Others stay as is."""
     if isinstance(model, list | tuple) and isinstance(counts, list | tuple):
         if len(counts) != len(model):
             return counts, model  # `train` says what is wrong with that.
-        return counts, [mended(y, one)[1] for y, one in zip(counts, model, strict=True)]
+        return counts, [
+            with_scans_calibrated(y, one)[1] for y, one in zip(counts, model, strict=True)
+        ]
     kind = model._closed_form() if isinstance(model, CountModel) else None
     if not (kind and kind.attenuates) or model.operator.scan_geometry() is None:
         return counts, model

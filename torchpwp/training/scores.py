@@ -39,7 +39,7 @@ class Result(NamedTuple):
     batch: Batch
 
     def inner(self, values: Tensor) -> Tensor:
-        """Near a crop's edge, light came in from outside."""
+        """Cut off a crop's margins, into which light came from outside."""
         for dim, margin in enumerate(self.batch.margins, 1):
             if margin:
                 values = values.narrow(dim, margin, values.shape[dim] - 2 * margin)
@@ -55,6 +55,7 @@ class Result(NamedTuple):
 
 
 def _whiteness(result: Result) -> Tensor:
+    """Return the log of the held-out residual's summed squared autocovariance."""
     problem, seen = result.problem, result.batch.seen
     rate = problem.rate(result.image)
     z = held_out_residual(rate, seen.counts, result.batch.unseen, seen.mask)
@@ -68,7 +69,10 @@ def _whiteness(result: Result) -> Tensor:
 
 
 def drift(result: Result, start: Tensor) -> Tensor:
-    """What the operator hides, no loss on the counts holds in place, so a network would drift."""
+    """Penalize changes from `start` in the frequencies that the operator hides.
+
+    No loss on the counts holds those in place, so a network would drift there.
+    """
     problem, majorant = result.problem, result.problem.operator_majorant
     hidden = (1 - majorant * damped_inverse(majorant, _NULL_SPACE_DAMPING)) ** 2
     change = problem.basis.filter(result.image - start, hidden)
@@ -98,6 +102,7 @@ def _thinning(result: Result) -> Tensor:
 
 
 def _supervised(result: Result) -> Tensor:
+    """Return the squared error against the truth."""
     assert result.batch.truth is not None
     return result.error(result.image - result.batch.truth)
 

@@ -24,12 +24,13 @@ _CACHED_PIXELS = 1 << 22
 
 
 def generator_for(*keys: int) -> torch.Generator:
+    """Return a random generator whose seed depends only on `keys`."""
     return torch.Generator().manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
 
 
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """For first weights, dropout and datasets. The caller's random state comes back afterwards."""
+    """Seed the global generators inside the block, and restore the caller's state afterwards."""
     with torch.random.fork_rng(devices=[]), contextlib.ExitStack() as also:
         torch.default_generator.manual_seed(seed)
         if device is not None and device.type != "cpu":
@@ -121,7 +122,10 @@ class Stream:
         self._frames, self._position, self.ndim = self._endless(), 0, 0
 
     def at(self, position: int) -> Batch:
-        """Positions never fall. Frames in between are read and dropped, as on resuming."""
+        """Return the frame at `position`, which never falls from call to call.
+
+        Frames in between are read and dropped, as on resuming.
+        """
         if position >= self._position:
             self._last = next(itertools.islice(self._frames, position - self._position, None))
             self._position = position + 1
@@ -139,9 +143,11 @@ class Stream:
         return self._hold_back(frame, zlib.crc32(to_numpy(frame.unseen).tobytes()))
 
     def _endless(self) -> Iterator[Batch]:
+        """Yield the frames of one epoch after another."""
         return itertools.chain.from_iterable(map(self._epoch, itertools.count()))
 
     def _epoch(self, epoch: int) -> Iterator[Batch]:
+        """Yield the frames of one pass through the items, with a seed for each."""
         if hasattr(sampler := getattr(self._items, "sampler", None), "set_epoch"):
             sampler.set_epoch(epoch)  # type: ignore[union-attr]
         with seeded(hash((self._seed, epoch))):
@@ -174,7 +180,7 @@ class Stream:
 def source_of(
     counts: Any, truth: Any, reader: Reader, hold_back: HoldBack, seed: int
 ) -> InMemory | OnDemand | Stream:
-    """Tell arrays from datasets and streams."""
+    """Return the source that suits `counts`: arrays in memory, a dataset, or a stream."""
     if isinstance(counts, tuple) and not any(map(is_packed, counts)):
         raise ValueError(
             "a tuple of arrays is ambiguous; give a list if all are counts, or a dict with the "
@@ -195,6 +201,7 @@ def source_of(
 
 
 def _with_truth(item: Item, truth: Any) -> Item:
+    """Return the item with this truth, unless that is None."""
     if truth is not None and item.get("truth") is not None:
         raise ValueError("the items hold a truth already, so leave the argument truth out")
     return item if truth is None else item | {"truth": truth}

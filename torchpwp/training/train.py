@@ -27,7 +27,7 @@ from torchpwp.training.items import Physics, Reader
 from torchpwp.training.loop import FEWEST_VALIDATION_BATCHES, Loop, TrainingState, recipe_of
 from torchpwp.training.loss import Objective, TrainingLoss
 from torchpwp.training.muon import ADAM_BETAS, Muon
-from torchpwp.training.raw import mended, through_camera
+from torchpwp.training.raw import through_camera, with_scans_calibrated
 from torchpwp.training.sources import seeded
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ def train(
         if camera is not None:
             counts, physics = through_camera(counts, physics, camera)
         if calibrate:
-            counts, physics = mended(counts, physics)
+            counts, physics = with_scans_calibrated(counts, physics)
         holds_back = (loss._from_counts or settings["recipe"] < 3) and role != "training"
         readers = (
             (y, x, Reader(one, loss._channels, keeps_extras=callable(objective)))
@@ -192,7 +192,10 @@ def _by_model(counts: Any, truth: Any, model: Any) -> list[tuple[Any, Any, Any]]
 def _validation_batches(
     sources: list[Frames], held_out: list[Frames] | None, settings: dict[str, Any]
 ) -> int:
-    """Too few crops cannot tell two good priors apart, and every model must have its turn."""
+    """Return how many batches each validation takes.
+
+    Too few crops cannot tell two good priors apart, and every model must have its turn.
+    """
     batches = max(FEWEST_VALIDATION_BATCHES, settings["validate_every"] // 4, len(sources))
     if held_out is not None:
         each = math.ceil(max(map(len, held_out)) / settings["batch_size"]) * len(held_out)
@@ -236,16 +239,20 @@ def _first_state(
 
 
 def _optimizer(prior: nn.Module, trainable: list[nn.Parameter]) -> torch.optim.Optimizer:
+    """Return Muon for a module of `Unrolled`, and Adam for a prior of `ADMM`."""
     if is_a_stage(prior):
         return Muon(prior)
     # One group each, which keeps the order that a stored optimizer state relies on.
-    return torch.optim.Adam([{"params": [p], "pace": 1.0} for p in trainable], betas=ADAM_BETAS)
+    return torch.optim.Adam(
+        [{"params": [p], "lr_factor": 1.0} for p in trainable], betas=ADAM_BETAS
+    )
 
 
 STEPS = 200
 
 
 def check_adaptable(operator: LinearOperator) -> None:
+    """Raise if the prior "adapt" cannot serve this operator."""
     if operator.image_ndim == 3 and operator.scan_geometry() is not None:
         raise ValueError(
             'the prior "adapt" does not serve a cone, as each of its steps would hold whole '
@@ -261,6 +268,7 @@ def adapted(
     calibrate: bool,
     callback: Callable[[int, float], None] | None = None,
 ) -> tuple[nn.Module, Diagnostic]:
+    """Train the shipped network on these counts, and return it with a note on the outcome."""
     first = model[0] if isinstance(model, list | tuple) else model
     check_adaptable(first.operator)
     network = pretrained("network").prior

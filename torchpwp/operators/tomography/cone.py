@@ -145,7 +145,7 @@ class ConeBeam(Geometry):
 
     @functools.cached_property
     def _poses(self) -> np.ndarray:
-        """(views, 4, 3)"""
+        """Each view's source, detector middle, column step and row step, as (views, 4, 3)."""
         if self._given is None:
             size = self.detector_size
             first = [[0, -self.source_distance, 0], [0, self.detector_distance, 0]]
@@ -225,6 +225,7 @@ def turned(points: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def _checked_vectors(vectors: Any) -> np.ndarray:
+    """Return the vectors as (views, 12), or raise if they describe no scan."""
     given = vectors if hasattr(vectors, "shape") else np.asarray(vectors, float)
     tensor = checks.as_float(given, "vectors")
     checks.warn_if_detached(tensor, "vectors", "only a ConeBeam's angles and detector_offset train")
@@ -249,12 +250,15 @@ _SAME_VIEW = 2e-6  # Of a vector's length. It is the rounding error of a float32
 
 
 class Views(NamedTuple):
+    """A cone's views, grouped by the turns of the volume that take one to another."""
+
     poses: np.ndarray  # Of every view. See `in_voxels`.
     turned: np.ndarray  # (base views, turns): the views that each base view stands for.
 
 
 @functools.lru_cache(maxsize=8)
 def views_of(cone: ConeBeam) -> Views:
+    """Group the views that are a quarter or a half turn apart, and so share their rays."""
     poses, count = cone._poses.copy(), len(cone.angles)
     lengths = np.linalg.norm(poses, axis=2).max(0)[:, None] + cone.pixel_size * 1e-9
     tree = scipy.spatial.KDTree((poses / lengths).reshape(count, -1))
@@ -290,6 +294,7 @@ def directions(poses: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.n
 
 
 def stepping_axes(rays: np.ndarray) -> np.ndarray:
+    """Return the axis of the volume that each ray follows most closely."""
     up, down, across = np.moveaxis(rays, -1, 0)
     down, across = np.abs(down + TIE_BREAK * across), np.abs(across - TIE_BREAK * down)
     return np.where(np.abs(up) > np.maximum(down, across), 0, np.where(down >= across, 1, 2))

@@ -31,6 +31,7 @@ _LAYOUTS = (((1, 2, 0), (1, 2)), ((0, 1, 2), (0,)))
 
 
 def project(cone: ConeBeam, x: Tensor) -> Tensor:
+    """Return the projections of volumes with any leading dimensions."""
     out = x.new_empty((*x.shape[:-3], *cone.sinogram_shape))
     turned = torch.from_numpy(views_of(cone).turned)
     volumes, results = x.detach().reshape(-1, *cone.image_shape), out.view(-1, *out.shape[-3:])
@@ -51,6 +52,7 @@ def project(cone: ConeBeam, x: Tensor) -> Tensor:
 
 
 def back_project(cone: ConeBeam, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     out = y.new_zeros((*y.shape[:-3], *cone.image_shape))
     turned = torch.from_numpy(views_of(cone).turned)
     given, volumes = y.detach().reshape(-1, *cone.sinogram_shape), out.view(-1, *out.shape[-3:])
@@ -72,6 +74,7 @@ def back_project(cone: ConeBeam, y: Tensor) -> Tensor:
 
 
 def _zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return zeros in aligned memory, with the precision of `like`."""
     return torch.from_numpy(scratch(shape, np.dtype(f"f{like.element_size()}"))).zero_()
 
 
@@ -87,7 +90,10 @@ def _groups(cone: ConeBeam, samples: int) -> Iterator[list[tuple[int, int, int]]
 
 @functools.lru_cache(maxsize=8)
 def _passes(cone: ConeBeam) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
-    """The second layout serves rays that are steeper than 45°, and most scans have none."""
+    """Return the layouts that this cone's rays need.
+
+    The second serves rays that are steeper than 45°, and most scans have none.
+    """
     cells = [np.arange(size) for size in cone.detectors]
     edges = [cells[0][[0, -1]], cells[1]], [cells[0], cells[1][[0, -1]]]
     poses = views_of(cone).poses
@@ -107,7 +113,10 @@ def _trace(
     *,
     back: bool,
 ) -> None:
-    """Threads have their own views, or on the way back their own planes."""
+    """Trace the rays that step along `axes`.
+
+    Each thread takes its own views, or if `back` its own planes.
+    """
     if packed.numel() >= 1 << 31:
         raise ValueError(f"a volume of {cone.image_shape} is too large; ct solves it in slabs")
     poses, shape = views_of(cone).poses[views_of(cone).turned[:, 0]], cone.image_shape

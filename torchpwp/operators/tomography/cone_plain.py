@@ -21,6 +21,7 @@ Taps = list[tuple[Tensor, Tensor]]  # Places in the bordered volume, and their w
 
 
 def project(cone: ConeBeam, x: Tensor) -> Tensor:
+    """Return the projections of volumes with any leading dimensions."""
     volumes = torch.nn.functional.pad(x.reshape(-1, *cone.image_shape), (1, 2) * 3)
     volumes = volumes.reshape(len(volumes), -1)
     slots, sums = [], []
@@ -32,6 +33,7 @@ def project(cone: ConeBeam, x: Tensor) -> Tensor:
 
 
 def back_project(cone: ConeBeam, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     values, shape = y.reshape(-1, math.prod(cone.sinogram_shape)), np.add(cone.image_shape, 3)
     volumes = y.new_zeros(len(values), int(shape.prod()))
     for rays, taps in _traced(cone, y):
@@ -94,6 +96,7 @@ def _numbers(cone: ConeBeam, source: np.ndarray, slopes: np.ndarray, axis: int) 
 
 
 def _taps(shape: tuple[int, ...], bundle: _Bundle) -> Taps:
+    """Return the four voxels that each ray reads at each step, with their weights."""
     axis, columns = bundle.axis, bundle.numbers[..., None]
     strides = (shape[1] + 3) * (shape[2] + 3), shape[2] + 3, 1
     steps, sides = torch.arange(shape[axis], device=columns.device), []

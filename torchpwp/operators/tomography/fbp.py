@@ -82,6 +82,7 @@ def _padded(views: Tensor, margin: int, reach: Reach) -> Tensor:
 
 
 def _on_a_flat_detector(fan: FanBeam, sinogram: Tensor) -> tuple[FanBeam, Tensor]:
+    """Resample a curved detector's sinogram, and return it with its flat geometry."""
     slopes = ray_lines(fan)[1] / fan._cell_angle
     cells = np.arange(math.floor(slopes[0]), math.ceil(slopes[-1]) + 1)
     flat = replace(fan, curved=False, detectors=len(cells), detector_offset=cells.mean())
@@ -92,7 +93,10 @@ def _on_a_flat_detector(fan: FanBeam, sinogram: Tensor) -> tuple[FanBeam, Tensor
 
 
 def ramp(views: Tensor) -> Tensor:
-    """The ramp, sampled in space: sampling it in frequency would shift the image's mean."""
+    """Apply the ramp filter along the detector's rows.
+
+    It is sampled in space, since sampling it in frequency would shift the image's mean.
+    """
     size = views.shape[-1]
     length = 1 << (2 * size - 1).bit_length()
     lags = np.minimum(np.arange(length), length - np.arange(length))
@@ -159,6 +163,7 @@ def _overlap(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rising(share: np.ndarray) -> np.ndarray:
+    """Return a smooth step from 0 to 1, as `share` goes from 0 to 1."""
     return np.sin(np.clip(share, 0, 1) * math.pi / 2) ** 2
 
 
@@ -204,6 +209,7 @@ def _matrices(cone: ConeBeam, margin: int) -> np.ndarray:
 
 
 def _add_plain(volumes: Tensor, views: Tensor, matrices: np.ndarray) -> Tensor:
+    """Back-project filtered views with Feldkamp's weights, in plain tensor code."""
     y, x, z = (torch.arange(size).to(views) for size in volumes.shape[1:])
     sizes = views.new_tensor(views.shape[:-3:-1])
     for view, matrix in zip(views.unbind(1), matrices, strict=True):
@@ -218,6 +224,7 @@ def _add_plain(volumes: Tensor, views: Tensor, matrices: np.ndarray) -> Tensor:
 
 
 def _add_compiled(volumes: Tensor, views: Tensor, matrices: np.ndarray) -> Tensor:
+    """Do what `_add_plain` does, by the Numba kernel."""
     from torchpwp._backend.kernels.feldkamp import add_views
 
     padded, matrices = torch.nn.functional.pad(views.mT, (0, 1, 0, 1)), matrices.astype(np.float32)
@@ -228,9 +235,10 @@ def _add_compiled(volumes: Tensor, views: Tensor, matrices: np.ndarray) -> Tenso
 
 
 def quick_feldkamp(cone: ConeBeam, projections: Tensor) -> Tensor:
-    """Up to a factor, and smoothed. The rays' own density is Feldkamp's weight for the distance.
+    """Return a smoothed FDK image, up to a factor, by the projector's own adjoint.
 
-    On any other path than a circle it is rough, but still leads towards the volume.
+    The rays' density stands in for Feldkamp's weight for the distance. On any other path than a
+    circle the image is rough, but still leads towards the volume.
     """
     arcs, weights = _weights(cone, projections.dtype, projections.device, False)
     return smoothed(project(cone, ramp(projections * arcs * weights), True), _MOIRE)
@@ -240,7 +248,7 @@ def quick_feldkamp(cone: ConeBeam, projections: Tensor) -> Tensor:
 def _weights(
     cone: ConeBeam, dtype: torch.dtype, device: torch.device, tapered: bool
 ) -> list[Tensor]:
-    """Of each view's columns, and of each cell. Depths are over the detector's."""
+    """Return FDK's weights for each view's columns, and for each cell of the detector."""
     source, first, column, row = pose = in_voxels(cone, cone._poses)[0]
     rays = directions(pose[None], *map(np.arange, cone.detectors))[0]
     inwards = ((np.array(cone.image_shape) - 1) / 2 - source) * [0, 1, 1]

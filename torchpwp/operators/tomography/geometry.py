@@ -22,6 +22,8 @@ _SAME_DIRECTION = 0.1  # Of the mean step between views.
 
 @dataclass(frozen=True, repr=False)
 class Geometry:
+    """The fields and checks that all scans share."""
+
     image_shape: tuple[int, ...]
     angles: Any
     detectors: Any
@@ -43,6 +45,7 @@ class Geometry:
         self._set_number("detector_offset", "any")
 
     def _check_shapes(self) -> None:
+        """Check the image's and the detector's shape, and store them as integers."""
         self._set("image_shape", checks.check_shape(self.image_shape, "image_shape"))
         if len(self.image_shape) != 2:
             raise ValueError(f"image_shape must be (rows, columns), not {self.image_shape}")
@@ -70,6 +73,7 @@ class Geometry:
 
     @property
     def _is_mirror_symmetric(self) -> bool:
+        """Whether the detector is centred on the rotation axis."""
         return self.detector_offset == 0 and not getattr(self, "axis_offset", 0)
 
     def _binned(self, factor: int) -> dict[str, Any]:
@@ -92,9 +96,11 @@ class Geometry:
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in values.items())})"
 
     def _set(self, name: str, value: Any) -> None:
+        """Set a field of the frozen instance."""
         object.__setattr__(self, name, value)
 
     def _set_number(self, name: str, sign: str) -> None:
+        """Check that a field is a number of this sign, and store it as a float."""
         self._set(name, checks.check_number(getattr(self, name), name, sign=sign, instead=_INSTEAD))
 
 
@@ -151,6 +157,7 @@ class FanBeam(Geometry):
 
     @property
     def _cell_angle(self) -> float:
+        """The angle in radians that the middle cell spans at the source."""
         return self.detector_size / (self.source_distance + self.detector_distance)
 
     def __post_init__(self) -> None:
@@ -176,11 +183,13 @@ class FanBeam(Geometry):
 
 
 def _as_one_tensor(value: Any) -> Any:
+    """Stack a list that holds tensors, so that gradients reach them."""
     listed = isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value)
     return checks.as_tensor(value, "angles") if listed else value
 
 
 def _trains(value: Any) -> bool:
+    """Whether the value is a tensor that is being differentiated."""
     return isinstance(value, Tensor) and (value.requires_grad or is_differentiated(value))
 
 
@@ -193,6 +202,7 @@ class Patch(Geometry):
 
     @staticmethod
     def of(whole: Geometry, corner: tuple[int, ...], side: int) -> Patch:
+        """Return the square of `side` pixels at `corner`, with enough cells to cover it."""
         given: dict[str, Any] = {"pixel_size": whole.pixel_size, "whole": whole, "corner": corner}
         patch = Patch((side, side), whole.angles, whole.detectors, **given)
         intercepts, slopes = patch.all_lines()
@@ -203,18 +213,20 @@ class Patch(Geometry):
 
     @property
     def centre(self) -> complex:
-        """x + iy, from the rotation axis."""
+        """The square's middle as x + iy, from the rotation axis."""
         sizes = zip(self.corner, self.image_shape, self.whole.image_shape, strict=True)
         down, right = (first + (side - size) / 2 for first, side, size in sizes)
         return complex(right, -down) * self.pixel_size
 
     @functools.cached_property
     def cells(self) -> np.ndarray:
+        """The whole detector's cells that it keeps, as (views, cells)."""
         first = np.abs(self.all_lines()[0]).argmin(1) - self.detectors // 2
         first = first.clip(0, self.whole.detectors - self.detectors)
         return first[:, None] + np.arange(self.detectors)
 
     def all_lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `ray_lines` for the whole detector, relative to the square's middle."""
         intercepts, slopes = ray_lines(self.whole)
         turned = self.centre * np.exp(-1j * np.array(self.angles))[:, None]
         return intercepts + slopes * turned.imag - turned.real, slopes
@@ -238,6 +250,7 @@ def ray_lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _checked_angles(angles: Any) -> tuple[float, ...]:
+    """Return the angles as floats, and warn if they look like degrees."""
     tensor = checks.as_float(angles, "angles").cpu().double()
     if tensor.ndim != 1 or len(tensor) == 0:
         raise ValueError(

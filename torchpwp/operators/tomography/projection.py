@@ -30,6 +30,7 @@ def project(geometry: Geometry, x: Tensor, back: bool) -> Tensor:
 
 
 def _run(geometry: Geometry, back: bool, x: Tensor) -> Tensor:
+    """Project or back-project, and fall back to another projector if a GPU kernel fails."""
     projector = _projector(geometry, x)
     try:
         return (projector.back_project if back else projector.project)(geometry, x)
@@ -39,6 +40,7 @@ def _run(geometry: Geometry, back: bool, x: Tensor) -> Tensor:
 
 
 def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:
+    """Return the fastest projector's module for this scan and this tensor."""
     if isinstance(geometry, ConeBeam):
         return _cone_projector(tensor)
     odd = any(getattr(geometry, name, 0) for name in ("axis_offset", "curved"))
@@ -54,6 +56,7 @@ def _projector(geometry: Geometry, tensor: Tensor) -> ModuleType:
 
 
 def _cone_projector(tensor: Tensor) -> ModuleType:
+    """Return the fastest cone projector's module for this tensor."""
     if cone_triton.serves(tensor):
         return cone_triton
     if not can_compile(tensor):
@@ -65,6 +68,7 @@ def _cone_projector(tensor: Tensor) -> ModuleType:
 
 @functools.lru_cache(maxsize=16)
 def _parsed(text: str) -> Geometry:
+    """Return the geometry that a graph holds as JSON."""
     fields = json.loads(text)
     if "tilt" in fields:
         return ConeBeam(**fields)
@@ -72,10 +76,12 @@ def _parsed(text: str) -> Geometry:
 
 
 def _operation(x: Tensor, geometry: str, back: bool) -> Tensor:
+    """Run `torchpwp::project`."""
     return _run(_parsed(geometry), back, x.detach()).contiguous()
 
 
 def _blank_result(x: Tensor, geometry: str, back: bool) -> Tensor:
+    """Return an empty result of the right shape, for tracing."""
     fields = json.loads(geometry)
     cells = fields["detectors"] if "tilt" in fields else [fields["detectors"]]
     shape = fields["image_shape"] if back else (len(fields["angles"]), *cells)
@@ -83,10 +89,12 @@ def _blank_result(x: Tensor, geometry: str, back: bool) -> Tensor:
 
 
 def _keep_arguments(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    """Save what the operation's backward pass needs."""
     _, ctx.geometry, ctx.back = inputs
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    """Return the operation's gradient, which is the projection the other way."""
     return torch.ops.torchpwp.project(grad, ctx.geometry, not ctx.back), None, None
 
 

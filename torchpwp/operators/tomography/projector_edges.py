@@ -37,10 +37,12 @@ class _Direction(NamedTuple):
     work: int
 
     def blank_sums(self) -> np.ndarray:
+        """Return an empty array for the running sums of the columns."""
         return np.empty((self.shape[0] + 1, _line_length(self.shape[1])))
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
+    """Return the sinogram of one image."""
     out = x.new_zeros((*x.shape[:-2], *geometry.sinogram_shape))
     image, sinogram = x.detach().reshape(geometry.image_shape), out.view(-1).numpy()
     noise = _noise(image)
@@ -52,6 +54,7 @@ def project(geometry: Geometry, x: Tensor) -> Tensor:
 
 
 def back_project(geometry: Geometry, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     out, sinogram = y.new_empty((*y.shape[:-2], *geometry.image_shape)), array(y).reshape(-1)
     steep, shallow = (
         _spread(direction, sinogram[direction.slots] * direction.step_lengths)
@@ -61,11 +64,13 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 
 
 def _noise(values: Tensor) -> float:
+    """Return the size below which a result is only rounding error."""
     norm = float(values.abs().sum())
     return _ROUNDING * norm if math.isfinite(norm) else 0.0
 
 
 def _integrals(direction: _Direction, columns: np.ndarray) -> np.ndarray:
+    """Return the sums along one direction's rays, before their step lengths are applied."""
     sums, totals, count = direction.blank_sums(), np.zeros(len(columns)), len(direction.crossing)
     accumulate = functools.partial(edge_tracing.accumulate, columns, sums, totals)
     run_ranges(accumulate, len(sums), 16 * sums.size)
@@ -82,6 +87,7 @@ def _integrals(direction: _Direction, columns: np.ndarray) -> np.ndarray:
 
 
 def _spread(direction: _Direction, values: np.ndarray) -> Tensor:
+    """Return the adjoint of `_integrals`, as (columns, rows)."""
     sums, count, (width, height) = direction.blank_sums(), len(direction.crossing), direction.shape
 
     def trace(start: int, stop: int) -> None:
@@ -107,6 +113,7 @@ def _line_length(rows: int) -> int:
 
 @functools.lru_cache(maxsize=4)
 def _directions(geometry: Geometry) -> tuple[_Direction, _Direction]:
+    """Return the tables of the steep rays, and of the shallow ones."""
     steep, shallow, step_lengths = rays(geometry, False)
     height, width = geometry.image_shape
     return (
@@ -116,6 +123,7 @@ def _directions(geometry: Geometry) -> tuple[_Direction, _Direction]:
 
 
 def _direction(table: np.ndarray, step_lengths: np.ndarray, columns: int, rows: int) -> _Direction:
+    """Convert a table of `rays` to the form that `edge_tracing` reads."""
     lines = table[:, :2] / 2**FRACTION_BITS
     upright = np.abs(lines[:, 1]) < NARROWEST_SLOPE
     start, slope = lines[~upright].T

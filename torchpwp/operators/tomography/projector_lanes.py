@@ -20,6 +20,7 @@ _PARTS_PER_THREAD, _CACHED = 2, 1 << 22
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
+    """Return the sinograms of images with any leading dimensions."""
     images = array(x).reshape(-1, *geometry.image_shape)
     out = x.new_empty((*x.shape[:-2], *geometry.sinogram_shape))
     sinograms = out.view(len(images), -1)
@@ -32,6 +33,7 @@ def project(geometry: Geometry, x: Tensor) -> Tensor:
 
 
 def back_project(geometry: Geometry, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     sinograms = y.detach().reshape(-1, math.prod(geometry.sinogram_shape))
     out = y.new_empty((*y.shape[:-2], *geometry.image_shape))
     images = out.view(-1, *geometry.image_shape)
@@ -77,6 +79,7 @@ def _sum_over_strips(
 def _project_strip(
     strip: Strip, images: np.ndarray, sinogram: np.ndarray, packed: np.ndarray, *workspace: Any
 ) -> None:
+    """Pack a strip of the images into lanes, and add its ray sums to the sinogram."""
     tracing.add_views(images, strip.in_images, packed, strip.in_packed, *strip.shape)
     tracing.project(packed, sinogram, strip.rays, strip.line, *workspace)
 
@@ -84,5 +87,6 @@ def _project_strip(
 def _back_project_strip(
     strip: Strip, sinogram: np.ndarray, images: np.ndarray, packed: np.ndarray, *workspace: Any
 ) -> None:
+    """Back-project into a packed strip, and add that to the images."""
     tracing.back_project(packed, sinogram, strip.rays, strip.line, *workspace)
     tracing.add_views(packed, strip.in_packed, images, strip.in_images, *strip.shape)

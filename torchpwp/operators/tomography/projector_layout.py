@@ -43,11 +43,13 @@ class Layout(NamedTuple):
 
 
 def _views_traced(geometry: Geometry, symmetric: bool, count: int) -> int:
+    """Return how many views are traced in all, for a batch of `count` images."""
     views = plan(geometry, symmetric)
     return len(views.angles) * math.ceil(count / _group_size(views))
 
 
 def _group_size(views: Plan) -> int:
+    """Return how many images share one pass."""
     return _MOST_LANES // len(views.symmetries)
 
 
@@ -69,6 +71,7 @@ def groups(geometry: Geometry, count: int) -> list[tuple[slice, Layout]]:
 
 @functools.lru_cache(maxsize=8)
 def _layout(geometry: Geometry, symmetric: bool, count: int) -> Layout:
+    """Return the strips and the index tables for a pass over `count` images."""
     views, (steep, shallow, step_lengths) = plan(geometry, symmetric), rays(geometry, symmetric)
     steep, shallow = (in_blocks(table, geometry.detectors) for table in (steep, shallow))
     images = np.empty((count, *geometry.image_shape), np.uint8)

@@ -26,6 +26,8 @@ _MOST_VIEWS = 1.5  # Traced under symmetry, for each view wanted. A heuristic, f
 
 
 class _Sharing(NamedTuple):
+    """How the views of a scan share their rays."""
+
     symmetric: bool
     symmetries: tuple[Symmetry, ...]
     rays: int
@@ -33,6 +35,7 @@ class _Sharing(NamedTuple):
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
+    """Return the sinograms of images with any leading dimensions."""
     sharing, parts = _sharing(geometry, x.device), []
     apply = _weights(geometry, sharing, x, transposed=False)
     for images in x.reshape(-1, *geometry.image_shape).split(_together(geometry, sharing)):
@@ -43,6 +46,7 @@ def project(geometry: Geometry, x: Tensor) -> Tensor:
 
 
 def back_project(geometry: Geometry, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     sharing, parts = _sharing(geometry, y.device), []
     apply = _weights(geometry, sharing, y, transposed=True)
     for sinograms in y.reshape(-1, len(sharing.entries)).split(_together(geometry, sharing)):
@@ -64,21 +68,25 @@ def _weights(
 
 
 def _turned(images: Tensor, symmetry: Symmetry) -> Tensor:
+    """Apply a symmetry to a batch of images."""
     turned = images.rot90(-symmetry.quarter_turns, (1, 2))
     return turned.flip(2) if symmetry.mirrored else turned
 
 
 def _upright(images: Tensor, symmetry: Symmetry) -> Tensor:
+    """Undo `_turned`."""
     return (images.flip(2) if symmetry.mirrored else images).rot90(symmetry.quarter_turns, (1, 2))
 
 
 def _together(geometry: Geometry, sharing: _Sharing) -> int:
+    """Return how many images to project at once."""
     size = max(math.prod(geometry.image_shape), sharing.rays)
     return max(1, _TURNED_AT_ONCE // (size * len(sharing.symmetries)))
 
 
 @cached_constants(8)
 def _sharing(geometry: Geometry, device: torch.device) -> _Sharing:
+    """Decide whether to use the scan's symmetry, and return where each view's rays then lie."""
     views = plan(geometry, True)
     symmetric = len(views.angles) * len(views.symmetries) <= _MOST_VIEWS * len(geometry.angles)
     if not symmetric:
@@ -124,13 +132,17 @@ class Bundle(NamedTuple):
 
 
 class Tracer(NamedTuple):
-    """A line has two zeros at each end, so a ray outside the image meets only those."""
+    """The projector that computes its weights as it goes.
+
+    Each line gets two zeros at each end, so a ray outside the image meets only those.
+    """
 
     shape: tuple[int, ...]
     rays: int
     bundles: list[Bundle]
 
     def project(self, images: Tensor) -> Tensor:
+        """Return the sums along the rays, as (images, rays)."""
         out = images.new_zeros(len(images), self.rays)
         for bundle in self.bundles:
             lines = images.mT if bundle.transposed else images
@@ -143,6 +155,7 @@ class Tracer(NamedTuple):
         return out
 
     def back_project(self, sinograms: Tensor) -> Tensor:
+        """Return the adjoint of `project`."""
         out = sinograms.new_zeros(len(sinograms), *self.shape)
         for bundle in self.bundles:
             count, lines, length = (out.mT if bundle.transposed else out).shape
@@ -159,6 +172,7 @@ class Tracer(NamedTuple):
 
 @cached_constants(4)
 def tracer(geometry: Geometry, symmetric: bool, dtype: torch.dtype, device: torch.device) -> Tracer:
+    """Return the scan's `Tracer`, with its tables on the device."""
     (*tables, lengths), unit, bundles = rays(geometry, symmetric), 1 << FRACTION_BITS, []
     for transposed, table in enumerate(tables):
         start, slope, _, _, slots = table.T
@@ -166,8 +180,8 @@ def tracer(geometry: Geometry, symmetric: bool, dtype: torch.dtype, device: torc
         sharpness = 1 / np.maximum(np.abs(slope / unit), NARROWEST_SLOPE)
         floats = lengths[slots], np.stack([whole, fraction / unit, slope / unit, sharpness])
         moved = (torch.from_numpy(values).to(dtype).to(device) for values in floats)
-        bundle = Bundle(bool(transposed), torch.tensor(slots, device=device), *moved)
-        bundles += [bundle] * (len(table) > 0)
+        if len(table):
+            bundles.append(Bundle(bool(transposed), torch.tensor(slots, device=device), *moved))
     return Tracer(geometry.image_shape, len(lengths), bundles)
 
 
@@ -175,13 +189,14 @@ _BUDGET = 512 << 20  # Bytes.
 
 
 class SparseWeights(NamedTuple):
-    """In compressed rows. More devices have `embedding_bag` than have sparse tensors."""
+    """A matrix in compressed rows. More devices have `embedding_bag` than sparse tensors."""
 
     columns: Tensor
     starts: Tensor
     weights: Tensor
 
     def times(self, batch: Tensor) -> Tensor:
+        """Multiply each sample of the batch by the matrix."""
         # A lone column counts as contiguous with any stride, and would take a slow path.
         table = batch.flatten(1).T.clone(memory_format=torch.contiguous_format)
         return embedding_bag(
@@ -193,6 +208,7 @@ class SparseWeights(NamedTuple):
 def matrices(
     geometry: Geometry, symmetric: bool, dtype: torch.dtype, device: torch.device
 ) -> tuple[SparseWeights, SparseWeights] | None:
+    """Return H and Hᵀ as stored weights, or None if they do not fit the budget or the device."""
     table = np.concatenate(rays(geometry, symmetric)[:2])
     pixels = (table[:, 3] - table[:, 2]) @ (1 + np.abs(table[:, 1]) / 2**FRACTION_BITS)
     if not 0 < 2 * pixels * (4 + dtype.itemsize) <= _BUDGET or not _has_bags(dtype, device):
@@ -206,6 +222,7 @@ def matrices(
 
 
 def _has_bags(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether the device has `embedding_bag` in this precision."""
     index = torch.zeros(1, dtype=torch.int32, device=device)
     try:
         SparseWeights(index, index, index.to(dtype)).times(index.to(dtype)[None])
@@ -215,6 +232,7 @@ def _has_bags(dtype: torch.dtype, device: torch.device) -> bool:
 
 
 def _on_the_cpu(geometry: Geometry, symmetric: bool, dtype: torch.dtype) -> scipy.sparse.csr_matrix:
+    """Return the weights of the traced rays as a SciPy matrix."""
     shape, count, bundles = tracer(geometry, symmetric, torch.float64, torch.device("cpu"))
     rows, columns, weights = [], [], []
     for bundle in bundles:

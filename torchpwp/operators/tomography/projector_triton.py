@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
 
 def serves(tensor: Tensor) -> bool:
+    """Whether the Triton kernels may run on this tensor, and have passed their check there."""
     compare = functools.partial(_beside_plain_code, tensor.device)
     return trust.wanted(tensor) and trust.trusted(tensor.device, __name__, compare)
 
 
 def project(geometry: Geometry, x: Tensor) -> Tensor:
+    """Return the sinograms of images with any leading dimensions."""
     from torchpwp._backend.kernels.gpu import tracing
 
     sums = tracing.project(x.reshape(-1, *geometry.image_shape), _tables(geometry, x.device))
@@ -32,6 +34,7 @@ def project(geometry: Geometry, x: Tensor) -> Tensor:
 
 
 def back_project(geometry: Geometry, y: Tensor) -> Tensor:
+    """Return the adjoint of `project`."""
     from torchpwp._backend.kernels.gpu import tracing
 
     sinograms, shape = y.reshape(-1, *geometry.sinogram_shape), geometry.image_shape
@@ -40,6 +43,7 @@ def back_project(geometry: Geometry, y: Tensor) -> Tensor:
 
 
 def _beside_plain_code(device: torch.device) -> trust.Pairs:
+    """Return the kernels' results beside the plain code's, on two small scans."""
     scan, draw, pairs = ((13, 18), 0.7 * np.arange(7), 21), trust.noise(device), []
     fan = FanBeam(*scan, source_distance=30, detector_distance=9, detector_offset=0.3)
     for geometry in ParallelBeam(*scan), fan:
@@ -51,6 +55,7 @@ def _beside_plain_code(device: torch.device) -> trust.Pairs:
 
 @cached_constants(8)
 def _tables(geometry: Geometry, device: torch.device) -> Tables:
+    """Return the scan's rays and views in the kernels' form, on the device."""
     from torchpwp._backend.kernels.gpu.tracing import Tables
 
     (steep, shallow, lengths), angles = rays(geometry, False), plan(geometry, False).angles

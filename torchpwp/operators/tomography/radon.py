@@ -102,6 +102,7 @@ class Radon(LinearOperator):
         return repr(self.geometry)
 
     def _sinogram(self, y: Tensor) -> Tensor:
+        """Return `y` as floats, or raise if it is no sinogram of this scan."""
         y = checks.as_float(y, "sinogram")
         shape = self.__dict__["geometry"].sinogram_shape
         axes = "views, detectors" if len(shape) == 2 else "views, rows, columns"
@@ -109,7 +110,10 @@ class Radon(LinearOperator):
         return y
 
     def _project(self, x: Tensor, back: bool) -> Tensor:
-        """Each term that a trained value adds is zero, and has the right slope."""
+        """Apply H, or Hᵀ if `back`.
+
+        Each trained value of the geometry adds a term that is zero, and has the right slope.
+        """
         geometry = self.geometry
         result = project(geometry, x, back)
         for name in self._trained:
@@ -149,9 +153,9 @@ class Radon(LinearOperator):
         if not self._trained:
             return super().as_linear_map(shape, like, leading)
         # Reading what trains waits for its device, so all the iterations share one reading.
-        twin = shallow_copy(on_device(self, like.device))
-        vars(twin).update(geometry=self.geometry, _is_read=True)
-        return LinearOperator.as_linear_map(twin, shape, like, leading)
+        fixed = shallow_copy(on_device(self, like.device))
+        vars(fixed).update(geometry=self.geometry, _is_read=True)
+        return LinearOperator.as_linear_map(fixed, shape, like, leading)
 
     def quick_inverse(self) -> TensorMap | None:
         if not isinstance(cone := self.__dict__["geometry"], ConeBeam) or self._overrides(Radon):
@@ -196,6 +200,8 @@ def _swirl(image: Tensor, edge: int) -> Tensor:
 
 
 class PatchRadon(LinearOperator):
+    """The projector for one square of a scan's image, on which training takes its steps."""
+
     def __init__(self, whole: Geometry, corner: tuple[int, ...], side: int) -> None:
         super().__init__()
         self.geometry = Patch.of(whole, corner, side)
@@ -210,7 +216,7 @@ class PatchRadon(LinearOperator):
         return False
 
     def rays_of(self, sinogram: Tensor) -> Tensor:
-        """From the whole scan's values, or from any that broadcast against those."""
+        """Pick the square's rays from values that broadcast to the whole sinogram."""
         if sinogram.shape[1:].numel() == 1:
             return sinogram
         whole = sinogram.expand(-1, *self.geometry.whole.sinogram_shape)
@@ -218,6 +224,7 @@ class PatchRadon(LinearOperator):
         return whole.gather(2, cells.expand(len(whole), -1, -1))
 
     def pixels_of(self, image: Tensor) -> Tensor:
+        """Cut the square out of whole images."""
         (top, left), side = self.geometry.corner, self.geometry.image_shape[0]
         return image[..., top : top + side, left : left + side]
 

@@ -23,10 +23,13 @@ _SAME_ANGLE = 1e-6
 
 
 class Symmetry(NamedTuple):
+    """One of the eight symmetries of a square."""
+
     quarter_turns: int
     mirrored: bool
 
     def of(self, image: np.ndarray) -> np.ndarray:
+        """Return the image under this symmetry, as a view of its memory."""
         turned = np.rot90(image, -self.quarter_turns)
         return turned[:, ::-1] if self.mirrored else turned
 
@@ -44,6 +47,8 @@ class Rays(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The base views that are traced, and how each view of the scan follows from one of them."""
+
     angles: np.ndarray  # Of the base views.
     symmetries: tuple[Symmetry, ...]
     base_of_view: np.ndarray
@@ -59,6 +64,7 @@ class Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def plan(geometry: Geometry, symmetric: bool) -> Plan:
+    """Return the scan's base views. Unless `symmetric`, each view is its own."""
     if isinstance(geometry, Patch):  # No two views are alike.
         return _each_alone(np.asarray(geometry.angles))
     turn, folded = 2, _folded(geometry, 2, symmetric=True)
@@ -95,12 +101,14 @@ def _folded(geometry: Geometry, turn: int, *, symmetric: bool) -> Plan:
 
 
 def _each_alone(angles: np.ndarray) -> Plan:
+    """Return the plan in which every view is a base view."""
     views = np.arange(len(angles))
     return Plan(angles, (Symmetry(0, False),), views, 0 * views, views < 0)
 
 
 @functools.lru_cache(maxsize=4)
 def rays(geometry: Geometry, symmetric: bool) -> Rays:
+    """Return the tables of the base views' rays."""
     angles = plan(geometry, symmetric).angles[:, None]
     intercepts, slopes = ray_lines(geometry)
     cos, sin = np.cos(angles), np.sin(angles)

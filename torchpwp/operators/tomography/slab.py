@@ -17,6 +17,8 @@ _COLUMNS = 17  # Of each row, that stand for it.
 
 
 class Slab(NamedTuple):
+    """A part of a cone-beam scan that can be solved on its own."""
+
     kept: range  # Of the whole volume's slices, as is the next.
     solved: range
     views: np.ndarray
@@ -25,6 +27,7 @@ class Slab(NamedTuple):
 
     @staticmethod
     def of(whole: ConeBeam, kept: range, overlap: int = 0) -> Slab:
+        """Return the slab for the slices `kept`, with the rays within `overlap` slices of them."""
         views, rows, solved = rays_through(whole, kept, overlap)
         return Slab(kept, solved, views, rows, cut(whole, solved, views, rows))
 

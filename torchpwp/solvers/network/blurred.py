@@ -1,4 +1,4 @@
-"""The view of emission under a convolution, or under none."""
+"""What the network sees of emitted counts in denoising and deblurring."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ _BRIGHT = 2000.0  # Above so many counts, Richardson–Lucy is a better start th
 _START_SIGMAS, _START_STEPS = (8, 3, 1.2), 4  # Of that smoothing, and of Richardson–Lucy.
 
 
-class Blurred:
-    """It starts from the smoothed counts, and deconvolves the residual by inverse filters."""
+class BlurView:
+    """A view that starts from the smoothed counts, and deconvolves the residual."""
 
     problem = None
 
@@ -53,7 +53,7 @@ class Blurred:
         self._variance = 1 / (square * self._gain**2)
         self._floor = 1e-3 * self._sensitivity.mean((1, 2), keepdim=True)
 
-    def confined(self) -> Blurred:
+    def confined(self) -> BlurView:
         """A view in which a bright star leaves the far sky alone.
 
         The inverse filters ring far, so they take the residual over its noise. The start takes
@@ -119,6 +119,7 @@ class Blurred:
         return self.operator.adjoint(ratio) / (self._sensitivity.clamp_min(0) + self._floor)
 
     def _design_filters(self, psfs: Tensor) -> None:
+        """Compute the damped inverse filters of the PSFs, and the blur's traits."""
         shape = psfs.shape[1:]
         self._margin = margin = 0 if self.periodic else _MARGIN
         self._lengths = [n if self.periodic else fast_length(n + 2 * margin) for n in shape]
@@ -154,13 +155,13 @@ class Blurred:
 
 
 def _spectral_mean(half: Tensor, width: int) -> Tensor:
-    """Over the whole spectrum, of which a real FFT holds half."""
+    """Return the mean over a whole spectrum, from the half that a real FFT holds."""
     twice = 2 - (2 * torch.arange(half.shape[-1], device=half.device) % width == 0).to(half)
     return (half * twice).sum((-2, -1), keepdim=True) / (width * half.shape[-2])
 
 
 def _filled(likelihood: Likelihood) -> Likelihood:
-    """Typical values under the mask, where the model's own may be anything."""
+    """Return the likelihood with typical values under its mask, where the model's may be NaN."""
     if (mask := likelihood.mask) is None:
         return likelihood
 

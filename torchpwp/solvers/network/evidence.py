@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
 
 
 class View(Protocol):
-    """One kind of physics, made ready for a flat batch."""
+    """One kind of physics as the network sees it, for a flat batch."""
 
     operator: LinearMap
     likelihood: Likelihood
@@ -42,16 +42,18 @@ class View(Protocol):
     def problem(self) -> Problem | None:
         """The problem under TV, if the view has made one."""
 
-    def start(self) -> Tensor: ...
+    def start(self) -> Tensor:
+        """Return the image that the first stage starts from."""
 
-    def evidence(self, x: Tensor) -> Evidence: ...
+    def evidence(self, x: Tensor) -> Evidence:
+        """Return the residual at the image `x`, taken back to the image."""
 
     def data_consistent(self, x: Tensor) -> Tensor:
         """Return `x`, corrected wherever it contradicts the counts."""
 
 
 def squashed(values: Tensor) -> Tensor:
-    """asinh, which PyTorch does not vectorize."""
+    """Return asinh of the values. PyTorch's own is not vectorized."""
     sign = 1 - 2 * (values < 0).to(values.dtype)
     size = (sign * values).clamp_max(1e6)
     return sign * (size + (size * size + 1).sqrt()).log()

@@ -1,4 +1,4 @@
-"""Put right the level of large regions in a scan, which a network may miss by a percent or two."""
+"""Correct the level of large regions in a scan, which a network may miss by a percent or two."""
 
 from __future__ import annotations
 

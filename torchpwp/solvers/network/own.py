@@ -13,9 +13,9 @@ from torchpwp._backend import checks
 from torchpwp._backend.devices import without_tf32
 from torchpwp._backend.modes import autocast_to, callers_precision
 from torchpwp.operators.blur import smoothed
-from torchpwp.solvers.network.blurred import Blurred
+from torchpwp.solvers.network.blurred import BlurView
 from torchpwp.solvers.network.evidence import View, squashed
-from torchpwp.solvers.network.scanned import Sliced
+from torchpwp.solvers.network.scanned import SliceView
 
 # Set on the development pictures of experiments.learning. Trained modules depend on them.
 _LEVEL_SIGMA = 6  # Pixels.
@@ -70,13 +70,13 @@ def own_stage(
     evidence = view.evidence(x)
     detail, step = x - smoothed(x, _LEVEL_SIGMA, view.periodic), evidence.steps[0]
     shown = (
-        detail + step if isinstance(view, Blurred) else _DETAIL_GAIN * detail + _STEP_GAIN * step
+        detail + step if isinstance(view, BlurView) else _DETAIL_GAIN * detail + _STEP_GAIN * step
     )
-    shape = view.shape[1:] if isinstance(view, Sliced) else x.shape[1:]
+    shape = view.shape[1:] if isinstance(view, SliceView) else x.shape[1:]
     images = 6 * squashed(shown / evidence.noise / 6).reshape(-1, channels, *shape)
     if guide is not None:
         images = torch.cat([images, guide.to(images)], 1)
-    if isinstance(view, Sliced):
+    if isinstance(view, SliceView):
         planes = _padded_call(module, images.transpose(1, 2).flatten(0, 1), channels)
         change = planes.unflatten(0, (len(images), -1)).transpose(1, 2)
     else:
@@ -99,6 +99,7 @@ def _padded_call(module: nn.Module, images: Tensor, channels: int) -> Tensor:
 
 
 def _checked_call(module: nn.Module, images: Tensor, channels: int) -> Tensor:
+    """Call the user's module in its own precision, and check the shape of its result."""
     dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), images.dtype)
     try:
         with without_tf32(module), autocast_to(images.device, callers_precision()):

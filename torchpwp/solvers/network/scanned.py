@@ -20,8 +20,8 @@ _EMITTED_MU = 1.2  # Over the first guess, which is far too smooth for PET and S
 _LEAST_VARIANCE = 0.05  # Of an emitted ray, over the mean rate.
 
 
-class Scanned:
-    """It starts from a quick TV image, which copes with few views, masks and photon starvation."""
+class ScanView:
+    """A view that starts from a quick TV image, which copes with few views and few photons."""
 
     def __init__(self, problem: Problem, pooled: float = 0.0) -> None:
         """`pooled` is the width of a Gaussian along the image's first axis, in pixels."""
@@ -81,16 +81,16 @@ class Scanned:
         return x
 
 
-# Slices over which the misfit is pooled, so that they lend each other photons. Set on the
+# The width in slices over which the misfit is averaged, to lower its noise. Set on the
 # development scans of experiments.cones.
 _POOLED = 1.5
 
 
-class Sliced:
-    """Its images are (samples · slices, H, W)."""
+class SliceView:
+    """A view of a volume as a batch of its slices, which are (samples · slices, H, W)."""
 
     def __init__(self, problem: Problem) -> None:
-        self._whole, self.shape = Scanned(problem, _POOLED), problem.start.shape
+        self._whole, self.shape = ScanView(problem, _POOLED), problem.start.shape
         self.operator, self.likelihood = problem.operator, problem.likelihood
         self.periodic, self.stages, self.problem = False, self._whole.stages, problem
         self.traits = self._flat(self._whole.traits[:, None].expand(*self.shape[:2], -1))
@@ -110,4 +110,5 @@ class Sliced:
 
     @staticmethod
     def _flat(values: Tensor) -> Tensor:
+        """Merge the axes of the samples and the slices."""
         return values.reshape(-1, *values.shape[2:])

@@ -1,12 +1,7 @@
-"""One stage: the data say how the image misfits, and a network decides what to believe.
+"""Run a `Network` on an image and its residual: as a stage of `Unrolled`, or for an error map.
 
-There, a slight error in a gate would outweigh the noise, and little can be gained. So the image
-starts from the counts, as in Lee, "Digital image enhancement and noise filtering by use of local
-statistics" (1980), and the corrections shrink as the contrast grows.
-
-It reads the finished image and its residual. Trained by the Gaussian likelihood, its square is the
-mean squared error, bias included (Nix and Weigend, "Estimating the mean and variance of the target
-probability distribution", 1994).
+A stage returns the image plus the network's correction. An error map comes from other weights,
+which read the finished image.
 """
 
 from __future__ import annotations
@@ -20,7 +15,7 @@ from torch import Tensor, nn
 
 from torchpwp._backend.tables import table
 from torchpwp.operators.blur import smoothed
-from torchpwp.solvers.network.blurred import Blurred
+from torchpwp.solvers.network.blurred import BlurView
 from torchpwp.solvers.network.evidence import TILTS, Evidence, View, squashed
 from torchpwp.solvers.network.unet import Network
 
@@ -30,9 +25,9 @@ _PIXELS_AT_ONCE = 1 << 20
 
 
 def as_trained(network: nn.Module, view: View) -> View:
-    """Weights give their images only in the kind of view that they were trained in."""
+    """Return the variant of `view` that this network's weights were trained on."""
     tempered = isinstance(network, Network) and network.tempered
-    return view.confined() if tempered and isinstance(view, Blurred) else view
+    return view.confined() if tempered and isinstance(view, BlurView) else view
 
 
 def stage(
@@ -45,7 +40,7 @@ def stage(
 ) -> Tensor:
     """The next image, which may be negative. It is the mean over some of the eight orientations."""
     view = as_trained(network, view)
-    tempers = network.tempered and isinstance(view, Blurred) and view.denoises
+    tempers = network.tempered and isinstance(view, BlurView) and view.denoises
     x = nearer_the_counts(view, x) if tempers and first else x
     evidence = view.evidence(x)
     fine, coarse, traits = features(view, x, evidence, first)
@@ -65,7 +60,10 @@ def stage(
 def features(
     view: View, x: Tensor, evidence: Evidence, flag: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Everything is in units of the local noise, so one network serves every count level."""
+    """Return the network's inputs: its fine maps, its coarse maps and the traits.
+
+    Everything is in units of the local noise, so one network serves every count level.
+    """
     noise = evidence.noise
     near, far = (smoothed(x, sigma, view.periodic) for sigma in (_NEAR_SIGMA, _FAR_SIGMA))
     detail = 6 * squashed(torch.stack([2 * (x - near) / noise, *evidence.scores], 1) / 6)
@@ -83,6 +81,7 @@ def features(
 def oriented(
     network: Callable[..., Tensor], orientation: int, fine: Tensor, coarse: Tensor, traits: Tensor
 ) -> Tensor:
+    """Run the network on mirrored or transposed maps, and turn its result back."""
     most = max(1, _PIXELS_AT_ONCE // fine.shape[2:].numel())
     if len(fine) > most:  # The slices of a volume.
         pieces = (
@@ -108,13 +107,21 @@ _UNSEEN = 1000.0  # Training seldom goes beyond this, so the corrections fade ou
 
 
 def nearer_the_counts(view: View, x: Tensor) -> Tensor:
+    """Move `x` towards the counts, where it misfits them by more than the noise.
+
+    See Lee, "Digital image enhancement and noise filtering by use of local statistics" (1980).
+    """
     evidence = view.evidence(x)
     energy = _energy(view, evidence.scores[0]).clamp_min(_MISFIT)
     return (x + (1 - _MISFIT / energy) * evidence.steps[0]).clamp_min(0)
 
 
 def tempered(view: View, evidence: Evidence) -> tuple[Tensor, list[Tensor]]:
-    """The unit of the network's own change, and the steps for its gates."""
+    """Return the unit of the network's own change, and the steps for its gates.
+
+    Both shrink as the contrast grows. Far above the noise, a slight error in a gate would outweigh
+    the noise, and little can be gained.
+    """
     (misfit, coarse, fine, excess), scores = evidence.steps, evidence.scores
     coarser, finer = (_energy(view, detail) for detail in (scores[1], scores[2] / 2))
     by_coarse, by_fine = (
@@ -124,6 +131,7 @@ def tempered(view: View, evidence: Evidence) -> tuple[Tensor, list[Tensor]]:
 
 
 def _energy(view: View, scores: Tensor) -> Tensor:
+    """Return the local mean square of the scores."""
     return smoothed(scores.clamp(-1e6, 1e6) ** 2, 1.0, view.periodic).clamp_min(0)
 
 
@@ -135,7 +143,10 @@ def expected_error(
 ) -> Tensor:
     """Return each pixel's expected error, in the units of `x`.
 
-    `learned` says that `x` came from the network, and not from TV.
+    The network was trained by the Gaussian likelihood, so the square of this is the mean squared
+    error, bias included. See Nix and Weigend, "Estimating the mean and variance of the target
+    probability distribution" (1994). `learned` says that `x` came from the network, and not from
+    TV.
     """
     evidence = view.evidence(x)
     logs = oriented(network, orientation, *features(view, x, evidence, learned))[:, 0]

@@ -1,4 +1,4 @@
-"""The network itself."""
+"""The residual U-Net of the shipped weights, and its fast convolutions."""
 
 from __future__ import annotations
 
@@ -94,7 +94,7 @@ class Network(Prior):
         raise TypeError("a Network is no proximal map for ADMM; use Unrolled(model, network)")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Weights give their images only in the kind of stage that they were trained in."""
+        """Load weights, together with the `tempered` that they were trained with."""
         for unused in "beside", "gates":  # Stored weights may have layers for neighbouring frames.
             state.pop(f"{prefix}{unused}.weight", None)
         if f"{prefix}first.weight" in state and (f"{prefix}tempering" in state) != self.tempered:
@@ -125,6 +125,7 @@ class Network(Prior):
         return _joined(rows, 2)
 
     def _whole(self, maps: Tensor, biases: Tensor) -> Tensor:
+        """Run the U-Net on maps whose sides are multiples of its stride."""
         fine, coarse = maps[:, :FINE], maps[:, FINE:]
         halved = [functional.pixel_unshuffle(fine, 2), functional.avg_pool2d(coarse, 2)]
         hidden = self.first(channels_last(torch.cat(halved, 1)))
@@ -140,6 +141,7 @@ class Network(Prior):
 
 
 def _joined(parts: list[Tensor], dim: int) -> Tensor:
+    """Concatenate the parts, without copying a single one."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
@@ -154,6 +156,8 @@ def _doubled(hidden: Tensor, added: Tensor | None = None) -> Tensor:
 
 
 class _Block(nn.Module):
+    """A residual block of two convolutions."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.inner = Convolution(width, width)
@@ -169,7 +173,7 @@ _plain = functools.partial(functional.conv2d, padding=1)
 
 
 class Convolution(nn.Conv2d):
-    """On the CPU, large ones take Winograd's form, which is over twice as fast."""
+    """A 3×3 convolution. Large ones take Winograd's form on the CPU, for twice the speed."""
 
     def __init__(self, inputs: int, outputs: int, *, bias: bool = True) -> None:
         super().__init__(inputs, outputs, 3, padding=1, bias=bias)

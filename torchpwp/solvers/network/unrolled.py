@@ -21,7 +21,7 @@ from torchpwp.solvers import inputs
 from torchpwp.solvers.network.evidence import View
 from torchpwp.solvers.network.levels import levelled
 from torchpwp.solvers.network.own import flat_guide, is_list_of_stages, own_stage, samples_of
-from torchpwp.solvers.network.scanned import Sliced
+from torchpwp.solvers.network.scanned import SliceView
 from torchpwp.solvers.network.stage import as_trained, stage
 from torchpwp.solvers.network.unet import Network
 from torchpwp.solvers.network.views import refusal, views_of
@@ -123,6 +123,7 @@ class Unrolled(Reconstructor):
         return refusal(*physics, own_module(self.prior))
 
     def _mu(self, acquisition: Acquisition, given: float | None) -> Tensor:
+        """Return one μ for each sample: the given one, or else the layer's."""
         return inputs.flat_mu(
             given, self.log_mu, acquisition.leading, acquisition.likelihood.counts
         )
@@ -137,6 +138,7 @@ class Unrolled(Reconstructor):
         return Answer(self._unroll(*physics, debias=request.debias is not False), mu)
 
     def _forward(self, y: Tensor, mu: Any, model: Any, start: Any, guide: Any) -> Tensor:
+        """Check the arguments of a call, and run the stages on their flat batch."""
         model = self.model if model is None else model
         counts, leading = inputs.checked_counts(y, inputs.checked_model(model), self.log_mu.dtype)
         with setting_autocast_aside(counts.device):
@@ -181,6 +183,7 @@ class Unrolled(Reconstructor):
         return image
 
     def _stage_count(self, view: View) -> int:
+        """Return how many stages to run under this physics."""
         if self.stages:
             return self.stages
         if isinstance(self.prior, Network):
@@ -215,7 +218,7 @@ class Unrolled(Reconstructor):
     ) -> Tensor:
         """The image after all stages, from the user's `start` or else from the view's own."""
         x = as_trained(self.prior, view).start() if start is None else start
-        x = x.reshape(-1, *x.shape[-2:]) if isinstance(view, Sliced) else x
+        x = x.reshape(-1, *x.shape[-2:]) if isinstance(view, SliceView) else x
         tempered = isinstance(self.prior, Network) and self.prior.tempered
         stages = self._stage_count(view)
         for number in range(stages):
@@ -224,7 +227,7 @@ class Unrolled(Reconstructor):
             turns = _ORIENTATIONS[number % 4][: 1 if once else 2]
             first = number == 0 and start is None
             x = self._stage(number, view, x, guide, turns, first).clamp_min(0)
-        x = x.reshape(view.shape) if isinstance(view, Sliced) else x
+        x = x.reshape(view.shape) if isinstance(view, SliceView) else x
         fit = view.operator, view.likelihood, x, view.periodic
         if not view.likelihood.linear:
             return levelled(*fit)

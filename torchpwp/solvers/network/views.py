@@ -12,10 +12,10 @@ from torchpwp.operators.base import LinearOperator
 from torchpwp.operators.probing import impulse_response
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem
-from torchpwp.solvers.network.blurred import Blurred
+from torchpwp.solvers.network.blurred import BlurView
 from torchpwp.solvers.network.evidence import View
 from torchpwp.solvers.network.own import takes_planes
-from torchpwp.solvers.network.scanned import Scanned, Sliced
+from torchpwp.solvers.network.scanned import ScanView, SliceView
 
 
 def refusal(
@@ -53,13 +53,14 @@ def views_of(
     if emitted and (denoises or (module is None and _convolves(operator, shape, counts))):
         ready = operator.as_linear_map(shape, counts, leading)
         psfs = None if denoises else impulse_response(ready, shape, counts)
-        return lambda part: Blurred(
+        return lambda part: BlurView(
             take(ready, part), take(likelihood, part), take(psfs, part), operator.periodic
         )
     problem = build_problem(operator, likelihood, TotalVariation(), leading)
     sliced = len(shape) == 3 and (module is None or takes_planes(module))
-    return lambda part: (Sliced if sliced else Scanned)(take(problem, part))
+    return lambda part: (SliceView if sliced else ScanView)(take(problem, part))
 
 
 def _convolves(operator: LinearOperator, shape: tuple[int, ...], counts: Tensor) -> bool:
+    """Whether the counts have the image's shape, and come from a convolution of it."""
     return counts.shape[1:] == shape and operator.is_convolution(shape, counts)
