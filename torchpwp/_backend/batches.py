@@ -1,4 +1,4 @@
-"""Inside the package, all leading dimensions are flattened into one axis of samples.
+"""Helpers for flat batches, in which all leading dimensions are one axis of samples.
 
 A tensor whose first axis has length 1 is shared by every sample.
 """
@@ -35,6 +35,7 @@ def flatten_samples(tensor: Tensor, leading: Sequence[int], ndim: int) -> Tensor
 
 
 def restore_leading(tensor: Tensor, leading: Sequence[int]) -> Tensor:
+    """Unflatten the axis of samples into the user's leading dimensions."""
     return tensor.reshape((*leading, *tensor.shape[1:]))
 
 
@@ -44,10 +45,12 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 
 
 def sample_mean(tensor: Tensor) -> Tensor:
+    """Return each sample's mean."""
     return tensor.flatten(1).mean(1)
 
 
 def sample_rms(tensor: Tensor) -> Tensor:
+    """Return each sample's root mean square."""
     flat = tensor.flatten(1)
     return torch.linalg.vector_norm(flat, dim=1) / flat.shape[1] ** 0.5
 
@@ -89,6 +92,7 @@ def take(record: Record, samples: Tensor | slice | list[int]) -> Record:
 
 
 def concatenate(records: Sequence[Record]) -> Record:
+    """Join records along the axis of samples, tensor by tensor."""
     if len(records) == 1:
         return records[0]
     return map_tensors(lambda *tensors: torch.cat(tensors), *records)

@@ -46,15 +46,17 @@ def unmasked(value: Any) -> Any:
 
 
 def _carries_gradient(value: Any) -> bool:
+    """Whether the value is a tensor that requires a gradient."""
     return isinstance(value, Tensor) and value.requires_grad
 
 
 def warn_if_detached(tensor: Tensor, name: str, instead: str = "") -> None:
     """Warn if a tensor that needs a gradient is about to become a constant."""
     if is_differentiated(tensor):
+        alternative = f"{instead}, or " if instead else ""
         warnings.warn(
             f"{name} requires a gradient, but is kept as a constant, so none will reach it; "
-            f"{instead}{', or ' * bool(instead)}detach it if that is what you mean",
+            f"{alternative}detach it if that is what you mean",
             stacklevel=3,
         )
 
@@ -89,6 +91,7 @@ def check_values(tensor: Tensor, name: str, *, sign: str = "any", advice: str = 
 
 
 def _first_place(faults: Tensor) -> str:
+    """Return a clause for a message, with the index of the first True."""
     return f", first at index {tuple(faults.nonzero()[0].tolist())}" if faults.ndim else ""
 
 
@@ -107,12 +110,14 @@ def check_number(value: Any, name: str, *, sign: str = "positive", instead: str 
 
 
 def check_integer(value: Any, name: str, *, minimum: int = 1) -> int:
+    """Return an integer of at least `minimum`, or raise an error that names it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
     return int(value)
 
 
 def check_shape(value: Any, name: str) -> tuple[int, ...]:
+    """Return one size or several as a tuple of positive integers, or raise."""
     sizes = value if isinstance(value, Sequence | np.ndarray) else [value]
     if len(sizes) == 0:
         raise ValueError(f"{name} must have at least one dimension")
@@ -120,6 +125,7 @@ def check_shape(value: Any, name: str) -> tuple[int, ...]:
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`, and otherwise raise with a suggestion."""
     if isinstance(value, str) and value in choices:
         return value
     listed = ", ".join(repr(choice) for choice in choices)
@@ -129,6 +135,7 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
 
 
 def check_ndim(tensor: Tensor, ndim: int, name: str) -> None:
+    """Require a tensor that is not empty, and has at least `ndim` dimensions."""
     if tensor.ndim < ndim:
         raise ValueError(
             f"{name} must have at least {ndim} dimensions, but has shape {tuple(tensor.shape)}"
@@ -138,6 +145,7 @@ def check_ndim(tensor: Tensor, ndim: int, name: str) -> None:
 
 
 def check_trailing(tensor: Tensor, shape: tuple[int, ...], name: str) -> None:
+    """Require that the tensor's last dimensions are `shape`."""
     found = tuple(tensor.shape[-len(shape) :])
     if found != shape:
         hint = "; it looks transposed" if found == shape[::-1] else ""

@@ -17,7 +17,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 class Movable(nn.Module):
-    """Plain numbers are kept in float64. On the way to a device that lacks it, they are rounded."""
+    """A module whose float64 buffers are rounded when it moves to a device that lacks them."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         target = fn(torch.zeros(0, dtype=torch.float32, device="cpu"))
@@ -28,27 +28,30 @@ class Movable(nn.Module):
 
 
 def _narrowed(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return the tensor in float32 if it is float64 and `device` lacks that."""
     return (
         tensor.float() if tensor.dtype == torch.float64 and not is_full_featured(device) else tensor
     )
 
 
 def on_device(module: Module, device: torch.device) -> Module:
-    """The module, or a twin of it on `device`. Gradients reach the module, which stays put."""
+    """Return the module, or a copy of it on `device`. Gradients reach the original."""
     held = (*module.parameters(), *module.buffers())
     if all(tensor.device == device for tensor in held):
         return module
-    twin = shallow_copy(module)
-    stores: tuple[Any, ...] = twin._parameters, twin._buffers
+    clone = shallow_copy(module)
+    stores: tuple[Any, ...] = clone._parameters, clone._buffers
     for tensors in stores:
         for name, tensor in tensors.items():
             tensors[name] = tensor if tensor is None else _narrowed(tensor, device).to(device)
-    twin._modules = {k: v if v is None else on_device(v, device) for k, v in twin._modules.items()}
-    return twin
+    clone._modules = {
+        k: v if v is None else on_device(v, device) for k, v in clone._modules.items()
+    }
+    return clone
 
 
 def register(module: nn.Module, name: str, value: Any) -> Tensor:
-    """An `nn.Parameter` becomes a parameter, and anything else a buffer."""
+    """Store `value` on the module: an `nn.Parameter` as a parameter, and else as a buffer."""
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
         return value
@@ -66,30 +69,34 @@ def describe(tensor: Tensor) -> str:
 
 
 def as_it_is_now(module: Module) -> Module:
-    """A module that the backward pass can call again, to recompute a step.
+    """Return a module with its present parameters, which the backward pass can call again.
 
-    `torch.func.functional_call` lends it other parameters and takes them back before then.
+    `torch.func.functional_call` swaps other parameters in, and restores the old ones before then.
     """
     if tracing() or all(isinstance(parameter, nn.Parameter) for parameter in module.parameters()):
         return module
-    twin = shallow_copy(module)
-    twin._modules = {k: v if v is None else as_it_is_now(v) for k, v in module._modules.items()}
-    return twin
+    clone = shallow_copy(module)
+    clone._modules = {k: v if v is None else as_it_is_now(v) for k, v in module._modules.items()}
+    return clone
 
 
 def shallow_copy(module: Module, **replaced: Tensor) -> Module:
-    """It shares the module's tensors, but for these. `copy.copy` refuses a parametrized module."""
-    twin = object.__new__(type(module))
-    twin.__dict__.update(module.__dict__)
-    twin._parameters = {k: v for k, v in module._parameters.items() if k not in replaced}
+    """Return a copy of the module that shares its tensors, except for those `replaced`.
+
+    `copy.copy` refuses a parametrized module.
+    """
+    clone = object.__new__(type(module))
+    clone.__dict__.update(module.__dict__)
+    clone._parameters = {k: v for k, v in module._parameters.items() if k not in replaced}
     for name in replaced:
         if parametrize.is_parametrized(module, name):  # Its class would go on computing it.
-            twin.__class__ = type(type(twin).__name__, (type(twin),), {name: _buffer(name)})
-    twin._buffers, twin._modules = module._buffers | replaced, dict(module._modules)
-    return twin
+            clone.__class__ = type(type(clone).__name__, (type(clone),), {name: _buffer(name)})
+    clone._buffers, clone._modules = module._buffers | replaced, dict(module._modules)
+    return clone
 
 
 def _buffer(name: str) -> property:
+    """Return a property that reads the buffer of this name."""
     return property(lambda module: module._buffers[name])
 
 

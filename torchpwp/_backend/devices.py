@@ -17,7 +17,10 @@ _restore = contextlib.ExitStack()
 
 
 def checked_device(name: Any) -> torch.device:
-    """A device that is there. Under `torchrun`, a name with no number means this rank's own."""
+    """Return the named device, or raise if it is absent.
+
+    Under `torchrun`, a name with no number means this rank's own.
+    """
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):
@@ -119,6 +122,7 @@ def ieee_convolutions() -> Iterator[None]:
 
 
 def _set_flag(owner: Any, name: str, value: Any) -> None:
+    """Set one of PyTorch's flags, and arrange to restore it when the last block closes."""
     before = getattr(owner, name)
     if owner is torch.backends.cudnn and before == getattr(torch.backends, "fp32_precision", None):
         before = "none"  # It only showed the global value.

@@ -1,4 +1,4 @@
-"""A finding as data, and how those of many samples become one list."""
+"""`Diagnostic`, and how to merge the diagnostics of many samples into one list."""
 
 from __future__ import annotations
 
@@ -49,15 +49,17 @@ def finding(code: str, location: dict[str, Any] | None = None, /, **values: Any)
 
 
 def located(diagnostic: Diagnostic, **location: Any) -> Diagnostic:
+    """Return the diagnostic with more entries in its location."""
     return finding(diagnostic.code, diagnostic.location | location, **diagnostic.values)
 
 
 def messages(diagnostics: Iterable[Diagnostic], level: Level) -> list[str]:
+    """Return the sentences of the diagnostics of one level."""
     return [found.message for found in diagnostics if found.level == level]
 
 
 def once_each(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-    """The first of those that differ only in their figures."""
+    """Return the diagnostics without repeats, counting other figures as no difference."""
     kinds: dict[Hashable, Diagnostic] = {}
     for found in diagnostics:
         kinds.setdefault(_kind(found), found)
@@ -91,16 +93,19 @@ def gathered(
 
 
 def _kind(found: Diagnostic) -> Hashable:
+    """Return a key that is equal for diagnostics that differ only in their figures."""
     words = (np.ravel(v) for v in found.values.values() if np.asarray(v).dtype.kind in "Ub")
     return found.code, *itertools.chain(*words)
 
 
 def _index(sample: int, leading: Sequence[int]) -> str:
+    """Return a flat index as text, in the user's leading dimensions."""
     index = tuple(int(i) for i in np.unravel_index(sample, leading))
     return str(index[0] if len(index) == 1 else index)
 
 
 def _runs(samples: list[int], leading: Sequence[int]) -> str:
+    """Return the samples as text, with runs of three or more as ranges."""
     runs = []
     for _, pairs in itertools.groupby(enumerate(samples), lambda pair: pair[1] - pair[0]):
         run = [_index(sample, leading) for _, sample in pairs]

@@ -1,6 +1,6 @@
 """Run under `torchrun`: find this process's rank, and suit `DistributedDataParallel`.
 
-It must not copy one rank's physics over the others'. It broadcasts all buffers and frozen
+That wrapper must not copy one rank's physics over the others'. It broadcasts all buffers and frozen
 parameters, except those that its outermost module names. A layer inside a user's network cannot
 reach that list, so a hook extends it as the wrapper is built.
 """
@@ -27,17 +27,20 @@ _alone = contextvars.ContextVar("alone", default=False)
 
 
 class Ranks(NamedTuple):
+    """This process's rank, and the number of ranks."""
+
     rank: int
     size: int
 
     def wait(self) -> None:
+        """Wait until every rank has come here."""
         if self.size > 1:
             dist.barrier()
 
 
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
-    """For work that one rank does while the others wait."""
+    """Act as the only rank inside the block, for work that one does while the others wait."""
     token = _alone.set(True)
     try:
         yield
@@ -81,7 +84,11 @@ def rank_local(cls: Class) -> Class:
 
 
 def using_all_parameters(layer: nn.Module, image: Tensor) -> Tensor:
-    """It waits for every gradient, though a call may have brought its own μ, model or prior."""
+    """Return `image`, made to depend on every parameter of the layer with a zero gradient.
+
+    `DistributedDataParallel` waits for every gradient, though a call may have brought its own μ,
+    model or prior.
+    """
     if not inside_data_parallel():
         return image
     return image + sum(
@@ -90,6 +97,7 @@ def using_all_parameters(layer: nn.Module, image: Tensor) -> Tensor:
 
 
 def _exempt(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    """Tell a new `DistributedDataParallel` not to broadcast the tensors of `rank_local` classes."""
     if not isinstance(parent, nn.parallel.DistributedDataParallel) or child is None:
         return
     fixed = {

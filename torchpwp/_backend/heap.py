@@ -1,4 +1,4 @@
-"""Work round some habits of glibc's allocator. Elsewhere these do nothing."""
+"""Tune glibc's allocator for the solver's arrays. On other systems these do nothing."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _may_tune = False
 
 
 def return_free_pages() -> None:
-    """Autograd's small nodes pin freed images in the heap, which then grows with every step."""
+    """Give the heap's free pages back to the system.
+
+    Autograd's small nodes pin freed images in the heap, which then grows with every step.
+    """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
@@ -46,14 +49,16 @@ def claim_the_process() -> None:
 
 
 def may_avoid_holes() -> bool:
+    """Whether `without_holes` has any effect in this process."""
     return _may_tune
 
 
 @contextlib.contextmanager
 def without_holes() -> Iterator[None]:
-    """Arrays of 4 to 32 MB leave holes in the heap that double a solve's memory. Map them apart.
+    """Inside the block, give each array of 4 to 32 MB a memory mapping of its own.
 
-    That costs a fifth more time. It ends where `keep_temporaries` would leave the allocator.
+    Such arrays otherwise leave holes in the heap that double a solve's memory. Mapping them costs a
+    fifth more time. The block ends where `keep_temporaries` would leave the allocator.
     """
     if not _may_tune:
         yield

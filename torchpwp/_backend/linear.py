@@ -66,11 +66,13 @@ def derivatives(function: TensorMap, t: Tensor, order: int) -> list[Tensor]:
 
 
 def _slope(function: TensorMap, t: Tensor) -> Tensor:
+    """Return the derivative of an element-wise function, by `torch.func`."""
     value, pull_back = torch.func.vjp(function, t)[:2]
     return pull_back(torch.ones_like(value))[0]
 
 
 def _needs_torch_func() -> bool:
+    """Whether plain autograd is unavailable, as under a transform or a compiler."""
     return transformed() or (tracing() and not torch.compiler.is_exporting())
 
 
@@ -85,6 +87,8 @@ def _recording_apart() -> Iterator[None]:
 
 
 class _Linear(torch.autograd.Function):
+    """A linear function whose backward pass is its transpose, under any `torch.func` transform."""
+
     @staticmethod
     def forward(x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:
         # Autograd forbids in-place edits of a view made in here; detaching hides the view.
@@ -109,7 +113,7 @@ class _Linear(torch.autograd.Function):
 
 
 class _Reverse(torch.autograd.Function):
-    """Without `setup_context`, for which PyTorch inspects a signature at every call."""
+    """A faster `_Linear` for plain autograd: `setup_context` inspects a signature at each call."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, function: TensorMap, transpose: TensorMap) -> Tensor:

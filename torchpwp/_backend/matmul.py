@@ -27,12 +27,13 @@ def matmul(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _backends() -> list[Any]:
-    """Those with a flag of their own, which came with PyTorch 2.9."""
+    """Return the backends that have a precision flag of their own, as from PyTorch 2.9."""
     mkldnn = getattr(torch.backends.mkldnn, "matmul", None)
     return [] if mkldnn is None else [torch.backends.cuda.matmul, mkldnn]
 
 
 def _rounds() -> bool:
+    """Whether PyTorch's settings now round float32 matrix products."""
     with _lock:  # Another thread may be in `_in_full_precision`.
         if backends := _backends():
             return any(own.fp32_precision not in ("none", "ieee") for own in backends)
@@ -41,7 +42,10 @@ def _rounds() -> bool:
 
 @contextlib.contextmanager
 def _in_full_precision() -> Iterator[None]:
-    """The older flag is set beside the newer ones, since PyTorch raises if they disagree."""
+    """Turn the rounding of matrix products off inside the block.
+
+    The older flag is set beside the newer ones, since PyTorch raises if they disagree.
+    """
     with _lock, contextlib.ExitStack() as restore:
         for own in _backends():
             inherits = own.fp32_precision == torch.backends.fp32_precision  # type: ignore[attr-defined]
@@ -57,6 +61,8 @@ def _in_full_precision() -> Iterator[None]:
 
 
 class _Unrounded(torch.autograd.Function):
+    """A matrix product whose derivatives are in full precision too."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -50,17 +50,19 @@ def kept_for_replay(constant: Result) -> Result:
 
 
 def exporting_to_onnx() -> bool:
+    """Whether the graph that is being recorded is for ONNX."""
     return tracing() and torch.onnx.is_in_onnx_export()
 
 
 def is_ordinary(*tensors: Tensor) -> bool:
-    """False for the fake, batched and other wrapped tensors that have no memory to read."""
+    """Whether all the tensors have memory to read, unlike fake, batched or meta ones."""
     if tracing():
         return False
     return all(type(t) in _ORDINARY and not t.is_meta and torch._C._has_storage(t) for t in tensors)
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:
+    """Whether autograd would record an operation on any of these tensors."""
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
@@ -83,12 +85,12 @@ def readable(tensor: Tensor) -> Tensor | None:
 
 
 def edit_count(tensor: Tensor) -> int:
-    """How often it was edited in place, as far as autograd knows."""
+    """Return how often the tensor was edited in place, as far as autograd knows."""
     return 0 if tensor.is_inference() else tensor._version
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    """Works under `torch.func` transforms too, where `Tensor.numpy` does not."""
+    """Return the values as an array, even under `torch.func`, where `Tensor.numpy` fails."""
     with torch._C._DisableFuncTorch():
         return torch.func.debug_unwrap(tensor).detach().cpu().numpy()
 
@@ -123,7 +125,7 @@ def cached_constants(size: int) -> Callable[[Function], Function]:
 
 
 def computed_aside(function: Callable[[], Tensor]) -> Tensor:
-    """Run it on real tensors, so that a graph holds only its result."""
+    """Run `function` on real tensors, so that a graph holds only its result."""
     if not tracing():
         return function()
     with _disable_current_modes(), torch._C.DisableTorchFunction():
@@ -133,7 +135,7 @@ def computed_aside(function: Callable[[], Tensor]) -> Tensor:
 
 @contextlib.contextmanager
 def setting_autocast_aside(device: torch.device) -> Iterator[None]:
-    """`full_precision`, in which `callers_precision` is there for the user's own modules."""
+    """Turn autocast off inside the block, and keep its type for `callers_precision`."""
     token = _callers_precision.set(autocast_dtype(device))
     try:
         with full_precision(device):
@@ -143,22 +145,26 @@ def setting_autocast_aside(device: torch.device) -> Iterator[None]:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which autocast is off."""
     if autocast_dtype(device) is None:
         return contextlib.nullcontext()
     return torch.autocast(device.type, enabled=False)
 
 
 def callers_precision() -> torch.dtype | None:
+    """Return the autocast type that the layer was called under, for a user's own module."""
     return _callers_precision.get()
 
 
 def autocast_to(
     device: torch.device, dtype: torch.dtype | None
 ) -> contextlib.AbstractContextManager[Any]:
+    """Return a context that autocasts to `dtype`, or does nothing if that is None."""
     return contextlib.nullcontext() if dtype is None else torch.autocast(device.type, dtype)
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """Return the type that autocast now uses on this device, or None if it is off."""
     # Older compilers cannot trace the general question.
     exists = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
     enabled = exists and torch.is_autocast_enabled(device.type)
@@ -166,6 +172,7 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
 
 
 def inside_data_parallel() -> bool:
+    """Whether a `DistributedDataParallel` is running its forward pass."""
     wrapper = torch.nn.parallel.DistributedDataParallel
     return getattr(wrapper, "_active_ddp_module", None) is not None
 
@@ -176,9 +183,10 @@ def untraced(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def call_opaque(module: torch.nn.Module, method: str, *arguments: Any) -> Any:
-    """An `untraced` call, unless the graph may not break. It then holds what `export` would.
+    """Call a module's method so that `torch.compile` does not trace into it.
 
-    The arguments are modules, tensors and plain values.
+    If the graph may not break, it then holds what `export` would record. The arguments are modules,
+    tensors and plain values.
     """
     if torch.compiler.is_dynamo_compiling() and _wants_one_graph():
         given = [() if value is None else value for value in arguments]  # None cannot enter.
@@ -187,10 +195,12 @@ def call_opaque(module: torch.nn.Module, method: str, *arguments: Any) -> Any:
 
 
 def _call_method(module: torch.nn.Module, method: str, *arguments: Any) -> Any:
+    """Call the method, with each empty tuple turned back into None."""
     return getattr(module, method)(*(None if type(a) is tuple and not a else a for a in arguments))
 
 
 def _wants_one_graph() -> bool:
+    """Whether the compiler was given `fullgraph=True`."""
     from torch._dynamo.symbolic_convert import InstructionTranslator
 
     return bool(InstructionTranslator.current_tx().one_graph)

@@ -13,7 +13,7 @@ BOUND_CEILING = -1e-25
 
 
 def relax(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    """The multiplier to keep, and the one that pushes on x: ρ + β(Mx − t) in the paper's terms."""
+    """Return the over-relaxed multiplier, and the block's push: ρ + β(Mx − t) in the paper."""
     change = new - old
     return torch.add(old, change, alpha=RELAXATION), new + change
 

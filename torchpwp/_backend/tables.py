@@ -21,17 +21,22 @@ def table(values: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) ->
 def _kept_table(
     content: bytes, kind: np.dtype, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
+    """Upload a table once, and cache it by its content."""
     return torch.tensor(np.frombuffer(content, kind).reshape(shape), dtype=dtype, device=device)
 
 
 def white_noise(seed: int, like: Tensor, *shapes: tuple[int, ...]) -> list[Tensor]:
-    """One sample of each shape, drawn in turn, and the same on any device. Do not write into it."""
+    """Return one sample of Gaussian noise for each shape, the same on any device.
+
+    Do not write into them, since they may be cached.
+    """
     return (_noise if like.is_cpu else _kept_noise)(seed, shapes, like.dtype, like.device)
 
 
 def _noise(
     seed: int, shapes: tuple[tuple[int, ...], ...], dtype: torch.dtype, device: torch.device
 ) -> list[Tensor]:
+    """Draw the samples of `white_noise`."""
     rng = np.random.default_rng(seed)
     return [torch.tensor(rng.standard_normal((1, *s)), dtype=dtype, device=device) for s in shapes]
 

@@ -1,1 +1,1 @@
-"""Files in and out."""
+"""Read and write arrays and scan geometries in the supported file formats."""

@@ -1,4 +1,4 @@
-"""Lists of angles as people, spreadsheets, NumPy, pandas and R save them."""
+"""Read lists of angles, as people, spreadsheets, NumPy, pandas and R save them."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ Line = tuple[int, str]  # Its number, and its text.
 
 
 class _Column(NamedTuple):
+    """A column's header, and its cells with their line numbers."""
+
     name: str
     cells: list[Line]
 
@@ -65,6 +67,7 @@ def read_angle_list(path: Path, views: Collection[int] = ()) -> list[float]:
 
 
 def _array(path: Path) -> list[float]:
+    """Return the angles in an NPY file."""
     try:
         array = np.load(path, allow_pickle=False)
     except (ValueError, EOFError) as error:
@@ -110,7 +113,7 @@ def _named(path: Path, lines: Sequence[Line], rows: Sequence[Line]) -> _Column |
 
 
 def _beside_an_index(rows: Sequence[Line]) -> _Column | None:
-    """One column as pandas and R save it: after the rows' numbers, which have no header."""
+    """Return the one column after unnamed row numbers, as pandas and R save it, or None."""
     if len(rows) < 3:
         return None
     mark = _delimiter(rows[-1][1])
@@ -133,7 +136,7 @@ def _counts(words: Sequence[str], header: Sequence[str]) -> bool:
 
 
 def _alone(path: Path, rows: Sequence[Line]) -> _Column:
-    """One column or one row of numbers, under a line that holds none."""
+    """Return the file's only column or row of numbers, with any header above it."""
     name = ""
     if rows and not any(map(_parsed, _words(rows[0][1]))):
         name, rows = rows[0][1], rows[1:]
@@ -149,7 +152,7 @@ def _alone(path: Path, rows: Sequence[Line]) -> _Column:
 
 
 def _words(row: str) -> list[str]:
-    """Between semicolons, tabs or quotes, a comma within a number is decimal."""
+    """Split a row into words. Between semicolons, tabs or quotes, a comma is a decimal point."""
     if "." not in row:
         row = re.sub(r"(?<=\d),(?=\d)", ".", row) if re.search(r"\d[;\t]+[\d+-]", row) else row
         row = re.sub(r'"([+-]?\d+),(\d+)"', r"\1.\2", row)
@@ -185,10 +188,12 @@ def _units_in(text: str) -> set[float]:
 
 
 def _joined(match: re.Match[str]) -> str:
+    """Return a unit such as "milli rad" as one word."""
     return re.sub("[ -]", "", match[0].lower())
 
 
 def _delimiter(line: str) -> str:
+    """Return the character that separates this line's cells, or "" for spaces."""
     return next((mark for mark in "\t;,|" if mark in line.strip(" ")), "")
 
 
@@ -202,6 +207,7 @@ def _cells(line: str, mark: str) -> list[str]:
 
 
 def _with_a_point(word: str, mark: str) -> str:
+    """Turn a decimal comma into a point, where commas do not separate the cells."""
     return word.replace(",", ".") if mark in ("\t", ";") else word
 
 

@@ -71,15 +71,18 @@ _OPTIONAL = {
 
 
 def _by_suffix(path: Path, formats: dict[str, tuple[str, ...]]) -> str:
+    """Return the format that the path's suffix names, or ""."""
     name = path.name.lower()
     return next((kind for kind, suffixes in formats.items() if name.endswith(suffixes)), "")
 
 
 def _module(kind: str) -> Any:
+    """Import a format's module."""
     return importlib.import_module(f"torchpwp.io.formats.{kind}")
 
 
 def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
+    """Return the module that can `verb` this file, or raise an error that lists the suffixes."""
     if kind := _by_suffix(path, formats) or (verb == "read" and _by_content(path)):
         if kind in _OPTIONAL:
             require(_OPTIONAL[kind])
@@ -89,7 +92,7 @@ def _format(path: Path, formats: dict[str, tuple[str, ...]], verb: str) -> Any:
 
 
 def _by_content(path: Path) -> str:
-    """X-ray missions name their FITS files .img, .evt and much else."""
+    """Recognise a Zarr store or a FITS file under any name, as X-ray missions use."""
     if path.is_dir():
         marks = ".zgroup", ".zarray", "zarr.json"
         return "zarr" if any((path / name).exists() for name in marks) else ""
@@ -102,6 +105,7 @@ def _by_content(path: Path) -> str:
 
 
 def is_array_file(path: Path) -> bool:
+    """Whether the path is a file with a suffix that we read."""
     return path.is_file() and bool(_by_suffix(path, _READ))
 
 
@@ -132,7 +136,7 @@ def members(path: Path, wanted: Callable[[Path], bool] = is_array_file) -> list[
 
 @contextlib.contextmanager
 def _blaming(path: Path) -> Iterator[None]:
-    """Each library has its own errors for a damaged file."""
+    """Turn any library's error for a damaged file into a `ValueError` that names the file."""
     try:
         yield
     except (MemoryError, ImportError):
@@ -142,7 +146,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def open_array(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
-    """Read the header only. The source can be read until `files` closes."""
+    """Open an array from its header alone. The source can be read until `files` closes."""
     is_pattern = not path.exists() and glob.has_magic(str(path))
     if is_pattern or (path.is_dir() and not _by_content(path)):
         if not (found := members(path)):

@@ -42,7 +42,7 @@ def replacing(*paths: Path) -> Iterator[list[Path]]:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """If the old group cannot be had, the new one gets no rights."""
+    """Copy the mode and the group. If the group cannot be set, it gets no rights."""
     status = old.stat()
     mode = status.st_mode & 0o777
     if new.stat().st_gid != status.st_gid:

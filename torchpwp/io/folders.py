@@ -1,4 +1,4 @@
-"""Which files of a folder are its frames, and in which order they come."""
+"""Decide which files of a folder are its frames, and in which order they come."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def frames_among(paths: Sequence[Path]) -> list[Path]:
     found = [path for path in paths if path not in extras] or list(paths)
     found = [path for path in found if path not in images] or found
     found = [path for path in found if not _PREVIEW.search(path.name)] or found
-    # A PNG is a preview if it is another frame's twin, or is named unlike a greater number of them.
+    # A PNG is a preview if it has another frame's name, or is named unlike most frames.
     others = [path for path in found if path.suffix.lower() != ".png"]
     stems = {path.with_suffix("") for path in others}
     series = {_NUMBER.sub("0", path.stem) for path in others}

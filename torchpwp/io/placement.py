@@ -14,7 +14,7 @@ ByAxis = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Placement:
-    """It holds only what JSON can, and is part of a `Restoration`'s pickle.
+    """An array's place and time. It holds only what JSON can, and a `Restoration` pickles it.
 
     Attributes:
         affine: 4×4, from the indices along X, Y and Z to a voxel's centre, in the unit of the

@@ -39,6 +39,8 @@ _KEYS = {
 
 
 class Scanner(NamedTuple):
+    """What a scanner's settings file says of its scan."""
+
     geometry: ConeBeam
     white: float | None  # The value of the bare beam.
     knows_its_axis: bool
@@ -46,7 +48,7 @@ class Scanner(NamedTuple):
 
 
 class _Fields:
-    """Of some sections. Case and spaces do not count, and the first of two values does."""
+    """A settings file's fields. Keys ignore case and spaces, and the first of two values counts."""
 
     def __init__(self, path: Path) -> None:
         self.values, self.sections, section = dict[str, str](), set[str](), ""
@@ -58,9 +60,11 @@ class _Fields:
                 self.values.setdefault(_plain(key), value.strip())
 
     def text(self, key: str, default: str = "") -> str:
+        """Return a field's text, or `default` if it is missing or empty."""
         return self.values.get(_plain(key)) or default
 
     def number(self, key: str, default: float | None = None) -> float:
+        """Return a field as a number. It must be there unless it has a `default`."""
         if not (text := self.text(key)):
             if default is None:
                 raise ValueError(f"the field {key} is missing")
@@ -70,11 +74,13 @@ class _Fields:
         return float(text.replace(",", "."))
 
     def size(self, key: str) -> float:
+        """Return a field that must be a positive number."""
         if not (value := self.number(key)) > 0:
             raise ValueError(f"the field {key} must be positive, but is {value:g}")
         return value
 
     def count(self, key: str) -> int:
+        """Return a field that must be a positive whole number."""
         if (value := self.size(key)) % 1 or value > 1e6:
             raise ValueError(
                 f"the field {key} must be a whole number up to a million, not {value:g}"
@@ -83,6 +89,7 @@ class _Fields:
 
 
 def _plain(key: str) -> str:
+    """Return the key in lower case, without spaces."""
     return "".join(key.lower().split())
 
 
@@ -137,7 +144,10 @@ def read_scanner(path: Path, angles: np.ndarray | None, files: Sequence[int] = (
 
 
 def _steps(fields: _Fields, key: str, files: Sequence[int], spare: int = 0) -> np.ndarray:
-    """Some scanners end with one more view, where they began. Some count a `spare` file too."""
+    """Return the indices of the views, after checking their number against the field `key`.
+
+    Some scanners end with one more view, where they began. Some count a `spare` file too.
+    """
     stated = fields.count(key)
     if files and not stated - spare <= len(files) <= stated + 1:
         raise ValueError(f"the field {key} is {stated}, but there are {len(files)} views")
@@ -147,6 +157,7 @@ def _steps(fields: _Fields, key: str, files: Sequence[int], spare: int = 0) -> n
 
 
 def _distances(fields: _Fields, to_axis: str, to_detector: str) -> tuple[float, float]:
+    """Return the source's distances to the axis and to the detector."""
     near, far = fields.size(to_axis), fields.size(to_detector)
     if far < near:
         raise ValueError(f"the field {to_detector} is less than {to_axis}")
@@ -154,6 +165,7 @@ def _distances(fields: _Fields, to_axis: str, to_detector: str) -> tuple[float, 
 
 
 def _nikon(path: Path, fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) -> Scanner:
+    """Read the cone from the fields of a Nikon .xtekct file."""
     if (unit := fields.text("Units", "mm")).lower() != "mm":
         raise ValueError(f"the field Units is {unit!r}, but only mm is known")
     near, far = _distances(fields, "SrcToObject", "SrcToDetector")
@@ -213,6 +225,7 @@ def _listed(file: Path) -> list[float]:
 
 
 def _bruker(fields: _Fields, angles: np.ndarray | None, files: Sequence[int]) -> Scanner:
+    """Read the cone from the fields of a Bruker .log file."""
     if (path := fields.text("Scanning Trajectory", "ROUND")).upper() != "ROUND":
         raise ValueError(f"the field Scanning Trajectory is {path}; use ConeBeam.from_vectors")
     if fields.number("Number Of Horizontal Offset Positions", 1) > 1:
@@ -253,6 +266,7 @@ def read_geometry(path: Path, angles: Any = None) -> Beam:
 
 
 def _geometry(table: dict[str, Any], angles: Any) -> Beam:
+    """Build the geometry that a TOML table describes."""
     _check_keys(table, ["beam", "angles_deg", *(_KEYS["fan"] | _KEYS["cone"]), "vectors"])
     if "beam" not in table:
         raise ValueError('the key beam is missing; it is "parallel", "fan" or "cone"')
@@ -286,6 +300,7 @@ def _geometry(table: dict[str, Any], angles: Any) -> Beam:
 
 
 def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
+    """Raise if the table has an unknown key, and suggest the nearest known one."""
     for key in table:
         if key not in known:
             hint = nearest(key, known) or f"; the keys are {', '.join(known)}"
@@ -293,6 +308,7 @@ def _check_keys(table: dict[str, Any], known: Collection[str]) -> None:
 
 
 def _angles(value: Any) -> np.ndarray:
+    """Return the angles of a TOML list, or of a range without its end point."""
     if isinstance(value, list):
         return checks.as_tensor(value, "angles").double().numpy()
     if not isinstance(value, dict):

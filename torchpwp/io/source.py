@@ -45,6 +45,8 @@ def number(text: Any, factor: float = 1.0) -> float | None:
 
 @dataclass(frozen=True)
 class Metadata:
+    """What a file says about its array, beyond the values and their axes."""
+
     spacing: dict[str, float] = field(default_factory=dict)  # A pixel's size, by axis letter.
     unit: str = ""
     fits_header: str = ""  # It holds the sky coordinates.
@@ -56,6 +58,8 @@ class Metadata:
 
 @dataclass(frozen=True)
 class Source:
+    """An array that is read in parts, by `read(index)`."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[Index], np.ndarray]
@@ -69,10 +73,12 @@ class Source:
     tilt_axis: float | None = None  # Of a tilt series: in degrees, anticlockwise from y.
 
     def whole(self) -> np.ndarray:
+        """Read the whole array."""
         return self.read((slice(None),) * len(self.shape))
 
 
 def in_memory(array: np.ndarray) -> Source:
+    """Return a source that reads from this array."""
     return Source(array.shape, array.dtype, array.__getitem__)
 
 
@@ -138,7 +144,7 @@ def by_planes(
 
 
 def frames_of(source: Source, frames: np.ndarray) -> Source:
-    """Some of the indices of the first axis."""
+    """Return a source with only these indices of the first axis."""
 
     def read(index: Index) -> np.ndarray:
         chosen = frames[index[0]]
@@ -151,6 +157,8 @@ def frames_of(source: Source, frames: np.ndarray) -> Source:
 
 
 def transposed(source: Source, order: tuple[int, ...]) -> Source:
+    """Return the source with its axes in this order."""
+
     def read(index: Index) -> np.ndarray:
         values = source.read(tuple(index[order.index(axis)] for axis in range(len(order))))
         kept = [axis for axis, part in zip(order, index, strict=True) if isinstance(part, slice)]
@@ -195,6 +203,7 @@ class Result(NamedTuple):
         return "".join(axes)
 
     def channel_names(self) -> list[str]:
+        """Return the channels' names, or none if they do not match the array."""
         count = self.shape[self.axes.index("C")] if "C" in self.axes else 1
         names = self.metadata.channels
         return list(names) if len(names) == count and any(names) else []

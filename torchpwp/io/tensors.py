@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 
 
 def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], description: Any) -> None:
+    """Write the tensors and a description in JSON, atomically."""
     plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     metadata = {
         "kind": kind,
@@ -32,6 +33,7 @@ def write_tensors(path: Path, kind: str, tensors: dict[str, Tensor], description
 
 
 def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
+    """Return a file's tensors and description, or raise if it is damaged or of another kind."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist")
     try:
@@ -58,7 +60,7 @@ def read_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], Any]:
 
 @contextlib.contextmanager
 def _by_a_plain_name(path: Path) -> Iterator[str]:
-    """safetensors takes only names in UTF-8. Only POSIX has others, and it names open files too."""
+    """Yield a name for the file in UTF-8, since safetensors takes no other."""
     if (name := str(path)) == name.encode(errors="replace").decode():
         yield name
     else:
@@ -67,6 +69,7 @@ def _by_a_plain_name(path: Path) -> Iterator[str]:
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:
+    """Return the SHA-256 of the tensors' names and bytes."""
     digest = hashlib.sha256()
     for name in sorted(tensors):
         digest.update(name.encode())

@@ -52,6 +52,7 @@ _SECONDS |= {"us": 1e-6, "usec": 1e-6, "microsecond": 1e-6, "ps": 1e-12, "picose
 
 
 def _spelled(unit: str) -> str:
+    """Return the unit as the tables here spell it."""
     unit = unit.strip().replace("µ", "u").replace("μ", "u").replace("\u212b", "Å")
     return unit.lower().removesuffix("s").replace("metre", "meter") if len(unit) > 4 else unit
 
@@ -64,18 +65,18 @@ def in_ascii(unit: str) -> str:
 
 
 def microns(unit: str) -> float | None:
-    """How many make one `unit`. None if that is no length, such as "pixel"."""
+    """Return the micrometres in one `unit`, or None if that is no length, such as "pixel"."""
     return _MICRONS.get(_spelled(unit))
 
 
 def degrees(unit: str) -> float | None:
-    """How many make one `unit`. None if that is no angle."""
+    """Return the degrees in one `unit`, or None if that is no angle."""
     plain = _spelled(unit).lower()
     return _DEGREES.get(plain) or _DEGREES.get(plain.removesuffix("s"))
 
 
 def seconds(unit: str) -> float | None:
-    """How many make one `unit`. None if that is no time."""
+    """Return the seconds in one `unit`, or None if that is no time."""
     return _SECONDS.get(_spelled(unit))
 
 

@@ -1,1 +1,1 @@
-"""Compiled CPU loops. Each has a plain tensor twin, which other devices use."""
+"""Compiled CPU loops. Each has an equivalent in plain tensor code, which other devices use."""

@@ -23,10 +23,11 @@ def convolve(
     start: int,
     stop: int,
 ) -> None:
-    """Bands are (rank, taps, length), padded to whole groups. The range counts rows of all images.
+    """Convolve the rows `start` to `stop`, counted through all the images, into `out`.
 
-    `sources[tap, row]` is the row that a vertical tap reads. The first horizontal tap reads `left`
-    columns to the left, wrapping round. `line` is scratch space, and starts as zeros.
+    Bands are (rank, taps, length), padded to whole groups. `sources[tap, row]` is the row that a
+    vertical tap reads. The first horizontal tap reads `left` columns to the left, wrapping round.
+    `line` is scratch space, and starts as zeros.
     """
     height, width = images.shape[1], images.shape[2]
     margin = (len(line) - width) // 2

@@ -54,6 +54,7 @@ def near_and_share(builder: Any, dtype: Any, ray: Any, last: Any) -> tuple[Any, 
 
 
 def _floor(builder: Any, values: Any, name: str) -> Any:
+    """Emit the floor of a vector, by the LLVM intrinsic `name`."""
     kind = ir.FunctionType(values.type, [values.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [values])
 

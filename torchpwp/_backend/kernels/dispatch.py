@@ -32,16 +32,18 @@ _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def can_compile(*tensors: Tensor) -> bool:
+    """Whether kernels are on, and all the tensors are ordinary ones on the CPU."""
     wanted = os.environ.get("TORCHPWP_KERNELS") != "0"
     return wanted and all(tensor.is_cpu for tensor in tensors) and is_ordinary(*tensors)
 
 
 def can_fuse(*tensors: Tensor) -> bool:
-    """Fused steps have a hand-written backward pass, but no forward mode or `vmap` rule."""
+    """Whether a fused step can run. It has a backward pass, but no forward mode or `vmap` rule."""
     return can_compile(*tensors) and not transformed()
 
 
 def array(tensor: Tensor) -> np.ndarray:
+    """Return a tensor's values as a contiguous array, without a copy if possible."""
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
@@ -51,16 +53,18 @@ def scratch(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _block(size: int) -> np.ndarray:
+    """Return `size` bytes, with room to align them."""
     return np.empty(size + _CACHE_LINE, np.uint8)
 
 
 def _aligned(block: np.ndarray, shape: Sequence[int], dtype: np.dtype | str) -> np.ndarray:
+    """Return an array that starts on the block's first cache line."""
     start = -ctypes.addressof(ctypes.c_char.from_buffer(block.data)) % _CACHE_LINE
     return np.ndarray(shape, dtype, block, start)
 
 
 def scratch_lines(count: int, like: np.ndarray) -> np.ndarray:
-    """Rows one longer than those of `like` at least, each a whole number of cache lines."""
+    """Return `count` scratch rows of whole cache lines, each longer than a row of `like`."""
     floats = _CACHE_LINE // 4
     return scratch((count, (like.shape[-1] // floats + 1) * floats), like.dtype)
 
@@ -68,6 +72,7 @@ def scratch_lines(count: int, like: np.ndarray) -> np.ndarray:
 def blank(
     like: Tensor, shape: Sequence[int] | None = None, dtype: torch.dtype | None = None
 ) -> Tensor:
+    """Return an empty tensor like `like`. Under `recycling`, a large one reuses a freed block."""
     shape, dtype = shape or like.shape, dtype or like.dtype
     size, spares = math.prod(shape) * dtype.itemsize, _spares.get()
     if not like.is_cpu or size < _WORTH_RECYCLING:
@@ -81,6 +86,7 @@ def blank(
 
 
 def _give_back(spares: dict[int, list[np.ndarray]], block: np.ndarray) -> None:
+    """Put a freed block among the spares, if `recycling` is still on."""
     spares.get(len(block) - _CACHE_LINE, []).append(block)
 
 
@@ -100,6 +106,7 @@ def recycling() -> Iterator[None]:
 
 
 def thread_count(size: int, work: int) -> int:
+    """Return how many threads are worth waking for `work` multiply-adds in `size` parts."""
     return max(1, min(torch.get_num_threads(), size, work // _WORK_PER_THREAD))
 
 
@@ -135,7 +142,10 @@ def run_ranges(task: Callable[[int, int], None], size: int, work: int, ranges: i
 
 @functools.cache
 def _openmp_parallel() -> Any:
-    """PyTorch's own OpenMP pool. Its idle workers spin, so a second pool would fight them."""
+    """Return the entry to PyTorch's own OpenMP pool, or None if it has none.
+
+    Its idle workers spin, so a second pool would compete with them for the cores.
+    """
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):

@@ -61,11 +61,13 @@ def _moved(_: Any, shares: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def _at_a_row(_: Any) -> Any:
+    """Return the shares of a place that lies exactly on a row."""
     return Vector(types.int32, 4)(), lambda *_: _INTEGERS(-(1 << (BITS - 1)))
 
 
 @intrinsic
 def _as_doubles(_: Any, shares: Any) -> Any:
+    """Convert the shares to doubles."""
     doubles = ir.VectorType(ir.DoubleType(), 4)
     return Vector(types.float64, 4)(shares), lambda _, builder, __, args: builder.sitofp(
         args[0], doubles
@@ -74,6 +76,7 @@ def _as_doubles(_: Any, shares: Any) -> Any:
 
 @kernel
 def project(sums: ndarray, rays: ndarray, values: ndarray) -> None:
+    """Add to each ray's value the terms of the edges that it crosses."""
     for strip in range(0, len(sums), STRIP):
         for ray in range(len(rays)):
             first = max(rays[ray, 2], strip)
@@ -98,6 +101,7 @@ def project(sums: ndarray, rays: ndarray, values: ndarray) -> None:
 
 @kernel
 def back_project(sums: ndarray, rays: ndarray, values: ndarray, strip: int) -> None:
+    """Apply the transpose of `project` to the strip of edges that starts at `strip`."""
     for ray in range(len(rays)):
         first = max(rays[ray, 2], strip)
         count = min(rays[ray, 3], strip + STRIP) - first

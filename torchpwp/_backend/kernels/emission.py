@@ -17,6 +17,7 @@ OUTPUTS, ADDED, GRADIENTS = 2, None, 5
 
 
 def forward(inputs: Tensors, relaxation: float) -> Tensors:
+    """Return the new multiplier and its push."""
     t, old, counts, mu, beta, exposure, background, mask = inputs
     outputs = blank(t), blank(t)
     rows = [as_rows(values, t) for values in (t, old, counts, exposure, background, mask, *outputs)]
@@ -29,6 +30,7 @@ def forward(inputs: Tensors, relaxation: float) -> Tensors:
 
 
 def backward(inputs: Tensors, grads: Tensors, relaxation: float) -> Tensors:
+    """Return the gradients to t, the old multiplier, the counts, μ and β."""
     t, old, counts, mu, beta, *maps = inputs
     outputs = tuple(blank(t) for _ in range(3))
     rows = [as_rows(values, t) for values in (t, old, counts, *maps, *grads, *outputs)]
@@ -55,6 +57,7 @@ def sample_totals(sums: ndarray, samples: int) -> Tensors:
 
 @kernel
 def row_of(values: ndarray, sample: int, row: int) -> tuple[int, int]:
+    """Return the indices of a row in an array from `as_rows`."""
     return min(sample, values.shape[0] - 1), min(row, values.shape[1] - 1)
 
 
@@ -98,6 +101,7 @@ def _forward(
     start: int,
     stop: int,
 ) -> None:
+    """Update the rows `start` to `stop`, counted through all samples."""
     for index in range(start, stop):
         sample, row = index // t.shape[1], index % t.shape[1]
         mu, step = mus[sample], t.dtype.type(1) / betas[sample]

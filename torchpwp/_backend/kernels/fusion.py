@@ -52,7 +52,7 @@ def fused(names: Kernels, plain: Plain, inputs: Tensors, *constants: Any) -> Ten
 def _kernel_for(
     names: Kernels, plain: Plain, inputs: Tensors, constants: tuple[Any, ...]
 ) -> ModuleType | None:
-    """The one place that chooses by device. No kernel has a forward mode or a `vmap` rule."""
+    """Return the kernel for the inputs' device, or None if the plain code must run."""
     if tracing() or transformed():
         return None
     if names.gpu is not None and trust.wanted(*inputs):
@@ -65,12 +65,14 @@ def _kernel_for(
 
 @functools.cache
 def _module(name: str) -> ModuleType:
+    """Import a kernel's module."""
     return importlib.import_module(f"torchpwp._backend.kernels.{name}")
 
 
 def _beside_plain_code(
     name: str, plain: Plain, constants: tuple[Any, ...], device: torch.device
 ) -> trust.Pairs:
+    """Return a GPU kernel's outputs and gradients beside the plain code's, on its example."""
     kernel, draw = _module(name), trust.noise(device)
     inputs = tuple(tensor.clone() for tensor in kernel.example(draw, *constants))
     leaves = [tensor.requires_grad_() for tensor in inputs[: kernel.GRADIENTS]]
@@ -82,12 +84,16 @@ def _beside_plain_code(
 
 
 class _Fusion(NamedTuple):
+    """A kernel with its plain code and its constants."""
+
     plain: Callable[..., Tensors]
     kernel: ModuleType
     constants: tuple[Any, ...]
 
 
 class _Fused(torch.autograd.Function):
+    """Runs a kernel's forward and backward pass under autograd."""
+
     @staticmethod
     def forward(ctx: Any, fusion: _Fusion, *inputs: Tensor) -> Tensors:
         ctx.fusion = fusion

@@ -1,4 +1,4 @@
-"""The one way that loops are compiled."""
+"""The decorators that compile loops with Numba."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop on first use, and cache it on the disk if that is possible."""
     try:
         compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No cache folder is writable.
@@ -33,10 +34,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _if_possible(use_the_cache: Callable[..., Any], *arguments: Any) -> Any:
+    """Use Numba's cache, and return None if the disk or the cache is damaged."""
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
         return use_the_cache(*arguments)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a kernel's helper, which a vector loop must see into."""
+    """Compile a kernel's helper inline, so that the loop around it can be vectorized."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)

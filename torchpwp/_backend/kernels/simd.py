@@ -17,6 +17,8 @@ intrinsic: Any = extending.intrinsic  # Its type hints forget that the context i
 
 
 class Vector(types.Type):
+    """The Numba type of a vector register."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(name=f"Vector({dtype}, {count})")
@@ -24,6 +26,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells Numba how a `Vector` is held in LLVM."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
@@ -56,6 +60,7 @@ def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any,
 
 @intrinsic
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Read a vector from a flat index of an array."""
     vector = Vector(array.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -78,6 +83,8 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector to a flat index of an array."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = address(context, builder, array, args[0], args[1], args[2].type)
         builder.store(args[2], place, align=4)
@@ -87,6 +94,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def add(_: Any, first: Any, second: Any) -> Any:
+    """Add two vectors."""
     return first(first, second), lambda _, builder, __, args: builder.fadd(
         *args, flags=["contract"]
     )
@@ -94,11 +102,14 @@ def add(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def subtract(_: Any, first: Any, second: Any) -> Any:
+    """Subtract the second vector from the first."""
     return first(first, second), lambda _, builder, __, args: builder.fsub(*args)
 
 
 @intrinsic
 def scaled(_: Any, vector: Any, factor: Any) -> Any:
+    """Multiply a vector by a number."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fmul(args[0], everywhere(builder, args[1], args[0].type), flags=["contract"])
 
@@ -107,6 +118,8 @@ def scaled(_: Any, vector: Any, factor: Any) -> Any:
 
 @intrinsic
 def joined(_: Any, first: Any, second: Any) -> Any:
+    """Lay two vectors end to end."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return shuffle(builder, args[0], args[1], range(2 * first.count))
 
@@ -115,7 +128,7 @@ def joined(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def half(_: Any, vector: Any, which: Any) -> Any:
-    """The first half for an empty tuple, and the second for a tuple of one."""
+    """Return a vector's first half for an empty tuple, and its second for a tuple of one."""
     count = vector.count // 2
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -128,6 +141,7 @@ def half(_: Any, vector: Any, which: Any) -> Any:
 
 @intrinsic
 def times(_: Any, first: Any, second: Any) -> Any:
+    """Multiply two vectors, lane by lane."""
     return first(first, second), lambda _, builder, __, args: builder.fmul(
         *args, flags=["contract"]
     )
@@ -135,6 +149,8 @@ def times(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = args[0]
         while count := sums.type.count // 2:
@@ -147,6 +163,8 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def filled(_: Any, like: Any, number: Any) -> Any:
+    """Return a vector like `like`, with `number` in every lane."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return everywhere(builder, args[1], args[0].type)
 
@@ -155,6 +173,7 @@ def filled(_: Any, like: Any, number: Any) -> Any:
 
 @intrinsic
 def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """Return a vector of zeros, with the array's type."""
     vector = Vector(array.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -25,12 +25,13 @@ OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
 
 def forward(inputs: Tensors, periodic: bool) -> Tensors:
+    """Return x less the filtered force."""
     x, force, gain = inputs
     return (_filter(spectrum_of(force, periodic), gain, x, periodic, add=True),)
 
 
 def backward(inputs: Tensors, grads: Tensors, periodic: bool) -> Tensors:
-    """The force is kept for a second derivative anyway, so its spectrum is not kept too."""
+    """Return the gradients. The force's spectrum is computed again, to save memory."""
     (_, force, gain), (grad,) = inputs, grads
     shape = tuple(grad.shape[1:])
     spectrum, other = spectrum_of(grad, periodic), spectrum_of(force, periodic)
@@ -52,11 +53,13 @@ def multiplicity(size: int) -> Tensor:
 
 @cached_constants(4)
 def _parseval_weights(shape: tuple[int, ...], dtype: torch.dtype, periodic: bool) -> Tensor:
+    """Return the weights that turn products of two spectra into the gain's gradient."""
     weights = multiplicity(shape[-1]).to(dtype) / -math.prod(shape)
     return weights if periodic else multiplicity(shape[0]).repeat(2)[:, None] * weights.repeat(2)
 
 
 def spectrum_of(x: Tensor, periodic: bool) -> Tensor:
+    """Return the FFT of x, which is first reordered unless it is periodic."""
     if not periodic:
         source, x = array(x), blank(x)
         task = functools.partial(reorder, source, array(x))
@@ -65,11 +68,13 @@ def spectrum_of(x: Tensor, periodic: bool) -> Tensor:
 
 
 def pairs_of(spectrum: Tensor) -> ndarray:
+    """Return a complex spectrum as an array of real and imaginary parts, without a copy."""
     values = spectrum.numpy(force=True)
     return values.view(values.real.dtype)
 
 
 def _rows(values: ndarray) -> ndarray:
+    """Flatten all axes but the last."""
     return values.reshape(-1, values.shape[-1])
 
 
@@ -94,6 +99,7 @@ def _filter(spectrum: Tensor, gain: Tensor, x: Tensor, periodic: bool, *, add: b
 
 
 def cosines_of(spectrum: Tensor, width: int) -> Tensor:
+    """Return the cosine coefficients that the FFT of a reordered image holds."""
     samples, height, columns = spectrum.shape
     pairs = pairs_of(spectrum)
     out = np.empty((samples, height // 2 * 2 + 2, 2 * columns), pairs.dtype)
@@ -108,12 +114,14 @@ def cosines_of(spectrum: Tensor, width: int) -> Tensor:
 
 @functools.lru_cache(maxsize=16)
 def turns(shape: tuple[int, ...], dtype: np.dtype) -> list[ndarray]:
+    """Return the cosines and sines of Makhoul's twiddle factors, for each axis."""
     angles = [-0.5 * np.pi * np.arange(size // 2 + 1) / size for size in shape]
     return [np.stack([np.cos(angle), np.sin(angle)]).astype(dtype) for angle in angles]
 
 
 @kernel
 def _scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
+    """Multiply some rows of a spectrum by −gain, in place."""
     for row in range(start, stop):
         line, gain = pairs[row], gains[row]
         for i in range(len(gain)):
@@ -125,6 +133,7 @@ def _scale(pairs: ndarray, gains: ndarray, start: int, stop: int) -> None:
 def _correlate(
     pairs: ndarray, others: ndarray, out: ndarray, weights: ndarray, start: int, stop: int
 ) -> None:
+    """Write the weighted real products of two spectra, for some rows."""
     for row in range(start, stop):
         a, b, target = pairs[row], others[row], out[row]
         for i in range(len(target)):
@@ -133,7 +142,7 @@ def _correlate(
 
 @kernel
 def reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
-    """Even rows and columns first, then the odd ones backwards."""
+    """Put the even rows and columns first, and then the odd ones backwards."""
     height, width = x.shape[1], x.shape[2]
     for index in range(start, stop):
         sample, row = index // height, index % height
@@ -148,6 +157,7 @@ def reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
 def undo_order(
     x: ndarray, share: float, step: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
+    """Write share · x plus `step`, with `reorder` undone on `step`."""
     height, width = x.shape[1], x.shape[2]
     for index in range(start, stop):
         sample, row = index // height, index % height
@@ -230,6 +240,7 @@ def irfftn(spectrum: Tensor, like: Tensor) -> Tensor:
 
 
 def _along_rows(transform: Callable[[Tensor], Tensor], source: Tensor, target: Tensor) -> None:
+    """Apply a transform to the rows, a few at a time on each thread."""
     count, written = max(1, _AT_ONCE // source.shape[-1]), target.numpy()
     written, rows = _rows(written), source.flatten(0, -2)
 
@@ -242,6 +253,7 @@ def _along_rows(transform: Callable[[Tensor], Tensor], source: Tensor, target: T
 
 
 def _along_axis(transform: Callable[..., Any], spectrum: ndarray, axis: int) -> None:
+    """Apply a transform along one axis, in place."""
     lines = spectrum.reshape(-1, spectrum.shape[axis], math.prod(spectrum.shape[axis + 1 :]))
 
     def task(start: int, stop: int) -> None:

@@ -15,6 +15,7 @@ _TINY = 1e-20
 
 
 def forward(inputs: Tensors, _factors: object, periodic: bool, relaxation: float) -> Tensors:
+    """Return the two new multipliers, and the force with their pushes."""
     x, dual, bound, force, beta, bound_beta = map(array, inputs[:6])
     weights = _weights(inputs, x)
     outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
@@ -34,6 +35,7 @@ def forward(inputs: Tensors, _factors: object, periodic: bool, relaxation: float
 def backward(
     inputs: Tensors, grads: Tensors, _factors: object, periodic: bool, relaxation: float
 ) -> Tensors:
+    """Return the gradients to the first six inputs."""
     x, dual, bound, _, beta, bound_beta = map(array, inputs[:6])
     weights = _weights(inputs, x)
     outputs = blank(inputs[0]), blank(inputs[1]), blank(inputs[0])
@@ -51,12 +53,13 @@ def backward(
 
 
 def _weights(inputs: Tensors, x: ndarray) -> ndarray:
-    """A seventh input, if there is one."""
+    """Return the weights of TV, which are the seventh input if there is one."""
     return as_rows(inputs[6][:, 0], inputs[0]) if len(inputs) > 6 else np.ones_like(x[:1, :1])
 
 
 @kernel
 def differences(x: ndarray, row: int, down: ndarray, right: ndarray, periodic: bool) -> None:
+    """Write one row's forward differences into `down` and `right`."""
     height, width = x.shape
     here, below = x[row], x[row + 1 if row + 1 < height else 0 if periodic else row]
     for i in range(width):
@@ -95,6 +98,7 @@ def _forward(
     start: int,
     stop: int,
 ) -> None:
+    """Update the rows `start` to `stop`, counted through all samples."""
     real = x.dtype.type
     height, width = x.shape[1], x.shape[2]
     dy, dx, above, down, right = lines[0], lines[1], lines[2], lines[3], lines[4]
@@ -147,6 +151,7 @@ def _backward(
     start: int,
     stop: int,
 ) -> None:
+    """Write the gradients of the rows `start` to `stop`."""
     real = x.dtype.type
     one, two = real(1), real(2)
     height, width = x.shape[1], x.shape[2]

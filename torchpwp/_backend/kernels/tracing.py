@@ -94,6 +94,7 @@ def project(
     pair: tuple[int, ...],
     shares: ndarray,
 ) -> None:
+    """Add each ray's sum over this strip to the sinogram."""
     for ray in range(rays.shape[0]):
         position, stride, sharpness, steps = _crossing(rays, ray, packed, line)
         if not steps:
@@ -125,6 +126,7 @@ def back_project(
     pair: tuple[int, ...],
     shares: ndarray,
 ) -> None:
+    """Apply the transpose of `project`."""
     for ray in range(rays.shape[0]):
         position, stride, sharpness, steps = _crossing(rays, ray, packed, line)
         if not steps:

@@ -25,6 +25,7 @@ _LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = real(np.log(2)), real(0.693359375), real(-2.1
 
 
 def forward(inputs: Tensors, relaxation: float, _: bool) -> Tensors:
+    """Return the new multiplier and its push, and the push again for the backward pass."""
     t, old, counts, mu, beta, flux, background, mask = inputs
     outputs = blank(t), blank(t)
     rows = [as_rows(values, t) for values in (t, old, counts, flux, background, mask, *outputs)]
@@ -52,6 +53,7 @@ def backward(saved: Tensors, grads: Tensors, relaxation: float, _: bool) -> Tens
 
 @intrinsic
 def _bits(_: Any, number: Any) -> Any:
+    """Reinterpret a float as an integer."""
     return types.int32(number), lambda _, builder, __, args: builder.bitcast(
         args[0], ir.IntType(32)
     )
@@ -59,6 +61,7 @@ def _bits(_: Any, number: Any) -> Any:
 
 @intrinsic
 def _float(_: Any, bits: Any) -> Any:
+    """Reinterpret an integer as a float."""
     return types.float32(bits), lambda _, builder, __, args: builder.bitcast(
         args[0], ir.FloatType()
     )
@@ -77,7 +80,7 @@ def _exp(x: Any) -> Any:
 
 @inlined
 def _rough_log(x: Any) -> Any:
-    """Within 0.005."""
+    """Return the logarithm to within 0.005, from the bits of the float."""
     place = real(_bits(x)) * real(2.0**-23) - real(127)
     fraction = place - np.floor(place)
     return (place + real(0.344) * fraction * (real(1) - fraction)) * _LOG_2
@@ -108,6 +111,7 @@ def _forward(
     start: int,
     stop: int,
 ) -> None:
+    """Update the rows `start` to `stop`, counted through all samples."""
     for index in range(start, stop):
         sample, row = index // t.shape[1], index % t.shape[1]
         beta = betas[sample]

@@ -22,11 +22,13 @@ OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
 
 def forward(inputs: Tensors, _periodic: bool) -> Tensors:
+    """Return x less the filtered force."""
     x, force, gain = inputs
     return (filtered(force, gain, x),)
 
 
 def backward(inputs: Tensors, grads: Tensors, _periodic: bool) -> Tensors:
+    """Return the gradients to x, the force and the gain."""
     (_, force, gain), (grad,) = inputs, grads
     shape = grad.shape[1:]
     depth, height, width = (spectral.multiplicity(size).to(gain.dtype) for size in shape)
@@ -36,7 +38,7 @@ def backward(inputs: Tensors, grads: Tensors, _periodic: bool) -> Tensors:
 
 
 def _cosines(x: Tensor) -> Tensor:
-    """In the layout of the gain, up to their signs."""
+    """Return a volume's cosine coefficients in the layout of the gain, up to their signs."""
     depth = x.shape[1]
     orders = torch.arange(depth // 2 + 1, dtype=torch.float64, device="cpu")
     places = (torch.arange(depth, dtype=torch.float64, device="cpu") + 0.5) * torch.pi / depth
@@ -69,11 +71,13 @@ def filtered(force: Tensor, gain: Tensor, x: Tensor | None = None) -> Tensor:
 
 @kernel
 def _place(plane: int, depth: int) -> int:
+    """Return where a plane lies in the reordered volume."""
     return depth - 1 - plane // 2 if plane % 2 else plane // 2
 
 
 @kernel
 def _reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
+    """Apply `spectral.reorder` along all three axes, to some planes."""
     for index in range(start, stop):
         sample, z = index // x.shape[1], index % x.shape[1]
         reorder(x[sample, z:], out[sample, _place(z, x.shape[1]) :], 0, x.shape[2])
@@ -83,6 +87,7 @@ def _reorder(x: ndarray, out: ndarray, start: int, stop: int) -> None:
 def _undo_order(
     x: ndarray, share: float, step: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
+    """Apply `spectral.undo_order` along all three axes, to some planes."""
     for index in range(start, stop):
         sample, z = index // x.shape[1], index % x.shape[1]
         source = step[sample, _place(z, x.shape[1]) :]
@@ -100,17 +105,18 @@ def _mix_planes(
     start: int,
     stop: int,
 ) -> None:
+    """Scale the cosine coefficients that planes k and −k of the FFT hold, by −`gains`."""
     half, depth = pairs.dtype.type(0.5), pairs.shape[1]
     count, rows = plane_turns.shape[1], row_turns.shape[1]
     for index in range(start, stop):
         sample, z = index // count, index % count
-        gain, twin = gains[min(sample, len(gains) - 1)], (depth - z) % depth
-        if twin == z:
+        gain, mirror = gains[min(sample, len(gains) - 1)], (depth - z) % depth
+        if mirror == z:
             mix(pairs[sample, z:], gain[z:], row_turns, column_turns, lines, False, 0, rows)
             continue
         c, s = plane_turns[0, z], plane_turns[1, z]
         for row in range(pairs.shape[2]):
-            up, down = pairs[sample, z, row], pairs[sample, twin, row]
+            up, down = pairs[sample, z, row], pairs[sample, mirror, row]
             for i in range(len(up) // 2):
                 ur, ui = c * up[2 * i] - s * up[2 * i + 1], c * up[2 * i + 1] + s * up[2 * i]
                 dr, di = (
@@ -120,9 +126,18 @@ def _mix_planes(
                 up[2 * i], up[2 * i + 1] = half * (ur + dr), half * (ui + di)
                 down[2 * i], down[2 * i + 1] = half * (ui - di), half * (dr - ur)
         mix(pairs[sample, z:], gain[z:], row_turns, column_turns, lines, False, 0, rows)
-        mix(pairs[sample, twin:], gain[count + z :], row_turns, column_turns, lines, False, 0, rows)
+        mix(
+            pairs[sample, mirror:],
+            gain[count + z :],
+            row_turns,
+            column_turns,
+            lines,
+            False,
+            0,
+            rows,
+        )
         for row in range(pairs.shape[2]):
-            up, down = pairs[sample, z, row], pairs[sample, twin, row]
+            up, down = pairs[sample, z, row], pairs[sample, mirror, row]
             for i in range(len(up) // 2):
                 ur, ui = up[2 * i] - down[2 * i + 1], up[2 * i + 1] + down[2 * i]
                 dr, di = up[2 * i] + down[2 * i + 1], up[2 * i + 1] - down[2 * i]

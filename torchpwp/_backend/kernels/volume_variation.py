@@ -24,6 +24,7 @@ OUTPUTS, ADDED, GRADIENTS = 3, 3, 6
 def forward(
     inputs: Tensors, factors: tuple[float, ...], periodic: bool, relaxation: float
 ) -> Tensors:
+    """Return the two new multipliers, and the force with their pushes."""
     x, dual, bound, force, beta, bound_beta = map(array, inputs)
     outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
     new_dual, new_bound, new_force = map(array, outputs)
@@ -72,6 +73,7 @@ def _relax(
     factor: float,
     alpha: float,
 ) -> None:
+    """Write one row of the over-relaxed multiplier, and of its push."""
     for i in range(len(old)):
         before = old[i]
         change = q[i] * shrink[i] - before
@@ -96,7 +98,7 @@ def _forward(
     start: int,
     stop: int,
 ) -> None:
-    """`earlier` holds the last plane's push along the depth."""
+    """Update the planes `start` to `stop`. `earlier` holds the last plane's push along z."""
     real = x.dtype.type
     depth, height, width = x.shape[1], x.shape[2], x.shape[3]
     fz, fy, fx, alpha = numbers[0], numbers[1], numbers[2], numbers[3]
@@ -240,6 +242,7 @@ def _by_voxel(
     start: int,
     stop: int,
 ) -> None:
+    """Write the gradients to x and to the multiplier of x ≥ 0, from `_by_vector`'s `pulls`."""
     real = x.dtype.type
     depth, height, width = x.shape[1], x.shape[2], x.shape[3]
     for index in range(start, stop):

@@ -28,6 +28,7 @@ _A, _B, _HALF, _TWO = real(0.5**0.5), real(2**0.5), real(0.5), real(2)
 
 
 def _filter_transform() -> ndarray:
+    """Return the matrix that takes a 3×3 filter to its values at the 36 points."""
     points = np.array([0, _A, -_A, _B, -_B], np.float64)
     norms = (points[:, None] - points + np.eye(5)).prod(1)
     line = np.vstack([np.vander(points, 3, increasing=True) / norms[:, None], [0, 0, 1]])
@@ -38,37 +39,42 @@ _FILTERS = _filter_transform()
 
 
 def forward(inputs: Tensors) -> Tensors:
+    """Return the convolution of the maps with the filters, plus the bias."""
     return (_convolved(*inputs),)
 
 
 def backward(saved: Tensors, grads: Tensors) -> Tensors:
+    """Return the gradients to the maps, the filters and the bias."""
     (maps, weight, _), grad = saved, grads[0].contiguous(memory_format=torch.channels_last)
     back = _convolved(grad, weight.flip(2, 3).transpose(0, 1), weight.new_zeros(weight.shape[1]))
     return back, _weight_gradient(maps, grad), grad.sum((0, 2, 3))
 
 
 def _in_columns(values: Tensor) -> Tensor:
-    """With zeros, so that the last axis fills whole blocks."""
+    """Pad the last axis with zeros, so that it fills whole blocks."""
     missing = -values.shape[-1] % _COLUMNS
     return functional.pad(values, (0, missing)) if missing else values
 
 
 def _pixels(maps: Tensor) -> ndarray:
+    """Return the maps as an array with its channels last, padded to whole blocks."""
     return array(_in_columns(maps.permute(0, 2, 3, 1)))
 
 
 def _patch_count(pixels: ndarray) -> int:
+    """Return how many 4×4 patches of output cover the maps."""
     return len(pixels) * -(-pixels.shape[1] // 4) * -(-pixels.shape[2] // 4)
 
 
 def _planes(patches: int, channels: int) -> ndarray:
-    """One for each point. The extra line keeps them out of each other's cache sets."""
+    """Return a scratch plane for each point. An extra line keeps them in different cache sets."""
     planes = scratch((36, patches * channels + 16), np.dtype(real))
     planes[:] = 0
     return planes
 
 
 def _convolved(maps: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """Convolve the maps, with the patches shared among threads."""
     pixels, offsets = _pixels(maps), array(_in_columns(bias))
     samples, height, width, ins = pixels.shape
     outs, count = len(offsets), _patch_count(pixels)
@@ -87,6 +93,7 @@ def _convolved(maps: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def _weight_gradient(maps: Tensor, grad: Tensor) -> Tensor:
+    """Return the gradient to the filters."""
     pixels, slopes, sums = _pixels(maps), _pixels(grad), {}
     ins, outs, count = pixels.shape[3], slopes.shape[3], _patch_count(pixels)
     rows = ins + -ins % _ROWS
@@ -114,6 +121,7 @@ def _convolve(
     start: int,
     stop: int,
 ) -> None:
+    """Convolve the patches `start` to `stop`: evaluate, multiply and interpolate."""
     ins, outs = pixels.shape[3], target.shape[3]
     for first in range(start, stop, _PATCHES):
         count = min(_PATCHES, stop - first)
@@ -141,6 +149,7 @@ def _correlate(
     start: int,
     stop: int,
 ) -> None:
+    """Sum the products of the maps and the gradient at the 36 points, over some patches."""
     ins, outs = pixels.shape[3], slopes.shape[3]
     rows = sums.shape[1] // outs
     for first in range(start, stop, _PATCHES_SUMMED):
@@ -177,6 +186,7 @@ def _multiply(left: Any, right: Any, into: Any, depth: int, onto: bool) -> None:
 
 @inlined
 def _six(values: ndarray, at: int, step: int, lanes: Any) -> Any:
+    """Load six vectors that lie `step` apart."""
     return (
         load(values, at, lanes),
         load(values, at + step, lanes),
@@ -189,6 +199,7 @@ def _six(values: ndarray, at: int, step: int, lanes: Any) -> Any:
 
 @inlined
 def _store_six(values: ndarray, at: int, step: int, vectors: Any) -> None:
+    """Store six vectors `step` apart."""
     for n in range(6):
         store(values, at + n * step, vectors[n])
 
@@ -204,6 +215,7 @@ def _corner(pixels: ndarray, patch: int) -> tuple[int, int, int]:
 
 @kernel
 def _evaluate(pixels: ndarray, patch: int, spare: ndarray, planes: ndarray, at: int) -> None:
+    """Evaluate one 6×6 patch at the 36 points."""
     _, height, width, channels = pixels.shape
     top, left, source = _corner(pixels, patch)
     source, line = source - (width + 1) * channels, 6 * channels
@@ -227,6 +239,7 @@ def _evaluate(pixels: ndarray, patch: int, spare: ndarray, planes: ndarray, at: 
 def _evaluate_lines(
     source: ndarray, start: int, step: int, target: ndarray, at: int, stride: int, count: int
 ) -> None:
+    """Evaluate six inputs at the six points, along one axis."""
     for c in range(0, count, 8):
         d0, d1, d2, d3, d4, d5 = _six(source, start + c, step, _LANES)
         even_a, odd_a = add(d4, scaled(d2, -_TWO)), add(d3, scaled(d1, -_TWO))
@@ -244,6 +257,7 @@ def _evaluate_lines(
 
 @inlined
 def _from_points(values: ndarray, at: int, step: int) -> Any:
+    """Interpolate four outputs from the values at the six points, along one axis."""
     m0, m1, m2, m3, m4, m5 = _six(values, at, step, _LANES)
     even_a, odd_a, even_b, odd_b = add(m1, m2), subtract(m1, m2), add(m3, m4), subtract(m3, m4)
     return (
@@ -258,6 +272,7 @@ def _from_points(values: ndarray, at: int, step: int) -> Any:
 def _interpolate(
     planes: ndarray, at: int, spare: ndarray, bias: ndarray, pixels: ndarray, patch: int
 ) -> None:
+    """Write one 4×4 patch of output from its values at the 36 points, plus the bias."""
     _, height, width, channels = pixels.shape
     (top, left, place), plane = _corner(pixels, patch), planes.shape[1]
     for column in range(6):
@@ -293,6 +308,7 @@ def _to_points(y0: Any, y1: Any, y2: Any, y3: Any) -> Any:
 def _interpolate_backward(
     pixels: ndarray, patch: int, spare: ndarray, planes: ndarray, at: int
 ) -> None:
+    """Apply the transpose of `_interpolate` to one patch of the gradient."""
     _, height, width, channels = pixels.shape
     (top, left, place), plane, line = _corner(pixels, patch), planes.shape[1], width * channels
     none = zeros(pixels, _LANES)

@@ -26,6 +26,7 @@ _TYPES = {
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one scene of a CZI file."""
     file = files.enter_context(czi.open_czi(str(path)))
     scenes = file.scenes_bounding_rectangle_no_pyramid or {
         None: file.total_bounding_rectangle_no_pyramid
@@ -63,6 +64,8 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 class _Tile(NamedTuple):
+    """One block of pixels, with its plane and its place in the scene."""
+
     place: dict[str, int]
     box: tuple[int, int, int, int]  # Top, bottom, left and right, within the scene.
     kind: str
@@ -86,7 +89,10 @@ def _tiles(file: Any, scene: int | None, area: Any) -> list[_Tile]:
 
 
 def _covers(boxes: frozenset[tuple[int, int, int, int]], area: Any) -> bool:
-    """On the grid of the tiles' edges, which is far smaller than the mosaic."""
+    """Whether the boxes cover the whole area.
+
+    This is tested on the grid of the tiles' edges, which is far smaller than the mosaic.
+    """
     edges = np.array([*boxes, (0, area.h, 0, area.w)])
     rows, columns = (
         np.unique(e, return_inverse=True)[1].reshape(-1, 2) for e in np.hsplit(edges, 2)
@@ -98,6 +104,7 @@ def _covers(boxes: frozenset[tuple[int, int, int, int]], area: Any) -> bool:
 
 
 def _metadata(root: ElementTree.Element) -> Metadata:
+    """Read the voxel size, the channels, the optics and the times from the file's XML."""
     distances = root.findall(".//Scaling/Items/Distance")
     spacing = in_microns({step.get("Id", ""): (step.findtext("Value"), "m") for step in distances})
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")

@@ -1,4 +1,4 @@
-"""Gatan's DM3 and DM4."""
+"""Read Gatan's DM3 and DM4 files."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from torchpwp.io.units import in_microns
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one image of a DM file."""
     file = files.enter_context(dm.fileDM(path, on_memory=False))
     first = int(file.numObjects > 1)  # The thumbnail comes before the images.
     arrays = {str(index): file.getMemmap(index) for index in range(file.numObjects - first)}

@@ -24,6 +24,7 @@ _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one image of a FITS file, or bin its event list."""
     units = files.enter_context(fits.open(path, memmap=False))
     images = {str(i): unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
     lists = [unit for unit in units if isinstance(unit, fits.BinTableHDU) and _position(unit)]
@@ -60,7 +61,10 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _true_type(header: Any) -> np.dtype:
-    """A BZERO of half the range turns signed integers into unsigned, and bytes the other way."""
+    """Return the type of the values once BSCALE, BZERO and BLANK are applied.
+
+    A BZERO of half the range turns signed integers into unsigned, and bytes the other way.
+    """
     stored = np.dtype(_TYPES[header["BITPIX"]])
     scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     if stored.kind == "f" or (scale, zero, "BLANK" in header) == (1, 0, False):
@@ -82,7 +86,7 @@ def _position(table: Any) -> list[Any]:
 
 
 def _binned(table: Any, name: str) -> Source:
-    """The part of the sky that holds events. `name` may end in bin=N."""
+    """Bin an event list over the part of the sky that holds events. `name` may end in bin=N."""
     columns = _position(table)
     places = np.stack([table.data[column.name] for column in columns]).astype(float)
     known = np.isfinite(places).all(0)
@@ -205,6 +209,7 @@ def _coordinates(axes: str, metadata: Metadata) -> dict[str, Any]:
 
 
 def write(path: Path, result: Result) -> None:
+    """Write a FITS file, with the input's header if it had one."""
     header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(result.shape)})
     for number, size in enumerate(reversed(result.shape), 1):
         header[f"NAXIS{number}"] = size

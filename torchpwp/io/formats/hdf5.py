@@ -35,6 +35,7 @@ _EXCHANGE, _DECTRIS = "exchange/data", "entry/data"
 
 
 def datasets(file: h5py.File) -> dict[str, Any]:
+    """Return the file's numeric datasets by name."""
     found = {}
 
     def visit(name: str) -> None:
@@ -47,6 +48,7 @@ def datasets(file: h5py.File) -> dict[str, Any]:
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open a scan, a Dectris master file's frames, or one dataset."""
     file = files.enter_context(h5py.File(path, "r"))
     name = name and name.strip("/")
     entries = _tomography_entries(file)
@@ -100,7 +102,10 @@ def _search_path(file: h5py.File, variable: str) -> list[Path]:
 
 
 def _located(pattern: str, file: h5py.File, variable: str) -> list[Path]:
-    """An absolute name that leads nowhere is looked for by its last part."""
+    """Return the HDF5 files that a link's name or pattern leads to, in HDF5's own order.
+
+    An absolute name that leads nowhere is looked for by its last part.
+    """
     names = [pattern, Path(pattern).name] if os.path.isabs(pattern) else [pattern]
     for name, folder in itertools.product(names, _search_path(file, variable)):
         matches = (folder / match for match in glob.glob(name, root_dir=folder))
@@ -120,7 +125,10 @@ def _is_linked(group: Any, name: str) -> bool:
 
 
 def _item(group: Any, name: str) -> Any:
-    """HDF5 fills in zeros for a virtual dataset's missing file, so that is checked here too."""
+    """Return a member of the group, or raise if it or a file that it links to is missing.
+
+    HDF5 itself would fill in zeros for a virtual dataset's missing file.
+    """
     if not _is_linked(group, name):
         raise ValueError(f"it lacks {group.name.rstrip('/')}/{name}")
     if (item := group.get(name)) is None:
@@ -140,6 +148,7 @@ def _item(group: Any, name: str) -> Any:
 
 
 def _holds(path: Path, name: str) -> bool:
+    """Whether the file opens, and has a member of this name."""
     try:
         with h5py.File(path, "r") as file:
             if isinstance(item := file.get(name), h5py.Dataset):
@@ -150,7 +159,7 @@ def _holds(path: Path, name: str) -> bool:
 
 
 def check_filters(dataset: Any) -> None:
-    """Importing hdf5plugin gives HDF5 the filters that detectors compress with."""
+    """Raise if the dataset needs a compression filter that even hdf5plugin lacks."""
     layout = dataset.id.get_create_plist()
     for code, *_, name in map(layout.get_filter, range(layout.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -162,7 +171,7 @@ def check_filters(dataset: Any) -> None:
 
 
 def _detector_files(file: h5py.File, names: list[str]) -> Source:
-    """A Dectris master file links to its frames in several numbered files."""
+    """Join the frames in the numbered files that a Dectris master file links to."""
     parts = [_source(_item(file, f"{_DECTRIS}/{name}")) for name in names]
     if len({part.shape[1:] for part in parts}) > 1:
         raise ValueError(f"the frames under {_DECTRIS} differ in shape")
@@ -181,7 +190,7 @@ def _detector_files(file: h5py.File, names: list[str]) -> Source:
 
 
 def _exchange(file: h5py.File) -> Source:
-    """Flats and darks may each have their own order of axes. They are given the data's."""
+    """Open a Data Exchange scan, with its flats and darks in the data's order of axes."""
     data = _item(file, _EXCHANGE)
     source, axes, companions = _source(data), _exchange_axes(data, "VYX"), {}
     for role, key in ("flats", f"{_EXCHANGE}_white"), ("darks", f"{_EXCHANGE}_dark"):
@@ -195,13 +204,14 @@ def _exchange(file: h5py.File) -> Source:
 
 
 def _exchange_axes(dataset: Any, default: str) -> str:
+    """Return the letters of a dataset's axes, from its attribute `axes`."""
     names = _text(dataset.attrs.get("axes", "")).lower().split(":")
     axes = "".join({"y": "Y", "x": "X"}.get(name.strip(), "V") for name in names)
     return "" if dataset.ndim != 3 else axes if sorted(axes) == list("VXY") else default
 
 
 def _tomography_entries(file: h5py.File) -> list[str]:
-    """NXtomo is an entry of the file, or a subentry of one."""
+    """Return the names of the file's NXtomo entries and subentries."""
 
     def groups(parent: Any) -> list[Any]:
         return [item for key in parent if isinstance(item := parent.get(key), h5py.Group)]
@@ -248,6 +258,7 @@ def _nxtomo(entry: Any) -> Source:
 
 
 def _text(value: Any) -> str:
+    """Return an attribute as a string, however it was stored."""
     value = np.ravel(value)[0]
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
@@ -265,6 +276,7 @@ def _radians(theta: Any, views: Any = ...) -> np.ndarray:
 
 
 def _source(dataset: Any) -> Source:
+    """Return a dataset as a `Source`, with the metadata in its attributes."""
     key = "element_size_um" if "element_size_um" in dataset.attrs else "pixel_size"
     check_filters(dataset)
     axes = _text(dataset.attrs.get("axis_letters", ""))
@@ -281,6 +293,7 @@ def _source(dataset: Any) -> Source:
 
 
 def write(path: Path, result: Result) -> None:
+    """Write the dataset `image`, with the metadata as its attributes."""
     metadata = result.metadata
     # Through Python's file object, a full disk is a plain OSError.
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:

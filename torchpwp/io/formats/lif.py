@@ -15,6 +15,7 @@ from torchpwp.io.units import in_microns
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one scene of a LIF file."""
     file = files.enter_context(liffile.LifFile(path))
     images = [image for image in file.images if not image.is_flim]
     names = [image.name for image in images]
@@ -40,6 +41,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _metadata(image: Any) -> Metadata:
+    """Read a scene's voxel size, channels, optics and times."""
     places = {
         axis: centres
         for axis, centres in image.coords.items()

@@ -17,6 +17,7 @@ from torchpwp.io.source import Source, pick
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one variable, or one field of a struct."""
     name = name and name.replace(".", "/")  # A field of a struct.
     if h5py.is_hdf5(path):  # Version 7.3, which stores the axes in reverse.
         everything = datasets(files.enter_context(h5py.File(path, "r")))

@@ -27,6 +27,7 @@ _PLACING = (
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open an MRC file. With a list of angles beside it, it is a tilt series."""
     file = files.enter_context(
         mrcfile.mmap(path, "r", permissive=True) if _lacks_stamp(path) else mrcfile.mmap(path, "r")
     )
@@ -44,7 +45,10 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _metadata(header: Any, axes: str, tilt_axis: float | None) -> Metadata:
-    """The first voxel lies at the origin, or if that is zero, at the start indices."""
+    """Read the voxel size and the placement from the header.
+
+    The first voxel lies at the origin, or if that is zero, at the start indices.
+    """
     native = {key: header[key].tolist() for key in _PLACING}
     if (flags := _imod_flags(header)) is not None and not (
         flags & _STANDARD_ORIGIN or header.nversion in (20140, 20141)
@@ -70,7 +74,10 @@ def _metadata(header: Any, axes: str, tilt_axis: float | None) -> Metadata:
 
 
 def _tilt_axis(path: Path, header: Any) -> float | None:
-    """SerialEM's label. An aligned stack keeps it, though its axis has been turned upright."""
+    """Return the tilt axis in degrees from SerialEM's label, or None.
+
+    An aligned stack keeps the label, though its axis has been turned upright, so it gets None.
+    """
     labels = b"\n".join(header.label[: header.nlabl]).decode("ascii", "replace")
     was_transformed = "transformed" in labels and "preali" not in path.name
     if was_transformed or path.suffix.lower() == ".ali" or path.stem.endswith("_ali"):
@@ -80,11 +87,13 @@ def _tilt_axis(path: Path, header: Any) -> float | None:
 
 
 def check(shape: tuple[int, ...], axes: str) -> None:
+    """Raise if MRC cannot hold an array with these axes."""
     if len(shape) > 4 or axes[-1] != "X":
         raise ValueError(f"MRC holds up to 4 axes that end in X, and not {axes}")
 
 
 def write(path: Path, result: Result) -> None:
+    """Write an MRC file, with the statistics that its header needs."""
     result = result.without_one_colour()
     result = result if "mrc" in result.metadata.placement.native else result.with_planes_last()
     with mrcfile.new_mmap(path, result.shape, mrc_mode=2, overwrite=True) as file:
@@ -118,13 +127,17 @@ def _place(file: Any, metadata: Metadata) -> None:
 
 
 def linked(path: Path) -> list[Path]:
-    """IMOD names the stacks that it makes of NAME.mrc NAME_preali.mrc and NAME_ali.mrc."""
+    """Return the lists of angles beside a tilt series.
+
+    IMOD names the stacks that it makes of NAME.mrc NAME_preali.mrc and NAME_ali.mrc.
+    """
     stems = dict.fromkeys([path.stem, re.sub("_(pre)?ali$", "", path.stem)])
     lists = (path.with_name(stem + suffix) for stem in stems for suffix in _ANGLE_LISTS)
     return list(filter(Path.is_file, lists))
 
 
 def _imod_flags(header: Any) -> int | None:
+    """Return IMOD's flags, or None if IMOD did not write the file."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_FIELDS)
     return int(flags) if stamp == _IMOD_STAMP else None
 
@@ -140,7 +153,7 @@ def _holds_unsigned_bytes(header: Any) -> bool:
 
 
 def _lacks_stamp(path: Path) -> bool:
-    """Older microscopes leave out the word "MAP" and the byte order."""
+    """Whether the header lacks the word "MAP" or the byte order, as older ones do."""
     with path.open("rb") as file:
         header = file.read(216)
     return header[208:211] != b"MAP" or not any(header[212:216])

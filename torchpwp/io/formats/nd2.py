@@ -15,6 +15,7 @@ from torchpwp.io.source import Metadata, Optics, Source, by_planes, number, pick
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one stage position of an ND2 file."""
     file = files.enter_context(nd2.ND2File(path))
     sizes = {axis: size for axis, size in file.sizes.items() if axis != "P"}
     scene = int(pick({str(i): tuple(sizes.values()) for i in range(file.sizes.get("P", 1))}, name))
@@ -40,6 +41,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _metadata(file: Any) -> Metadata:
+    """Read the voxel size, the channels and the optics."""
     if not (channels := getattr(file.metadata, "channels", None)):
         return Metadata(ome=True)
     known, scope = channels[0].volume.axesCalibrated, channels[0].microscope

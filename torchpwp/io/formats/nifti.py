@@ -28,6 +28,7 @@ _PLACING = (
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open a NIfTI file, with its axes in reverse."""
     image: Any = nibabel.load(path)
     shape, data, header = image.shape, image.dataobj, image.header
     scaled = (data.slope, data.inter) != (1, 0)
@@ -43,7 +44,10 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _placement(header: Any, spacing: dict[str, float]) -> Placement:
-    """The sform counts before the qform. With neither, the standard only scales the indices."""
+    """Read the placement from the sform, or else from the qform.
+
+    With neither, the standard only scales the indices.
+    """
     space = int(header["sform_code"] or header["qform_code"])
     native = {key: header[key].tolist() for key in _PLACING}
     placement = Placement(space=space, native={"nifti": native}).at({}, spacing)
@@ -56,11 +60,13 @@ def _placement(header: Any, spacing: dict[str, float]) -> Placement:
 
 
 def check(shape: tuple[int, ...], axes: str) -> None:
+    """Raise if NIfTI cannot hold an array with these axes."""
     if len(shape) > 7 or axes[-1] != "X":
         raise ValueError(f"NIfTI holds up to 7 axes that end in X, and not {axes}")
 
 
 def write(path: Path, result: Result, *, packed: bool = False) -> None:
+    """Write a NIfTI file, which is gzipped if `packed`."""
     if not packed:
         with path.open("wb") as file:
             return _write(file, result)
@@ -72,6 +78,7 @@ def write(path: Path, result: Result, *, packed: bool = False) -> None:
 
 
 def _write(file: IO[bytes], result: Result) -> None:
+    """Write the header, and each plane at its place in NIfTI's order of axes."""
     result, native = result.without_one_colour(), result.metadata.placement.native.get("nifti")
     result = result if native else result.with_planes_last()
     shape, axes = result.shape, result.axes
@@ -102,7 +109,7 @@ def _write(file: IO[bytes], result: Result) -> None:
 
 
 def _place(header: Any, metadata: Metadata, *, has_time: bool) -> None:
-    """An image that has no place is centred, with its rows running against y."""
+    """Write the affine and the times. An unplaced image is centred, with y against its rows."""
     spacing, placement, factor = metadata.spacing, metadata.placement, microns(metadata.unit)
     if placement.affine is None:
         sizes = [spacing.get(axis, spacing.get("X", 1)) for axis in "XYZ"]

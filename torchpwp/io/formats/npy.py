@@ -15,6 +15,7 @@ from torchpwp.io.source import Result, Source, check_length, pick
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open an NPY file, or one array of an NPZ file."""
     if path.suffix.lower() == ".npz":
         return _archive(files.enter_context(zipfile.ZipFile(path)), name)
     with path.open("rb") as file:
@@ -27,12 +28,14 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Read an array's shape and type."""
     first = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
     return shape, dtype
 
 
 def _archive(archive: zipfile.ZipFile, name: str | None) -> Source:
+    """Open one array of an NPZ file, which is loaded whole on the first read."""
     members = [member for member in archive.namelist() if member.endswith(".npy")]
     headers = {member[:-4]: _header(archive.open(member)) for member in members}
     chosen = pick({key: shape for key, (shape, _) in headers.items()}, name)
@@ -44,6 +47,7 @@ def _archive(archive: zipfile.ZipFile, name: str | None) -> Source:
 
 
 def write(path: Path, result: Result) -> None:
+    """Write an NPY file, block by block."""
     with path.open("wb") as file:
         npy.write_array_header_1_0(
             file, {"descr": "<f4", "fortran_order": False, "shape": result.shape}

@@ -17,6 +17,7 @@ _COLOUR, _ALPHA = 2, 4  # Bits of the header's colour type.
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open a PNG file, without its alpha channel."""
     with path.open("rb") as file:
         header = file.read(26)
     if len(header) < 26 or not header.startswith(b"\x89PNG\r\n\x1a\n"):

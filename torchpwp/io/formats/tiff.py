@@ -33,6 +33,7 @@ _BYTE_COUNTS = ("StripByteCounts", "TileByteCounts", "JPEGInterchangeFormatLengt
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open one series of a TIFF file, or all its pages as a stack."""
     file = files.enter_context(_opened(path))
     everything = file.series[:1] if file.is_lsm else file.series  # The rest are thumbnails.
     _check_whole(file)
@@ -76,7 +77,7 @@ def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
 
 
 def _check_whole(file: Any) -> None:
-    """tifffile only logs these faults, and goes on with the pages that are left."""
+    """Raise if pages are missing. tifffile only logs that, and goes on with the rest."""
     handle, width = file.filehandle, file.tiff.offsetsize
     handle.seek(file.pages.next_page_offset)
     # The pages of an old ScanImage file are counted from its size, and not followed.
@@ -94,12 +95,14 @@ def _check_whole(file: Any) -> None:
 
 
 def _check_page(page: Any) -> None:
+    """Raise if the page does not say where its pixels are."""
     sized = page.is_frame or any(name in page.tags for name in _BYTE_COUNTS)
     if not (page.dataoffsets and sized):
         raise ValueError(f"{_DAMAGED}: a page does not say where its pixels are")
 
 
 def _lacks_frames(file: Any, series: Any) -> bool:
+    """Whether the series has fewer frames than the file's metadata describe."""
     if series.kind == "mmstack":
         summary = file.micromanager_metadata["Summary"]
         sizes = (int(summary.get(key, 1)) for key in ("Positions", "Frames", "Slices", "Channels"))
@@ -139,7 +142,7 @@ def linked(path: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
-    """With no handler at all, what tifffile logs would be printed."""
+    """Open the file, and keep tifffile's log from being printed."""
     logger, handler = logging.getLogger("tifffile"), logging.NullHandler()
     logger.addHandler(handler)
     try:
@@ -165,7 +168,7 @@ def _pixels(page: Any) -> np.ndarray:
 
 
 def _calibrated(source: Source, imagej: dict[str, Any]) -> Source:
-    """ImageJ's function from stored to true values. That is how it holds signed integers."""
+    """Apply ImageJ's linear calibration, which is also how it holds signed integers."""
     if "cf" not in imagej or source.dtype.kind != "u":
         return source
     if imagej["cf"] != 0:
@@ -174,6 +177,7 @@ def _calibrated(source: Source, imagej: dict[str, Any]) -> Source:
 
 
 def write(path: Path, result: Result) -> None:
+    """Write an OME, an ImageJ or a plain TIFF file, whichever suits the axes and the metadata."""
     result = (result.without_one_colour() if result.axes[-1] == "S" else result).with_planes_last()
     spacing, unit, names = result.metadata.spacing, result.metadata.unit, result.channel_names()
     axes = re.sub("^[QI]YX$", "ZYX", result.axes) if spacing else result.axes

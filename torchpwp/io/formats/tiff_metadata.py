@@ -1,4 +1,4 @@
-"""What ImageJ, OME and Zeiss LSM files say of their pixels, and the tags that say it again."""
+"""Read the metadata of ImageJ, OME and Zeiss LSM files, and write those of ImageJ and OME."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ def described(file: tifffile.TiffFile, page: Any, series: int, axes: str) -> Met
 
 
 def _ome(root: ElementTree.Element, series: int, axes: str) -> Metadata:
+    """Read one image's voxel size, channels, optics and placement from the OME XML."""
     images = [
         image for image in root.findall("{*}Image") if image.find(".//{*}TiffData") is not None
     ]
@@ -158,6 +159,7 @@ def ome_tags(metadata: Metadata, sizes: dict[str, int]) -> dict[str, Any]:
 
 
 def _lsm_optics(lsm: dict[str, Any]) -> Optics:
+    """Read the objective, the wavelengths and the pinholes of an LSM file."""
     scan, detectors, lines = lsm.get("ScanInformation") or {}, [], []
     for track in (track for track in scan.get("Tracks", ()) if track.get("Acquire", 1)):
         lasers = [
@@ -191,6 +193,8 @@ def _lsm_optics(lsm: dict[str, Any]) -> Optics:
 
 
 def _imagej(imagej: dict[str, Any], page: Any) -> Metadata:
+    """Read the voxel size, the channels and the placement of an ImageJ or a plain TIFF file."""
+
     def spelled(key: str, default: str) -> str:
         text = str(imagej.get(key, default))
         return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), text)
@@ -218,7 +222,7 @@ def _imagej(imagej: dict[str, Any], page: Any) -> Metadata:
 def _imagej_placement(
     imagej: dict[str, Any], spacing: dict[str, float], time_unit: str
 ) -> Placement:
-    """ImageJ's origin is the pixel at which the coordinates are zero."""
+    """Read ImageJ's frame interval, and its origin: the pixel whose coordinates are 0."""
     native = {key: imagej[key] for key in _IMAGEJ_PLACING if key in imagej}
     if "tunit" in native:
         native["tunit"] = in_ascii(time_unit)

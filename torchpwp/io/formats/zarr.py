@@ -20,6 +20,7 @@ _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
 def read(path: Path, name: str | None, files: contextlib.ExitStack) -> Source:
+    """Open the finest level of one image, or a plain Zarr array."""
     root = zarr.open(path, mode="r")
     if isinstance(root, zarr.Array):
         return Source(root.shape, root.dtype, lambda index: np.asarray(root[index]))
@@ -112,6 +113,7 @@ def linked(path: Path) -> Iterator[Path]:
 
 
 def _attributes(group: Any) -> dict[str, Any]:
+    """Return a group's OME attributes, in any version."""
     return dict(group.attrs.get("ome", group.attrs))
 
 
@@ -125,12 +127,14 @@ def _images_in(group: Any) -> dict[str, Any]:
 
 
 def check(shape: tuple[int, ...], axes: str) -> None:
+    """Raise if OME-Zarr cannot hold an array with these axes."""
     named = Result(shape, axes, iter(()), Metadata()).microscope_axes().replace("S", "C")
     if len(set(named)) < len(named) or not set(named) <= set(_KINDS):
         raise ValueError(f"OME-Zarr cannot hold the axes {axes}")
 
 
 def write(path: Path, result: Result) -> None:
+    """Write an OME-Zarr image of one level."""
     axes = result.microscope_axes().replace("S", "C")
     ordered = sorted(axes, key=list(_KINDS).index)
     shape = [result.shape[axes.index(axis)] for axis in ordered]
@@ -170,6 +174,7 @@ def write(path: Path, result: Result) -> None:
 
 
 def _pyramid(axes: list[str], metadata: Metadata) -> dict[str, Any]:
+    """Return the entry for `multiscales`: the axes with their scales and translations."""
     placement, factor = metadata.placement, microns(metadata.unit)
     known = placement.native.get("zarr")
     if known is None:
@@ -194,7 +199,7 @@ def _pyramid(axes: list[str], metadata: Metadata) -> dict[str, Any]:
 
 
 def _channel(name: str, extremes: np.ndarray) -> dict[str, Any]:
-    """Viewers take the window's start and end as their limits of contrast."""
+    """Return a channel's entry, whose window viewers take as their limits of contrast."""
     low, high = extremes.tolist()
     high = high if high > low else low + 1
     window = {"min": min(low, 0), "max": high, "start": low, "end": high}

@@ -35,6 +35,7 @@ def trace(
 
 @triton.jit
 def _direction(pose: tl.tensor, row: tl.tensor, column: tl.tensor) -> Any:
+    """Return one component of the ray to a detector cell."""
     return tl.load(pose + 3) + column * tl.load(pose + 6) + row * tl.load(pose + 9)
 
 
@@ -75,6 +76,7 @@ def _trace(
     BACK: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
+    """Sum the volume along each ray, or if `BACK` add each ray's value to its voxels."""
     program, rays = tl.program_id(0), views * rows * columns
     per_sample = (rays + WIDE - 1) // WIDE
     sample = (program // per_sample).to(tl.int64)

@@ -17,12 +17,14 @@ _EPS = tl.constexpr(1.1920929e-7)  # Of float32.
 
 
 def example(draw: Callable[..., Tensor], *_: Any) -> Tensors:
+    """Return the inputs of the self-check."""
     t, old, counts = 2 * draw(2, 19, 23), draw(2, 19, 23) - 0.5, (9 * draw(2, 19, 23)).floor()
     maps = 3 + draw(1, 1, 23), draw(2, 1, 1), (draw(1, 19, 23) + 0.8).floor()
     return t, old, counts, 1 + draw(2), 1 + draw(2), *maps
 
 
 def forward(inputs: Tensors, relaxation: float, transmits: bool = False) -> Tensors:
+    """Return the new multiplier and its push."""
     kept, push = blank(inputs[0]), blank(inputs[0])
     _run(inputs, (kept, push, kept, kept, kept, kept), relaxation, transmits, backward=False)
     return kept, push
@@ -31,6 +33,7 @@ def forward(inputs: Tensors, relaxation: float, transmits: bool = False) -> Tens
 def backward(
     inputs: Tensors, grads: Tensors, relaxation: float, transmits: bool = False
 ) -> Tensors:
+    """Return the gradients to t, the old multiplier, the counts, μ and β."""
     t = inputs[0]
     outputs, sums = (
         [blank(t) for _ in range(3)],
@@ -43,6 +46,7 @@ def backward(
 def _run(
     inputs: Tensors, others: Tensors, relaxation: float, transmits: bool, *, backward: bool
 ) -> None:
+    """Launch `_update`, forward or backward."""
     t, old, counts, mu, beta, *maps = inputs
     pixels = t.shape[1:].numel()
     launch(
@@ -106,7 +110,7 @@ def _transmitted(
     scale: tl.tensor,
     stray: tl.tensor,
 ) -> Any:
-    """The same. With w = eᵘ, the multiplier is β(τy − w), and dw/dz is w/(1 + w).
+    """As `_emitted`. With w = eᵘ, the multiplier is β(τy − w), and dw/dz is w/(1 + w).
 
     The limits on t and the first guess of u follow the plain code, in `models.transmission`.
     """
@@ -155,7 +159,10 @@ def _update(
     BACKWARD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Going backward, `kepts` and `pushes` hold the gradients of those."""
+    """Update one block of pixels.
+
+    Going backward, `kepts` and `pushes` hold the gradients of those outputs.
+    """
     program, per_sample = tl.program_id(0), (pixels + BLOCK - 1) // BLOCK
     sample = (program // per_sample).to(tl.int64)
     pixel = program % per_sample * BLOCK + tl.arange(0, BLOCK)

@@ -1,4 +1,4 @@
-"""The one way that Triton kernels are declared and launched."""
+"""Declare and launch Triton kernels."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """The first argument is a tensor. Outputs must be contiguous, and inputs are made so."""
+    """Launch a kernel on the device of its first argument, which is a tensor.
+
+    Outputs must be contiguous, and inputs are made so.
+    """
     given = [
         value.detach().contiguous() if isinstance(value, Tensor) else value for value in arguments
     ]
@@ -43,4 +46,5 @@ def launch(function: Any, programs: int, *arguments: Any, **constants: Any) -> N
 
 
 def blocks(size: int, block: int) -> int:
+    """Return how many blocks cover `size` values."""
     return -(-size // block)

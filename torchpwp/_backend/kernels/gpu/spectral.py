@@ -19,6 +19,7 @@ OUTPUTS, ADDED, GRADIENTS = 1, None, 3
 
 
 def example(draw: Callable[..., Tensor], _periodic: bool) -> Tensors:
+    """Return the inputs of the self-check."""
     return draw(2, 21, 27), draw(2, 21, 27), draw(2, 22, 28)
 
 
@@ -30,12 +31,14 @@ def forward(inputs: Tensors, _periodic: bool) -> Tensors:
 
 
 def backward(saved: Tensors, grads: Tensors, _periodic: bool) -> Tensors:
+    """Return the gradients to x, the force and the gain."""
     (_, _, gain, spectrum), (grad,) = saved, grads
     filtered, grad_gain = _mixed(_spectrum(grad), spectrum, gain, grad, both=True)
     return grad, _image(filtered, grad, add=False), grad_gain
 
 
 def _spectrum(x: Tensor) -> Tensor:
+    """Return the FFT of the reordered images, as pairs of floats."""
     out = blank(x)
     launch(
         _reorder,
@@ -52,6 +55,7 @@ def _spectrum(x: Tensor) -> Tensor:
 
 
 def _image(pairs: Tensor, x: Tensor, *, add: bool) -> Tensor:
+    """Invert `_spectrum`, and add x if `add`."""
     step, out = torch.fft.irfft2(torch.view_as_complex(pairs), x.shape[1:]), blank(x)
     launch(
         _reorder,
@@ -127,6 +131,7 @@ def _reorder(
 
 @triton.jit
 def _turned(re: tl.tensor, im: tl.tensor, cos: tl.tensor, sin: tl.tensor) -> Any:
+    """Rotate a complex number by the angle with this cosine and sine."""
     return cos * re - sin * im, cos * im + sin * re
 
 
@@ -162,15 +167,16 @@ def _mix(
     BOTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Scale the cosine coefficients inside the FFT, and if `BOTH` write the gain's gradient."""
     rows, columns = height // 2 + 1, width // 2 + 1
     program, per_sample = tl.program_id(0), (rows * columns + BLOCK - 1) // BLOCK
     sample = (program // per_sample).to(tl.int64)
     place = program % per_sample * BLOCK + tl.arange(0, BLOCK)
     inside, place = place < rows * columns, tl.minimum(place, rows * columns - 1)
     row, column = place // columns, place % columns
-    twin = (height - row) % height
+    mirrored = (height - row) % height
     up = 2 * ((sample * height + row) * columns + column)
-    down = 2 * ((sample * height + twin) * columns + column)
+    down = 2 * ((sample * height + mirrored) * columns + column)
     c, s = tl.load(row_turns + 2 * row), tl.load(row_turns + 2 * row + 1)
     cos, sin = tl.load(column_turns + 2 * column), tl.load(column_turns + 2 * column + 1)
     cc, cs, sc, ss = _cosines(pairs, up, down, c, s, cos, sin)
@@ -179,7 +185,7 @@ def _mix(
     high = low + 2 * rows * columns
     if BOTH:
         # How often each entry of a real FFT stands in the full one.
-        often = tl.where(twin == row, 1.0, 2.0) * tl.where(2 * column % width == 0, 1.0, 2.0)
+        often = tl.where(mirrored == row, 1.0, 2.0) * tl.where(2 * column % width == 0, 1.0, 2.0)
         weight = -often / height / width
         other_cc, other_cs, other_sc, other_ss = _cosines(other, up, down, c, s, cos, sin)
         tl.store(grads + low, weight * cc * other_cc, inside)
@@ -193,5 +199,5 @@ def _mix(
     dr, di = _turned(cc + ss, cs - sc, c, s)
     tl.store(out + up, ur, inside)
     tl.store(out + up + 1, ui, inside)
-    tl.store(out + down, dr, inside & (twin != row))
-    tl.store(out + down + 1, di, inside & (twin != row))
+    tl.store(out + down, dr, inside & (mirrored != row))
+    tl.store(out + down + 1, di, inside & (mirrored != row))

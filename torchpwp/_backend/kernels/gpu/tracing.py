@@ -21,6 +21,8 @@ _HALF_SIDE, _HALF_DIAGONAL, _MARGIN = tl.constexpr(0.505), tl.constexpr(0.72), t
 
 
 class Tables(NamedTuple):
+    """A scan's rays and views, as the kernels read them."""
+
     starts: Tensor
     slopes: Tensor
     sharpness: Tensor
@@ -34,6 +36,7 @@ class Tables(NamedTuple):
 
 
 def project(images: Tensor, tables: Tables) -> Tensor:
+    """Return the sums along all rays, as (images, rays)."""
     out = images.new_empty(len(images), rays := tables.starts.numel())
     programs = len(images) * blocks(rays, _TILE["WIDE"])
     launch(
@@ -51,6 +54,7 @@ def project(images: Tensor, tables: Tables) -> Tensor:
 
 
 def back_project(sinograms: Tensor, tables: Tables, shape: tuple[int, ...]) -> Tensor:
+    """Return the adjoint of `project`, as images of this shape."""
     out = sinograms.new_empty(len(sinograms), *shape)
     programs, sizes = (
         len(out) * blocks(shape[0] * shape[1], _TILE["WIDE"]),
@@ -83,6 +87,7 @@ def _project(
     WIDE: tl.constexpr,
     DEEP: tl.constexpr,
 ) -> None:
+    """Sum the pixels along one block of rays."""
     program, per_sample = tl.program_id(0), (rays + WIDE - 1) // WIDE
     sample = (program // per_sample).to(tl.int64)
     ray = program % per_sample * WIDE + tl.arange(0, WIDE)
@@ -126,6 +131,7 @@ def _back_project(
     WIDE: tl.constexpr,
     DEEP: tl.constexpr,
 ) -> None:
+    """Sum the rays that cross one block of pixels."""
     program, per_sample = tl.program_id(0), (height * width + WIDE - 1) // WIDE
     sample = (program // per_sample).to(tl.int64)
     pixel = program % per_sample * WIDE + tl.arange(0, WIDE)

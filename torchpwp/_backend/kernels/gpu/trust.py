@@ -25,6 +25,7 @@ class LaunchError(RuntimeError):
 
 
 def wanted(*tensors: Tensor) -> bool:
+    """Whether Triton is installed and allowed, and these are float32 tensors on its device."""
     choice, device = os.environ.get("TORCHPWP_KERNELS"), tensors[0].device
     if choice != "triton" and (choice == "0" or device.type != "cuda" or not _installed()):
         return False
@@ -35,7 +36,7 @@ def wanted(*tensors: Tensor) -> bool:
 
 
 def trusted(device: torch.device, key: Hashable, compare: Callable[[], Pairs]) -> bool:
-    """`compare` runs once for each device and key. A failure ends the use of that kernel."""
+    """Whether a kernel matches the plain code. `compare` runs once for each device and key."""
     if has_failed(device, key):
         return False
     if (device, key) in _passed:
@@ -55,6 +56,7 @@ def trusted(device: torch.device, key: Hashable, compare: Callable[[], Pairs]) -
 
 
 def has_failed(device: torch.device, key: Hashable) -> bool:
+    """Whether this kernel was given up on this device."""
     return (device, key) in _failed
 
 
@@ -85,4 +87,5 @@ def noise(device: torch.device) -> Callable[..., Tensor]:
 
 @functools.cache
 def _installed() -> bool:
+    """Whether Triton can be imported."""
     return importlib.util.find_spec("triton") is not None

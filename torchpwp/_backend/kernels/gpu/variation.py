@@ -21,18 +21,21 @@ _CEILING = tl.constexpr(BOUND_CEILING)
 
 
 def example(draw: Callable[..., Tensor], factors: tuple[float, ...], *_: Any) -> Tensors:
+    """Return the inputs of the self-check."""
     shape = (3, 17, 19)[-len(factors) :]
     x, bound, force = draw(3, 2, *shape) - 0.5
     return x, draw(2, len(shape), *shape) - 0.5, bound, force, 1 + draw(2), 1 + draw(2)
 
 
 def forward(inputs: Tensors, *constants: Any) -> Tensors:
+    """Return the two new multipliers, and the force with their pushes."""
     dual, bound, force = outputs = blank(inputs[1]), blank(inputs[0]), blank(inputs[0])
     _run(inputs, (dual, dual, inputs[3], dual, bound, force, dual), False, *constants)
     return outputs
 
 
 def backward(inputs: Tensors, grads: Tensors, *constants: Any) -> Tensors:
+    """Return the gradients to all six inputs."""
     x = inputs[0]
     grad_dual, grad_bound, grad_x = blank(inputs[1]), blank(x), blank(x)
     sums = x.new_empty(len(x), blocks(x.shape[1:].numel(), BLOCK), 2)
@@ -48,6 +51,7 @@ def _run(
     periodic: bool,
     relaxation: float,
 ) -> None:
+    """Launch `_update`, forward or backward."""
     x, dual, bound, _, beta, bound_beta = inputs
     launch(
         _update,
@@ -68,6 +72,7 @@ def _run(
 def _difference(
     values: tl.tensor, at: tl.tensor, size: tl.tensor, stride: tl.tensor, PERIODIC: tl.constexpr
 ) -> Any:
+    """Return the forward difference along one axis."""
     last = at // stride % size == size - 1
     after = tl.where(last, at - (size - 1) * stride * PERIODIC, at + stride)
     return tl.load(values + after) - tl.load(values + at)
@@ -75,6 +80,7 @@ def _difference(
 
 @triton.jit
 def _before(at: tl.tensor, size: tl.tensor, stride: tl.tensor) -> Any:
+    """Return the index of the previous pixel along one axis, wrapping round."""
     return tl.where(at // stride % size == 0, at + (size - 1) * stride, at - stride)
 
 
@@ -166,7 +172,10 @@ def _update(
     BACKWARD: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Going backward, `kept`, `kept_bound` and `force` hold the gradients of the three outputs."""
+    """Update one block of pixels.
+
+    Going backward, `kept`, `kept_bound` and `force` hold the gradients of the three outputs.
+    """
     plane, pixels = height * width, depth * height * width
     program, per_sample = tl.program_id(0), (pixels + BLOCK - 1) // BLOCK
     sample = (program // per_sample).to(tl.int64)
