@@ -25,6 +25,8 @@ _WIDEFIELD_DEPTHS, _SECTIONING_DEPTHS = 6, 3
 
 
 class Lens(NamedTuple):
+    """The optics from which a PSF is computed."""
+
     aperture: float
     refractive_index: float
     emission: float  # In nm, as is the next.
@@ -88,7 +90,7 @@ def _by_radius(lens: Lens, radii: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 
 def _focus(lens: Lens, wavelength: float, radii: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """The energy near the focus of an evenly filled aperture."""
+    """Return the intensity near the focus of an evenly filled aperture, as (radii, depths)."""
     number = 2e3 * math.pi * lens.refractive_index / wavelength
     widest = math.asin(lens.aperture / lens.refractive_index)
     swings = number * widest * (radii[-1] + depths[-1] * math.sin(widest))
@@ -209,7 +211,7 @@ def centred(psf: np.ndarray) -> np.ndarray:
 
 
 def cropped(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Round its centre, to fit inside `shape`."""
+    """Crop the PSF about its centre, to fit inside `shape`."""
     reaches = [
         None if n <= size else (size - 1) // 2 for n, size in zip(psf.shape, shape, strict=True)
     ]
@@ -258,7 +260,7 @@ def overhang(operator: LinearOperator, depth: int, plane: tuple[int, ...] = (128
 
 
 def extended(values: Tensor, planes: int) -> Tensor:
-    """A map that varies in depth is continued by its outermost planes."""
+    """Add planes at both ends of a map that varies in depth, by repeating its outermost ones."""
     if values.ndim < 3 or len(values) == 1:
         return values
     return values[torch.arange(-planes, len(values) + planes).clamp(0, len(values) - 1)]

@@ -1,1 +1,1 @@
-"""Scores that judge a reconstruction from its counts alone."""
+"""Scores of a reconstruction that need only its counts, and no ground truth."""

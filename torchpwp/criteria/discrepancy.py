@@ -35,6 +35,7 @@ def expected_divergence(rate: Tensor) -> Tensor:
 
 @functools.cache
 def _table() -> np.ndarray:
+    """Return δ(λ) on an even grid of log rates, by summing over the Poisson distribution."""
     from scipy.special import gammaln, kl_div
 
     deltas = []

@@ -11,6 +11,7 @@ from torchpwp.models.base import Likelihood
 
 
 def residual(likelihood: Likelihood, rate: Tensor, *, center: bool = True) -> Tensor:
+    """Return the standardized residual that whiteness scores, for a flat batch."""
     counts = likelihood.unclipped().counts.expand_as(rate)
     mask = likelihood.mask if likelihood.judged is None else likelihood.judged
     z = standardized_residual(rate, counts, mask, rate.ndim - 1, center=center)
@@ -38,6 +39,6 @@ def neighbour_correlation(z: Tensor) -> Tensor:
 
 
 def neighbour_products(z: Tensor) -> list[Tensor]:
-    """Along each axis that has neighbours."""
+    """Return the products of neighbouring values, along each axis that has any."""
     sizes = enumerate(z.shape[1:], 1)
     return [z.narrow(dim, 0, n - 1) * z.narrow(dim, 1, n - 1) for dim, n in sizes if n > 1]

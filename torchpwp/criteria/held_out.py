@@ -41,7 +41,7 @@ class HeldOutWhitenessLoss(nn.Module):
 
     `rate` is estimated from `seen` alone, and `model.split_photons` makes both halves. The loss is
     the log of the summed squared autocovariance of the held-out residual. Unlike W it is not
-    divided by the residual's energy, which would let white noise pass as a result.
+    divided by the residual's energy, since a network could then lower it by adding noise.
 
     Args:
         reduction: "mean", "sum", or "none" for one value per sample.
@@ -73,6 +73,7 @@ class HeldOutWhitenessLoss(nn.Module):
         return call_opaque(self, "_loss", rate, seen, held_out, mask, read_noise)
 
     def _loss(self, rate: Tensor, seen: Any, held_out: Any, mask: Any, read_noise: Any) -> Tensor:
+        """Check the arguments of a call, and compute the loss."""
         rate = checks.as_float(rate, "rate")
         checks.check_ndim(rate, self.ndim, "rate")
         shape, used = rate.shape[-self.ndim :], None

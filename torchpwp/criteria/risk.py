@@ -23,13 +23,16 @@ DAMPING = 1.0  # Over the operator's mean gain. Less tracks the image better, bu
 
 
 def probe(counts: Tensor, seed: int) -> Tensor:
-    """The photons taken less their mean. A sample's probe ignores its place in the batch."""
+    """Take a random share of the photons, and return those less their mean.
+
+    A sample's draw does not depend on its place in the batch.
+    """
     draws = [photons_taken(one, THINNING, torch.Generator().manual_seed(seed)) for one in counts]
     return torch.stack(draws) - THINNING * counts
 
 
 def thinned(problem: Problem, taken: Tensor) -> Problem:
-    """The photons left, scaled back up to the same mean."""
+    """Return the problem without the probe's photons, with the rest scaled to the same mean."""
     counts = (problem.likelihood.counts - taken / (1 - THINNING)).clamp_min(0)
     likelihood = dataclasses.replace(problem.likelihood, counts=counts)
     return dataclasses.replace(problem, likelihood=likelihood)
@@ -38,13 +41,13 @@ def thinned(problem: Problem, taken: Tensor) -> Problem:
 def to_image(
     problem: Problem, weights: Tensor, difference: Tensor, damping: float = DAMPING
 ) -> Tensor:
-    """G. `weights` turn a difference of rates into one of Hx."""
+    """Apply G to a difference of rates. `weights` turn that into a difference of Hx."""
     back = problem.operator.adjoint(problem.likelihood.masked(weights * difference))
     return problem.basis.filter(back, damped_inverse(problem.operator_majorant, damping))
 
 
 def from_image(problem: Problem, weights: Tensor, image: Tensor, damping: float) -> Tensor:
-    """Gᵀ."""
+    """Apply Gᵀ, the adjoint of `to_image`."""
     filtered = problem.basis.filter(image, damped_inverse(problem.operator_majorant, damping))
     return problem.likelihood.masked(weights * problem.operator.forward(filtered))
 

@@ -56,7 +56,7 @@ def precise_whiteness(z: Tensor, ndim: int) -> Tensor:
 
 
 def autocorrelation(z: Tensor, ndim: int) -> Tensor:
-    """Normalized, with lag 0 in the middle and 2n − 1 lags along an axis of n."""
+    """Return the normalized autocorrelation, with lag 0 in the middle of 2n − 1 lags."""
     lags = torch.fft.irfftn(torch.cat(list(_power_spectrum(z, ndim)), -1), _lengths(z, ndim))
     for dim in range(-ndim, 0):
         lags = lags.roll(z.shape[dim] - 1, dim).narrow(dim, 0, 2 * z.shape[dim] - 1)
@@ -65,11 +65,15 @@ def autocorrelation(z: Tensor, ndim: int) -> Tensor:
 
 
 def _lengths(z: Tensor, ndim: int) -> list[int]:
+    """Return the FFT's lengths, which are long enough that no lag wraps round."""
     return [fast_length(2 * operator.index(size) - 1) for size in z.shape[-ndim:]]
 
 
 def _power_spectrum(z: Tensor, ndim: int) -> Iterator[Tensor]:
-    """A few columns at a time, if it is large: padded, a volume has eight times its size."""
+    """Yield the zero-padded power spectrum, a few columns at a time if it is large.
+
+    Padded, a volume has eight times its size.
+    """
     dims, lengths = tuple(range(-ndim, 0)), _lengths(z, ndim)
     # W ignores scale, and fourth powers overflow float32 easily.
     peak = z.detach().abs().amax(dims, keepdim=True)
@@ -84,6 +88,7 @@ def _power_spectrum(z: Tensor, ndim: int) -> Iterator[Tensor]:
 
 
 def _mean(values: Tensor, mask: Tensor | None, ndim: int) -> Tensor:
+    """Return each sample's mean over the pixels in use, in a shape that broadcasts."""
     dims = tuple(range(-ndim, 0))
     if mask is None:
         return values.mean(dims, keepdim=True)
@@ -113,6 +118,7 @@ def variance(rate: Tensor, counts: Tensor, mask: Tensor | None, ndim: int) -> Te
 def standardized_residual(
     rate: Tensor, counts: Tensor, mask: Tensor | None, ndim: int, *, center: bool
 ) -> Tensor:
+    """Return (counts − rate)/√rate, with zeros under the mask."""
     z = (counts - rate) * variance(rate, counts, mask, ndim).rsqrt()
     if center:
         z = z - _mean(z, mask, ndim)
@@ -120,6 +126,7 @@ def standardized_residual(
 
 
 def read_variance(read_noise: Any, rate: Tensor, mask: Tensor | None) -> Tensor:
+    """Check a user's read noise, and return its square."""
     deviation = checks.as_float(read_noise, "read_noise").to(rate)
     checks.check_broadcasts(deviation, rate.shape, "read_noise")
     deviation = deviation if mask is None else deviation.where(mask != 0, 0)
@@ -152,7 +159,7 @@ class WhitenessLoss(nn.Module):
     def forward(
         self, rate: Tensor, counts: Tensor, mask: Tensor | None = None, *, read_noise: Any = None
     ) -> Tensor:
-        """The loss.
+        """Return the whiteness W of the residual, which is about 2 for white noise.
 
         Args:
             rate: The estimate λ, in photons.

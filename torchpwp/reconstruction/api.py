@@ -78,7 +78,7 @@ def reconstruct(
         writer: A TensorBoard `SummaryWriter` to log each trial to.
         debias: Give an emission image back the counts that the prior took from it. The result is
             then not the exact minimiser. None does so under the network alone.
-        calibrate: For `Transmission` through a scan, find and mend dead pixels, stripes, an
+        calibrate: For `Transmission` through a scan, find and correct dead pixels, stripes, an
             unsteady beam and a cut-off object, and let held-out views choose μ under TV. The
             diagnostics say what was found.
         errors: Also estimate each pixel's error, as the result's `error`. For 2-D images, under the
@@ -155,8 +155,8 @@ def select_mu(
         callback: Called with each `Trial`, for example to show progress.
         writer: A TensorBoard `SummaryWriter` to log each trial to.
         model: The physics of these counts, in place of the layer's own.
-        calibrate: Mend a scan's flaws, and let held-out views choose μ, as `reconstruct`
-            does. The layer's own model knows nothing of what was mended.
+        calibrate: Correct a scan's flaws, and let held-out views choose μ, as `reconstruct`
+            does. The corrections are not stored in the layer's model.
 
     >>> counts = torch.poisson(torch.linspace(2, 40, 32).expand(3, 32, 32))
     >>> select_mu(ADMM(Emission(Identity())), counts).mu.shape

@@ -1,4 +1,4 @@
-"""The short way for a direct method, which needs no problem, no search and no refit."""
+"""Run a direct method, such as FBP, without setting up the solver or a search for μ."""
 
 from __future__ import annotations
 

@@ -54,6 +54,7 @@ def starts(task: Task, solver: Reconstructor, problem: Problem) -> list[Start]:
 def _by_any_folds(
     solver: Reconstructor, task: Task, problem: Problem, track: Track, _: Callable[..., Search]
 ) -> Search:
+    """Search by cross-validation on a scan's views, or else on held-out photons."""
     single = take(problem, [track.sample])
     folds = view_folds(task.operator, single.likelihood) or [_photon_fold(single)]
     return cross_validate(
@@ -78,7 +79,10 @@ def _by_views(
 
 
 def _usual(task: Task, problem: Problem, track: Track) -> float:
-    """The position to start from. Counts in camera units are noisier than they say."""
+    """Return the position at which a scan's search starts: the usual μ for such a scan.
+
+    It allows for counts in camera units, which are noisier than their values suggest.
+    """
     if task.calibration is None or (folds := task.operator.folds()) is None:
         return 0.0
     excess = task.calibration.noise_factors[track.sample] ** 0.5
@@ -94,6 +98,7 @@ def split_photons(likelihood: Likelihood) -> tuple[Likelihood, Tensor]:
 
 
 def _photon_fold(problem: Problem) -> Fold:
+    """Return the fold that holds out a share of the photons."""
     (seen, unseen), weights = split_photons(problem.likelihood), list[Tensor]()
 
     def error(fitted: Fitted) -> Tensor:
@@ -119,7 +124,11 @@ def view_folds(operator: LinearOperator, likelihood: Likelihood) -> list[Fold]:
 
 
 def _view_fold(whole: Likelihood, held: Tensor, seen: Tensor) -> Fold:
-    """All views share the error of square pixels, but that is fine, so coarse errors count most."""
+    """Return the fold that holds out the views `held`.
+
+    All views share the error of square pixels. That error lies at high frequencies, so the score
+    weighs the low ones most.
+    """
     unseen, weights = whole.unclipped().counts, list[Tensor]()
     cells = held.shape[-1]
     passed = (torch.fft.rfftfreq(2 * cells, device=held.device).to(held) + _KNEE) ** -0.5

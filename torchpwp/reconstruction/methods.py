@@ -51,10 +51,12 @@ class Settings(NamedTuple):
     spacing: Sequence[float] | None = None  # Of the voxels, for the kinds of TV that have names.
 
     def admm(self, prior: Any, kind: type[ADMM] = ADMM) -> ADMM:
+        """Return an `ADMM` layer with this prior and these settings."""
         return kind(None, prior, update=self.update, beta=self.beta)
 
     @property
     def tv(self) -> TotalVariation:
+        """Plain TV, with the voxels' spacing."""
         return TotalVariation(spacing=self.spacing)
 
 
@@ -83,7 +85,7 @@ NAMES = (*NAMED, "auto")
 def resolve(
     prior: Candidate | Sequence[Candidate] | None, operator: LinearOperator, settings: Settings
 ) -> dict[str, Reconstructor]:
-    """The candidates that `prior` stands for, by name. An earlier one keeps a tie."""
+    """Return the candidates that `prior` stands for, by name. An earlier one wins a tie."""
     listed: Any = prior if isinstance(prior, list | tuple) else ["tv" if prior is None else prior]
     if not listed:
         raise ValueError("the list of priors is empty")
@@ -105,12 +107,15 @@ def read_prior(path: str | os.PathLike) -> nn.Module:
     """The prior in a file. If there is no such file, a name was likely misspelt."""
     if not Path(path).is_file():
         hint = nearest(os.fspath(path), NAMES)
-        raise ValueError(f"the prior {path} is no file, nor one of {', '.join(NAMES)}{hint}")
+        raise ValueError(f"the prior {path} is neither a file nor one of {', '.join(NAMES)}{hint}")
     return load_prior(path)
 
 
 def _automatic(operator: LinearOperator) -> list[Candidate]:
-    """The likeliest winner comes first. The network was not trained on blurred volumes."""
+    """Return the candidates of "auto", with the likeliest winner first.
+
+    The network comes last for blurred volumes, on which it was not trained.
+    """
     others: list[Candidate] = ["tv", "weighted-tv", "gaussian", "points"]
     if not operator.is_identity():  # MLEM would return the counts.
         others.append("mlem")
@@ -119,6 +124,7 @@ def _automatic(operator: LinearOperator) -> list[Candidate]:
 
 
 def _reconstructor(given: Any, settings: Settings) -> Reconstructor:
+    """Return the `Reconstructor` for one name, file, prior or module."""
     if isinstance(given, str) and given in NAMED:
         return NAMED[given](settings)
     if isinstance(given, str | os.PathLike):
@@ -133,7 +139,7 @@ def _reconstructor(given: Any, settings: Settings) -> Reconstructor:
 
 
 class WeightedTV(ADMM):
-    """TV weighted by 1/√counts, since that is how hard the noise pulls on a pixel."""
+    """TV weighted by 1/√counts, which is the size of the noise's gradient at a pixel."""
 
     bytes_per_pixel = 20
     _is_plain_tv = False
@@ -142,7 +148,7 @@ class WeightedTV(ADMM):
         return None if acquisition.likelihood.linear else "it is for Emission alone"
 
     def _survey(self, parts: Iterable[Acquisition]) -> float:
-        """The mean weight."""
+        """Return the mean weight over the whole image, which all its tiles must share."""
         return statistics.fmean(float(_weights_by_brightness(part).mean()) for part in parts)
 
     def _problem(self, acquisition: Acquisition) -> Problem:
@@ -153,6 +159,7 @@ class WeightedTV(ADMM):
 
 
 def _weights_by_brightness(acquisition: Acquisition) -> Tensor:
+    """Return 1/√(smoothed counts) for each pixel of the image."""
     operator, likelihood = acquisition.operator, acquisition.likelihood
     counts = likelihood.counts
     adjoint = operator.as_linear_map(acquisition.image_shape, counts, acquisition.leading).adjoint
@@ -199,11 +206,15 @@ class NetworkMethod(Unrolled):
         return Answer(torch.cat(images), mu, unconverged)
 
     def _goes_by_planes(self, acquisition: Acquisition) -> bool:
+        """Whether this is a blurred volume under a network with 2-D filters."""
         is_volume = acquisition.operator.image_ndim == 3
         return is_volume and takes_planes(self.prior) and acquisition.is_blurred_emission
 
     def _denoised(self, likelihood: Likelihood) -> Tensor:
-        """Hx for one volume. Planes that are wholly masked are left to the other axes."""
+        """Estimate Hx for one volume, as the mean of its planes denoised along each axis.
+
+        Planes that are wholly masked are left to the other axes.
+        """
         counts = likelihood.counts
         total, votes = torch.zeros_like(counts[0]), torch.zeros_like(counts[0])
         for axis in range(3):
@@ -227,6 +238,7 @@ class AdaptingNetwork(NetworkMethod):
 
 
 def _deconvolved(tv: ADMM, problem: Problem, blurred: Tensor, request: Request) -> Outcome:
+    """Deconvolve a denoised volume by TV, at a multiple of the raw counts' whitest μ."""
     search = SearchOptions(tol=request.tol, max_iterations=request.max_iterations)
     likelihood = problem.likelihood
     (whitest,) = search_mu(tv, problem, search, ())

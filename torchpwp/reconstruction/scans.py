@@ -87,6 +87,7 @@ def _notes_if_skipped(task: Task) -> list[Diagnostic]:
 
 
 def _is_due(task: Task) -> bool:
+    """Whether the task asks for calibration, and is a transmission scan that can have it."""
     asked = task.method.calibrate and task.likelihood.attenuates
     return asked and task.operator.scan_geometry() is not None
 

@@ -23,6 +23,8 @@ from torchpwp.solvers.reconstructor import Answer, Reconstructor, Request
 
 
 class Solved(NamedTuple):
+    """A task's problem, with each sample's choice of μ and its notes."""
+
     problem: Problem
     choices: list[Choice]
     notes: list[list[Diagnostic]]
@@ -121,7 +123,7 @@ def _of_least_error(
 
 
 def answer_of(solver: Reconstructor, task: Task) -> Answer:
-    """Run a method that needs no search. A network's strength multiplies the photons."""
+    """Run a method that needs no search. A network's μ acts as a factor on the photons."""
     method, search = task.method, task.method.search
     mu = next(iter(search.given.values()), None)
     request = Request(mu, method.debias, search.tol, search.max_iterations)
@@ -133,6 +135,7 @@ def answer_of(solver: Reconstructor, task: Task) -> Answer:
 
 
 def _strengths(task: Task) -> Sequence[float]:
+    """Return the μ that a comparison of priors chose, for each sample."""
     known = task.method.strengths
     return known * len(task.samples) if len(known) == 1 else known
 
@@ -144,7 +147,7 @@ def _at(strength: float, track: Track, _: Callable[..., Search]) -> Search:
 
 
 def _as_it_is(problem: Problem, sample: int, answer: Answer, most: int) -> Choice:
-    """A search that ended at its first trial."""
+    """Wrap one sample of an `Answer` as a `Choice` with a single trial."""
     image, mu = answer.images[sample, None], float(answer.mu[sample])
     rate = problem.rate(image)
     z = fit.residual(problem.likelihood, rate)
@@ -162,6 +165,7 @@ def _as_it_is(problem: Problem, sample: int, answer: Answer, most: int) -> Choic
 
 
 def _debiased(problem: Problem, choice: Choice) -> tuple[Choice, Diagnostic]:
+    """Return the choice with its lost counts restored, and a note on the change."""
     if not problem.likelihood.linear:
         return choice, finding("debias-skipped")
     varies = not problem.starter.convolves and problem.starter.inverse is None

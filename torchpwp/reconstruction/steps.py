@@ -48,6 +48,7 @@ def run(task: Task) -> tuple[Selection, list[Choice]]:
 
 
 def _chosen_and_solved(asked: Task) -> tuple[Selection, list[Choice]]:
+    """Compare the candidates, solve by the winners, and check the model."""
     task, skipped = serving(asked)
     verdicts = comparison.compare_priors(task) if asked.method.compares else []
     if verdicts or _lacks_strengths(task):
@@ -79,6 +80,7 @@ def task_of(y: Any, model: CountModel, method: Method, dtype: torch.dtype | None
 
 
 def _check_errors_are_known(task: Task) -> None:
+    """Raise if error maps were asked for under a prior or a shape that has none."""
     for name, candidate in serving(task)[0].method.candidates.items():
         if not candidate._has_error_maps:
             raise ValueError(
@@ -89,6 +91,7 @@ def _check_errors_are_known(task: Task) -> None:
 
 
 def _error_maps(task: Task, choices: Sequence[Choice], names: Sequence[str]) -> Tensor:
+    """Return each pixel's expected error, from the shipped weights "errors"."""
     views = views_of(task.operator, task.likelihood, task.leading)
     network, maps = on_device(shipped("errors"), task.likelihood.counts.device), []
     for sample, (choice, name) in enumerate(zip(choices, names, strict=True)):
@@ -107,7 +110,7 @@ def without_gradients(counts: Tensor) -> Iterator[None]:
 def _diagnostics(
     task: Task, solved: Solved, verdicts: list[comparison.Verdict], sample: int
 ) -> list[Diagnostic]:
-    """In the order of the steps."""
+    """Return one sample's diagnostics, in the order of the steps."""
     choice = solved.choices[sample]
     found = [] if task.calibration is None else list(task.calibration.notes[sample])
     found += [verdicts[sample].note] if verdicts else []
@@ -119,6 +122,7 @@ def _diagnostics(
 
 
 def _doubts(task: Task, problem: Problem, choice: Choice) -> list[Diagnostic]:
+    """Return one sample's warnings about its model and its convergence."""
     diagnosis, trial = choice.diagnosis, choice.trial
     if diagnosis is None and choice.whitest is not None:
         # The slices share their geometry, whose check is costly.
@@ -133,6 +137,7 @@ def _doubts(task: Task, problem: Problem, choice: Choice) -> list[Diagnostic]:
 def summarize(
     task: Task, solved: Solved, by_sample: Sequence[Sequence[Diagnostic]], error: Tensor | None
 ) -> Selection:
+    """Gather the samples' results into a `Selection`, with the user's leading dimensions."""
     (problem, choices, _), leading = solved, task.leading
     images = torch.cat([choice.image for choice in choices])
     tried = [[c.curve.trials[position] for position in c.curve.positions()] for c in choices]

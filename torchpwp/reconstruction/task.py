@@ -29,6 +29,7 @@ class ReferenceSlice(NamedTuple):
     correlation: float
 
     def is_like(self, trial: Trial) -> bool:
+        """Whether a trial's residual is so like this slice's that the same μ suits it."""
         apart = abs(trial.correlation - self.correlation)
         allowed = _ALIKE_CORRELATION + (_ALIKE_SCORE - 1) * abs(self.correlation)
         return apart < allowed and 1 / _ALIKE_SCORE < trial.score / self.score < _ALIKE_SCORE
@@ -66,6 +67,7 @@ class Method:
 
     @property
     def takes_any_shape(self) -> bool:
+        """Whether every candidate allows a wider image, or a slab of it."""
         return all(candidate._takes_any_shape for candidate in self.candidates.values())
 
     def settled(self, name: str | None = None, mu: float | None = None) -> Method:

@@ -232,7 +232,8 @@ class ADMM(Reconstructor):
 
     @property
     def _has_error_maps(self) -> bool:  # type: ignore[override]
-        return self._is_plain_tv
+        # Not `_is_plain_tv`, which "weighted-tv" turns off though it has error maps.
+        return type(self.prior) is TotalVariation and self.prior.weights is None
 
     @property
     def _takes_any_shape(self) -> bool:  # type: ignore[override]

@@ -99,14 +99,15 @@ def train(
             validates on the training frames: on their truth or your own loss if the objective uses
             that, and otherwise on a fifth of their photons, which training then never sees.
         camera: Makes `counts` raw frames, which this `Camera` takes to photons. "auto" fits one.
-        calibrate: Mend each scan's dead pixels, stripes and unsteady beam, as `reconstruct` does.
+        calibrate: Correct each scan's dead pixels, stripes and beam, as `reconstruct` does.
         steps: The most steps of the optimizer.
         batch_size: Crops in a step, over all ranks.
         crop: The random crops' side in pixels, along each axis, under any convolution and under a
             `Radon` of over twice that size. None, and any other operator, takes whole frames.
         iterations: ADMM's steps in each reconstruction, for a bare `Prior`.
         learning_rate: The peak of a cosine schedule. A trained `Network` gets 0.4 of it, and a
-            module of your own 3 times. Both go back and slow down if they fall behind their start.
+            module of your own 3 times. If either validates worse than at its start, training
+            restores the best weights and divides the rate by 4.
         validate_every: Steps between validations.
         patience: Stop after this many validations with no improvement. None never stops early.
         seed: Of the crops, the splits of the photons and a new prior's weights.

@@ -59,3 +59,10 @@ def test_errors_are_stated_under_a_blur_that_varies():
     model, truth = pwp.Emission(pwp.VaryingBlur(psfs)), 30 * problems.camera(48).float()
     result = pwp.reconstruct(model.sample(truth), model, "network", errors=True)
     assert 0.5 < (result.image - truth).norm() / result.error.norm() < 2
+
+
+def test_weighted_tv_has_an_error_map():
+    model = pwp.Emission(pwp.Identity())
+    counts = model.sample(torch.full((24, 24), 9.0), torch.Generator().manual_seed(0))
+    error = pwp.reconstruct(counts, model, "weighted-tv", mu=0.3, errors=True).error
+    assert 0 < error.mean() < 3  # The counts themselves are off by 3.

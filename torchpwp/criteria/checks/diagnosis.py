@@ -9,13 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.modes import to_numpy
 from torchpwp.criteria import fit
 from torchpwp.criteria.checks import outliers, variance
+from torchpwp.operators import probing
 from torchpwp.operators.blur import smoothed
 from torchpwp.solvers.convergence import converge
 from torchpwp.solvers.photometry import debiased
@@ -27,6 +27,8 @@ _ONE_PIXEL = 0.9  # The share of a PSF's light in its peak, from which it does n
 
 
 class Diagnosis(NamedTuple):
+    """What the checks found wrong with one sample's model."""
+
     warnings: list[Diagnostic]
     noise_factor: float | None  # The variance over the model's. None if no one factor describes it.
 
@@ -73,9 +75,7 @@ def impulse_response(problem: Problem) -> Tensor | None:
         return None
     if problem.likelihood.attenuates:
         return None
-    impulse = torch.zeros_like(start)
-    impulse[(0, *(size // 2 for size in start.shape[1:]))] = 1
-    response = problem.operator.forward(impulse)
+    response = probing.impulse_response(problem.operator, start.shape[1:], start)
     middle = response[0][tuple(slice(n // 4, n - n // 4) for n in start.shape[1:])]
     return response if middle.sum() > _COMPACT * response.sum() > 0 else None
 
