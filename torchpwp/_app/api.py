@@ -1,4 +1,4 @@
-"""What the command does, from Python."""
+"""`restore` and `ct`, which do from Python what the commands do, and their result."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ Declared = TypeVar("Declared", bound=Options)
 
 
 class Restoration:
-    """The result of `restore` or `ct`, which alone make one. A notebook shows its figure.
+    """The result of `restore` or `ct`. A notebook shows its figure.
 
     Attributes:
         image: A float32 NumPy array, laid out as the command writes it.
@@ -94,6 +94,7 @@ class Restoration:
         return f"Restoration(shape={shape}, mu={mu:.4g}, warnings={self.warnings})"
 
     def _repr_png_(self) -> bytes:
+        """Return the figure as a PNG, for a notebook."""
         self.plot().savefig(buffer := io.BytesIO(), format="png")
         return buffer.getvalue()
 
@@ -170,6 +171,7 @@ def ct(options: CtOptions) -> Restoration:
 
 
 def _in_memory(options: Options) -> Restoration:
+    """Run a job that writes no file, and return its result."""
     finished = run_job(options)
     assert finished is not None
     return Restoration(finished)

@@ -53,6 +53,7 @@ class Footprint(NamedTuple):
 
     @property
     def total(self) -> int:
+        """The whole peak, in bytes."""
         return self.fixed + self.per_pixel * self.pixels
 
 

@@ -33,7 +33,10 @@ def hidden_beside(output: Path, suffix: str) -> Path:
 
 @contextlib.contextmanager
 def reserved(output: Path) -> Iterator[None]:
-    """Refuse other runs to this file meanwhile. The system ends the lock if this run is killed."""
+    """Lock the output, so that a second run to it is refused.
+
+    The system ends the lock if this run is killed.
+    """
     import filelock  # It would slow down `--help`.
 
     lock = filelock.FileLock(file := hidden_beside(output, ".lock"), timeout=0)

@@ -48,6 +48,7 @@ class Pooling(NamedTuple):
 
     @property
     def reach(self) -> int:
+        """How many neighbours on either side take part."""
         return min(math.ceil(2.5 * self.span), _MOST_REACH)
 
 
@@ -173,7 +174,7 @@ def is_possible(job: Job) -> bool:
 
 
 def cross_validated(job: Job, found: list[Diagnostic]) -> Pooling | None:
-    """Return the pooling that best predicts held-out photons. None comes first, and keeps a tie."""
+    """Return the pooling that best predicts held-out photons. None wins a tie."""
     ways = {repr(way): way for way in (None, *_candidates(job))}
     verdicts = [_verdict(job, index, ways) for index in job.spread(_SLICES_TRIED)]
     if way := ways[comparison.pooled(verdicts).winner]:

@@ -103,29 +103,36 @@ Work = Mapping[str, Callable[[], Part]]
 
 
 class Progress:
-    """Is told how a job is going. The command's bar shows it."""
+    """Receives reports of how a job is going, and ignores them. The command's `Bar` shows them."""
 
     awaits_a_forecast = False  # Through `tell` and `expect`, before a scan's first solve.
 
-    def tell(self, found: Sequence[Diagnostic]) -> None: ...
+    def tell(self, found: Sequence[Diagnostic]) -> None:
+        """Report what has been found, before a long solve."""
 
-    def expect(self, seconds: float) -> None: ...
+    def expect(self, seconds: float) -> None:
+        """Report how long the solve should take."""
 
-    def iterate(self, done: int) -> None: ...
+    def iterate(self, done: int) -> None:
+        """Report how many iterations the present solve has done."""
 
-    def reach(self, done: int) -> None: ...
+    def reach(self, done: int) -> None:
+        """Report how many pieces are finished."""
 
-    def say(self, status: str) -> None: ...
+    def say(self, status: str) -> None:
+        """Report a short status."""
 
-    def train(self, step: int, steps: int) -> None: ...
+    def train(self, step: int, steps: int) -> None:
+        """Report the step that adapting the network has reached."""
 
     def show(self, trial: Trial) -> None:
+        """Report one trial of a search for μ."""
         self.say(f"mu {trial.mu:.3g}, score {trial.score:.5g}")
 
 
 @dataclass(frozen=True)
 class Scheduler:
-    """Runs pieces of work. None may depend on another of its call, so ranks change nothing."""
+    """Runs pieces of work on the ranks. The pieces of one call must not depend on each other."""
 
     parts: Parts
     ranks: Ranks

@@ -1,4 +1,4 @@
-"""Two simulated problems, from images that ship with scikit-image."""
+"""The command `demo`: two simulated problems, from images that ship with scikit-image."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ _SIGNATURE = "torchpwp demo"
 
 
 def run_demo(folder: Path, device_name: str, *, force: bool) -> None:
+    """Deblur a photograph and reconstruct a CT slice, and save their figures in `folder`."""
     device = checked_device(device_name)
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / "deblurring.png", folder / "ct.png"]
@@ -46,6 +47,7 @@ def run_demo(folder: Path, device_name: str, *, force: bool) -> None:
 
 
 def _halved(image: Tensor) -> Tensor:
+    """Return the image at half its size."""
     return torch.nn.functional.avg_pool2d(image[None], 2)[0]
 
 
@@ -67,6 +69,7 @@ def _solve(
     before: Tensor,
     path: Path,
 ) -> None:
+    """Reconstruct by TV and by the network, print the SNRs, and save the figure."""
     with progress_bar(name) as bar:
         tv = reconstruct(counts, model, callback=bar.show)
         selection = reconstruct(counts, model, "network")

@@ -33,18 +33,24 @@ _CLICK_TYPES: dict[options.Kind, click.ParamType] = {
 
 @dataclasses.dataclass(kw_only=True)
 class _TrainingOptions:
+    """The options that only the command `train` has."""
+
     prior: str | None = option(
         options.Kind("NAME|FILE"),
         "What to start from: network, restore, ct, or a trained prior's file. By default a new "
         "filter bank.",
     )
     objective: str = one_of(
-        "The loss.", "whiteness", "thinning", "whiteness+thinning", "supervised"
+        "The loss. Only supervised needs clean images.",
+        "whiteness",
+        "thinning",
+        "whiteness+thinning",
+        "supervised",
     )
     steps: int = option(options.COUNT, "How many steps of the optimizer to take.", 1000)
-    batch_size: int = option(options.COUNT, "Crops in each step.", 8)
+    batch_size: int = option(options.COUNT, "How many crops make one step.", 8)
     crop: int = option(options.COUNT, "The side of each crop, in pixels.", 64)
-    learning_rate: float = option(options.NUMBER, "The optimizer's highest rate.", 8e-3)
+    learning_rate: float = option(options.NUMBER, "The peak of the learning rate.", 8e-3)
 
 
 # The sections of `--help`, in order, by the class that declares an option.
@@ -78,12 +84,16 @@ class _SectionedCommand(click.Command):
 
 
 class _HeadedOption(click.Option):
+    """An option that knows its section of `--help`."""
+
     def __init__(self, *names: Any, heading: str, **details: Any) -> None:
         super().__init__(*names, **details)
         self.heading = heading
 
 
 class _Parsed(click.ParamType):
+    """A click type that parses its text as one kind of our options does."""
+
     def __init__(self, kind: options.Kind) -> None:
         self.name, self._parse = kind.metavar, kind.parse
 
@@ -124,7 +134,7 @@ def _flags(*groups: type) -> Callable[[Any], Any]:
     """Give a command `--output`, `--force` and each option that a shell can express."""
     path = click.Path(path_type=Path)
     decorators = [
-        click.option("-o", "--output", required=True, type=path, help="The result."),
+        click.option("-o", "--output", required=True, type=path, help="The file to write."),
         click.option("--force", is_flag=True, help="Overwrite existing outputs."),
     ]
     for group in groups:
@@ -158,7 +168,10 @@ def cli() -> None:
 @click.option("--force", is_flag=True, help="Overwrite files there that the demo did not write.")
 @_flag(options.MachineOptions, options.MachineOptions.__dataclass_fields__["device"])
 def demo(output: Path, force: bool, device: str) -> None:
-    """Deblur a photograph and reconstruct a CT slice, from simulated counts."""
+    """Try the library on two simulated problems.
+
+    It deblurs a photograph, reconstructs a CT slice, and saves their figures.
+    """
     from torchpwp._app.cli.demo import run_demo
 
     run_demo(output, device, force=force)
@@ -167,18 +180,25 @@ def demo(output: Path, force: bool, device: str) -> None:
 @cli.command(cls=_SectionedCommand)
 @_flags(options.RestoreOptions)
 def restore(output: Path, force: bool, **given: Any) -> None:
-    """Deblur COUNTS, or denoise them if no PSF is given."""
+    """Deblur frames, or denoise them if no PSF is given.
+
+    COUNTS is a file, a folder of frames, or FILE:NAME for one array of several.
+    """
     _reconstruct(options.RestoreOptions.parsed(**given), output, force)
 
 
 @cli.command(cls=_SectionedCommand)
 @_flags(options.CtOptions)
 def ct(output: Path, force: bool, **given: Any) -> None:
-    """Reconstruct slices from the COUNTS of a scan: a file, a folder of views, or a pattern."""
+    """Reconstruct slices or a volume from a scan.
+
+    COUNTS is a file, a folder of views, or a quoted pattern of their names.
+    """
     _reconstruct(options.CtOptions.parsed(**given), output, force)
 
 
 def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
+    """Run a job of `restore` or `ct`, and print its notes, its warnings and its μ."""
     from torchpwp.io.arrays import check_writable_type
 
     check_writable_type(output)  # A bad path is refused before the slow imports.
@@ -226,7 +246,10 @@ def _reconstruct(given: options.Options, output: Path, force: bool) -> None:
 def train(
     counts: tuple[str, ...], truth: str | None, output: Path, force: bool, **given: Any
 ) -> None:
-    """Learn a prior from the files or folders COUNTS, for use with --prior."""
+    """Learn a prior from noisy counts, for use with --prior.
+
+    COUNTS are files or folders of frames, or of scans.
+    """
     check_outputs([output], [], force=True)  # Before the slow imports.
     from torchpwp._app.cli.train import run
 
@@ -265,5 +288,6 @@ def start() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
+    """Print the error as one line on stderr, and exit."""
     click.echo(f"error: {' '.join(message.split())}", err=True)
     sys.exit(status)

@@ -1,4 +1,4 @@
-"""A progress bar on stderr, or through a pipe a line now and then."""
+"""Show progress on stderr: a bar on a terminal, and an occasional line through a pipe."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ _BETWEEN_LINES = 30.0  # Seconds.
 
 
 class Bar(scheduler.Progress):
+    """Shows a job's progress through rich."""
+
     def __init__(self, progress: Progress, label: str, total: int) -> None:
         # How many solves one search takes is not known beforehand, so its bar only pulses.
         self._task = progress.add_task(label, total=total if total > 1 else None, status="")
@@ -67,6 +69,7 @@ class Bar(scheduler.Progress):
         self._update(status)
 
     def _update(self, status: str) -> None:
+        """Set the bar's status, and print a line if one is due through a pipe."""
         self._progress.update(self._task, status=status)
         if time.monotonic() >= self._next_line:
             self._next_line, task = time.monotonic() + _BETWEEN_LINES, self._progress.tasks[0]
@@ -75,15 +78,18 @@ class Bar(scheduler.Progress):
             self._print(f"{task.description}: {', '.join(filter(None, (done, left, status)))}")
 
     def _print(self, line: str) -> None:
+        """Print a line above the bar."""
         self._progress.console.out(line, highlight=False)
 
 
 def _clock(seconds: float) -> str:
+    """Return the seconds as H:MM:SS."""
     return str(datetime.timedelta(seconds=round(seconds)))
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: int = 1, *, hidden: bool = False) -> Iterator[Bar]:
+    """Yield a `Bar` for `total` pieces of work, which disappears afterwards."""
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}", markup=False),

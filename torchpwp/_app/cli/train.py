@@ -134,6 +134,7 @@ def _read_samples(jobs: Sequence[Options]) -> tuple[list[Sample], LinearOperator
 
 
 def _warn(text: str) -> None:
+    """Print a warning on stderr."""
     click.echo(f"warning: {text}", err=True)
 
 

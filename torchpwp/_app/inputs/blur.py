@@ -1,4 +1,4 @@
-"""From the options and the file's header to an operator for each channel, and the samples."""
+"""Build the blur of each channel for `restore`, from the options and the file's header."""
 
 from __future__ import annotations
 
@@ -143,6 +143,7 @@ def _samples_for(
 def _gaussian(
     options: RestoreOptions, widths: tuple[float, ...], source: Source, notes: list[Diagnostic]
 ) -> tuple[Samples, list[LinearOperator]]:
+    """Return the samples, and the blur by a Gaussian of these widths in pixels."""
     if len(widths) > 3:
         raise ValueError("--sigma takes one width, or one for each of Y,X or Z,Y,X")
     sigmas = [checks.check_number(sigma, "--sigma") for sigma in widths]
@@ -166,6 +167,7 @@ def _gaussian(
 def _from_files(
     options: RestoreOptions, source: Source, files: contextlib.ExitStack, notes: list[Diagnostic]
 ) -> tuple[Samples, list[np.ndarray]]:
+    """Return the samples, and each channel's PSF or grid of PSFs from the given files."""
     given = options.psf if isinstance(options.psf, tuple) else (options.psf,)
     listed = [file for file in given if isinstance(file, ArrayFile)]
     kernels = [
@@ -290,6 +292,7 @@ def _as_grid(values: np.ndarray, file: ArrayFile) -> np.ndarray:
 def _on_the_images_grid(
     psf: np.ndarray, kernel: Metadata, stack: Samples, notes: list[Diagnostic]
 ) -> np.ndarray:
+    """Resample the PSF to the image's pixels, if both files state their sizes."""
     image = stack.source.metadata
     if (factor := units.ratio(kernel.unit, image.unit)) is None:
         return psf
@@ -310,6 +313,7 @@ def _on_the_images_grid(
 def _from_optics(
     options: RestoreOptions, source: Source, notes: list[Diagnostic]
 ) -> tuple[Samples, list[np.ndarray]]:
+    """Return the samples, and each channel's PSF as computed from the optics."""
     metadata = source.metadata
     axes = (options.axes or source.axes).upper()
     deep = "Z" in axes and source.shape[axes.index("Z")] > 1
@@ -343,6 +347,7 @@ _LIKELY_PINHOLES = 0.1, 30  # Airy units.
 def lenses(
     options: RestoreOptions, known: Optics, voxel: list[float], notes: list[Diagnostic]
 ) -> list[Lens]:
+    """Return each channel's optics: those that were given, and otherwise the file's."""
     aperture = known.aperture if options.na is None else checks.check_number(options.na, "--na")
     emissions = options.wavelength or known.emission
     lacking = {"--na": aperture, "--wavelength": emissions and all(emissions)}
@@ -382,16 +387,19 @@ def lenses(
 
 
 def _code(lens: Lens) -> str:
+    """Return the code of the note for this kind of microscope."""
     if lens.photons > 1:
         return "psf-multiphoton"
     return "psf-confocal" if lens.pinhole else "psf-widefield"
 
 
 def _of(values: tuple[float | None, ...], channel: int) -> float | None:
+    """Return a channel's value. The last one serves for any further channels."""
     return values[min(channel, len(values) - 1)] if values else None
 
 
 def _in_airy_units(known: Optics, channel: int, lens: Lens, notes: list[Diagnostic]) -> float:
+    """Convert the file's pinhole to Airy units, or return 1 if that is not possible."""
     if not (diameter := _of(known.pinhole_sizes, channel)):
         return 1.0
     airy = 1.22e-3 * lens.emission / lens.aperture * (known.magnification or 0)
