@@ -43,7 +43,7 @@ def test_bin_and_stack_are_what_they_say():
     x = torch.rand(3, 12, 12)
     torch.testing.assert_close(pwp.Bin(2)(x), 4 * nn.functional.avg_pool2d(x, 2))
     torch.testing.assert_close(pwp.Stack([blur(), Smear()])(x)[:, 1], Smear()(x))
-    with pytest.raises(ValueError, match="no whole number"):
+    with pytest.raises(ValueError, match="does not divide into"):
         pwp.Bin(5)(x)
     with pytest.raises(ValueError, match="Stack of 2"):
         pwp.ADMM(pwp.Emission(pwp.Stack([blur(), blur()])))(x)

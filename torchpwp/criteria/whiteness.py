@@ -137,11 +137,14 @@ def read_variance(read_noise: Any, rate: Tensor, mask: Tensor | None) -> Tensor:
 class WhitenessLoss(nn.Module):
     """The `whiteness` of the standardized residual (counts − rate)/√rate, as a loss.
 
-    A blank frame, whose counts are all the same, scores 1 and passes no gradient.
+    A blank frame, whose counts are all the same, scores 1 and passes no gradient. Use this loss to
+    tune μ or a few other parameters, and `TrainingLoss` or `HeldOutWhitenessLoss` for a network.
+    See Bevilacqua, Lanza, Pragliola and Sgallari, "Whiteness-based parameter selection for Poisson
+    data in variational image processing".
 
     Args:
         center: Subtract the residual's mean first. False is the paper's principle, in which that
-            one frequency can swamp W at low counts.
+            one frequency can dominate W at low counts.
         reduction: "mean", "sum", or "none" for one value per sample.
         ndim: How many trailing dimensions make one sample.
 

@@ -88,7 +88,7 @@ def geometry_from_astra(
     upright = abs(source.real) < 1e-5 * abs(source) and (source.imag < 0 or not fan)
     if not upright or not np.allclose(turned, turned[:, :1], rtol=1e-5, atol=1e-5 * size):
         raise ValueError(
-            "these vectors are no circular scan with an upright detector; use from_astra"
+            "these vectors are not a circular scan with an upright detector; use from_astra"
         )
     cells = projection["DetectorCount"]
     offset = round(middle.real / size, 6)

@@ -31,7 +31,7 @@ class Bin(LinearOperator):
         checks.check_ndim(x, self.image_ndim, "image")
         shape = tuple(x.shape[-self.image_ndim :])
         if any(size % side for size, side in zip(shape, self.factor, strict=True)):
-            raise ValueError(f"an image of shape {shape} is no whole number of {self.factor} bins")
+            raise ValueError(f"an image of shape {shape} does not divide into {self.factor} bins")
         for dim, side in enumerate(self.factor, -self.image_ndim):
             x = x.unflatten(dim, (-1, side)).sum(dim)
         return x

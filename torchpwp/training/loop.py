@@ -91,11 +91,11 @@ class TrainingState:
     def load(self, path: Path) -> None:
         """Resume from a saved state, or raise if it has other settings."""
         tensors, stored = read_tensors(path, _KIND)
-        # Losses compare only on the same crops. A file that does not say how many had the fewest.
+        # Losses compare only on the same crops. An older file had the fewest batches.
         self.settings["validation_batches"] = stored["settings"].setdefault(
             "validation_batches", FEWEST_VALIDATION_BATCHES
         )
-        # A run goes on as it began, and a network is no longer new to `adapts` once it has.
+        # A resumed run keeps its recipe, and whether its network was already trained at step 0.
         stored["settings"].setdefault("recipe", 1)
         self.settings["adapts"] = stored["settings"].setdefault("adapts", self.settings["adapts"])
         changed = [k for k, value in self.settings.items() if stored["settings"].get(k) != value]

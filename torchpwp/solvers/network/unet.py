@@ -91,7 +91,7 @@ class Network(Prior):
         return f"widths={self.widths}, blocks={self.blocks}"
 
     def regularizer_for(self, scene: Scene) -> Regularizer:
-        raise TypeError("a Network is no proximal map for ADMM; use Unrolled(model, network)")
+        raise TypeError("a Network has no proximal map for ADMM; use Unrolled(model, network)")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """Load weights, together with the `tempered` that they were trained with."""
