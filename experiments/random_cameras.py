@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,17 +14,16 @@ from scipy import ndimage, signal
 
 import torchpwp as pwp
 from experiments import cases, peers, records, timing
-from torchpwp.calibration.camera.whitening import FREQUENCIES, LOWEST
 
 Row = list[object]
 SIDE = 160
-_FRESH = 1000  # The first seed of the draws with defects.
 FRAMES = ("actin", "dapi", "mitochondria", "nuclei", "widefield")
 PICTURES = {
     "test": ("camera", "astronaut", "chelsea", "coins", "moon", "brick"),
     "development": ("coffee", "rocket", "grass", "gravel", "page", "hubble_deep_field"),
 }
-STREAMS = {"development": 1, "test": 2}  # Of random draws.
+STREAMS = {"development": 1, "test": 4}  # Of random draws.
+FLAWS = ("no flaw", "hot pixels", "a dead row", "fill values", "bright stars")
 KINDS = {
     "counts": "True counts",
     "white": "Gain, offset and read noise",
@@ -34,8 +34,8 @@ KINDS = {
 
 class Shot(NamedTuple):
     raw: np.ndarray
+    clean: np.ndarray  # The same without its defects.
     truth: np.ndarray  # In camera units.
-    camera: pwp.Camera
     name: str
 
 
@@ -61,9 +61,13 @@ def scene(rng: np.random.Generator, pictures: tuple[str, ...]) -> tuple[np.ndarr
         top, left = rng.integers(30, size=2)
         image = _picture(name)[top:, left:][:SIDE, :SIDE]
         return ndimage.gaussian_filter(image, blur) + rng.choice([0, 0.05]), f"{name}, blur {blur}"
-    stars, count = np.zeros((SIDE, SIDE)), rng.integers(10, 200)
-    stars[tuple(rng.integers(SIDE, size=(2, count)))] = rng.lognormal(1, 1.2, count)
-    return ndimage.gaussian_filter(stars, rng.uniform(0.7, 2)) + rng.uniform(0, 0.3), "stars"
+    return stars(rng, rng.integers(10, 200)) + rng.uniform(0, 0.3), "stars"
+
+
+def stars(rng: np.random.Generator, count: int) -> np.ndarray:
+    fluxes = np.zeros((SIDE, SIDE))
+    fluxes[tuple(rng.integers(SIDE, size=(2, count)))] = rng.lognormal(1, 1.2, count)
+    return ndimage.gaussian_filter(fluxes, rng.uniform(0.7, 2))
 
 
 def spreading(rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
@@ -76,52 +80,33 @@ def spreading(rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def shot(kind: str, seed: int, split: str) -> Shot:
-    rng = np.random.default_rng([seed, list(KINDS).index(kind), STREAMS[split]])
+    """Draw a scene and a camera. The seeds take the flaws in turn."""
+    rng, flaw = np.random.default_rng([seed, list(KINDS).index(kind), STREAMS[split]]), seed % 5
     image, name = scene(rng, PICTURES[split])
+    if FLAWS[flaw] == "bright stars":
+        image = image + 100 * stars(rng, 8)
     light = image * (peak := log_uniform(rng, 3, 500))
-    counts, name = rng.poisson(light).astype(float), f"{name}, peak {peak:.0f}"
-    if kind == "counts":
-        return Shot(counts, light, pwp.Camera(), name)
-    gain, offset = log_uniform(rng, 0.5, 30), rng.choice([0, 100, 500])
-    noise, spectrum = rng.choice([0, rng.uniform(0.5, 3)]), None
+    counts, gain, offset, noise = rng.poisson(light).astype(float), 1.0, 0, 0.0
+    if kind != "counts":
+        gain, offset = log_uniform(rng, 0.5, 30), rng.choice([0, 100, 500])
+        noise = rng.choice([0, rng.uniform(0.5, 3)])
     if kind == "8-bit":
         gain, offset = rng.uniform(60, 250) / peak, 0
     if kind == "spread":
-        spread, noise, size = spreading(rng), noise / 2, 2 * len(FREQUENCIES) - 2
+        spread, noise = spreading(rng), noise / 2
         counts, light = spread(counts), spread(light)
-        power = np.abs(np.fft.rfft2(spread(signal.unit_impulse((size, size), "mid")))) ** 2
-        spectrum = np.median(light) * power[: len(FREQUENCIES)] + noise**2 + 1 / 12 / gain**2
-        spectrum = (spectrum / spectrum[0, 0]).clip(LOWEST)
-    raw = np.round(offset + gain * rng.normal(counts, noise))
-    camera = pwp.Camera(gain, offset, np.hypot(noise, 12**-0.5 / gain), spectrum=spectrum)
-    raw = raw.clip(0, 255) if kind == "8-bit" else raw
-    return Shot(raw, offset + gain * light, camera, f"{name}, gain {gain:.1f}, noise {noise:.1f}")
-
-
-def with_defects(raw: np.ndarray, gain: float, seed: int) -> np.ndarray:
-    """Add hot pixels, a dead row or fill values, or none, in turn."""
-    rng, raw = np.random.default_rng(seed), raw.copy()
-    places = tuple(rng.integers(SIDE, size=(2, rng.integers(1, 12))))
-    if seed % 4 == 1:
+    clean = np.round(offset + gain * rng.normal(counts, noise))
+    raw, places = clean.copy(), tuple(rng.integers(SIDE, size=(2, rng.integers(1, 12))))
+    if FLAWS[flaw] == "hot pixels":
         raw[places] = raw.max() + gain * rng.uniform(300, 5000, len(places[0]))
-    elif seed % 4 == 2:
+    elif FLAWS[flaw] == "a dead row":
         raw[places[0][0]] = 0
-    elif seed % 4 == 3:
+    if kind == "8-bit":
+        raw, clean = raw.clip(0, 255), clean.clip(0, 255)
+    if FLAWS[flaw] == "fill values":
         raw[places] = -9999
-    return raw
-
-
-def flawed(options: argparse.Namespace) -> Iterator[Row]:
-    """The Gaussian filter and the input are scored without the defects."""
-    for kind in options.kinds:
-        leads = []
-        for seed in range(_FRESH, _FRESH + options.draws):
-            raw, truth, camera, _ = shot(kind, seed, options.split)
-            score = functools.partial(snr, truth=truth)
-            ours = score(pwp.restore(with_defects(raw, float(camera.gain), seed)).image)
-            leads.append((ours - best_gaussian(raw, score), ours - score(raw)))
-        figures = np.mean(leads, 0)[0], *np.min(leads, 0)
-        yield [KINDS[kind], *(f"{figure:+.2f}" for figure in figures)]
+    name = f"{name}, peak {peak:.0f}, gain {gain:.1f}, noise {noise:.1f}, {FLAWS[flaw]}"
+    return Shot(raw, clean, offset + gain * light, name)
 
 
 def snr(image: np.ndarray, truth: np.ndarray) -> float:
@@ -133,16 +118,17 @@ def best_gaussian(raw: np.ndarray, score: Callable[[np.ndarray], float]) -> floa
 
 
 def outcome(kind: str, seed: int, split: str) -> dict[str, Any]:
-    raw, truth, camera, name = shot(kind, seed, split)
-    fitted, score = pwp.restore(raw, prior="auto"), functools.partial(snr, truth=truth)
-    found = [diagnostic.code for diagnostic in fitted.diagnostics]
-    as_it_is = not {"noise-fitted", "line-noise"} & set(found)
-    told = (
-        fitted if kind == "counts" and as_it_is else pwp.restore(raw, prior="auto", camera=camera)
-    )
-    scores = {"fitted": score(fitted.image), "told": score(told.image)}
-    said = {"codes": found, "warned": bool(fitted.warnings), "name": name}
-    return scores | {"gaussian": best_gaussian(raw, score)} | said
+    """The Gaussian filter and the input are scored without the defects."""
+    raw, clean, truth, name = shot(kind, seed, split)
+    result, score = pwp.restore(raw), functools.partial(snr, truth=truth)
+    return {
+        "name": name,
+        "over_gaussian": score(result.image) - best_gaussian(clean, score),
+        "over_input": score(result.image) - score(clean),
+        "prior": result.report["prior"],
+        "codes": [diagnostic.code for diagnostic in result.diagnostics],
+        "warned": bool(result.warnings),
+    }
 
 
 def simulated(options: argparse.Namespace) -> Iterator[Row]:
@@ -150,14 +136,11 @@ def simulated(options: argparse.Namespace) -> Iterator[Row]:
         folder, draws = options.work / "random-cameras" / options.split, range(options.draws)
         work = (functools.partial(outcome, kind, seed, options.split) for seed in draws)
         found = [records.remembered(folder, f"{kind}-{i}", one) for i, one in enumerate(work)]
-        lost = np.array([one["told"] - one["fitted"] for one in found])
-        ahead = np.array([one["fitted"] - one["gaussian"] for one in found])
+        ahead = np.array([one["over_gaussian"] for one in found])
+        gains = np.array([one["over_input"] for one in found])
         yield [
             KINDS[kind],
-            f"{lost.mean():.2f}",
-            f"{lost.max():.2f}",
-            f"{ahead.mean():+.2f}",
-            f"{ahead.min():+.2f}",
+            *(f"{figure:+.2f}" for figure in (np.median(ahead), ahead.min(), gains.min())),
             f"{sum(one['warned'] for one in found)} of {len(found)}",
         ]
 
@@ -177,7 +160,7 @@ def measured(options: argparse.Namespace) -> Iterator[Row]:
         pair = np.load(options.data / "frames" / f"{name}.npz")
         raw = pair["frame"].astype(float)
         score = functools.partial(scaled_snr, reference=pair["reference"].astype(float))
-        gaussian, ours = best_gaussian(raw, score), pwp.restore(raw, prior="auto")
+        gaussian, ours = best_gaussian(raw, score), pwp.restore(raw)
         plain = pwp.restore(raw, prior="auto", calibrate=False)
         noise = skimage.restoration.estimate_sigma(raw)
         peers = [score(bm3d.bm3d(raw, factor * noise)) for factor in (1, 1.5, 2.25, 3.4)]
@@ -189,14 +172,32 @@ def measured(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def speed(options: argparse.Namespace) -> Iterator[Row]:
-    light = 30 * np.kron(cases.picture("camera", None, 512), np.ones((4, 4)))
-    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 2)).astype(float)
-    raw = np.round(100 + 8 * ndimage.gaussian_filter(counts, 0.5)).astype("u2")
-    pwp.restore(raw[:128, :128], prior="auto")
-    (fit,) = timing.race(lambda: pwp.Camera.fit(raw), rounds=3)
-    for prior in "tv", "auto":
-        whole = timing.seconds(functools.partial(pwp.restore, raw, prior=prior))
-        yield [f"`{prior}`", timing.duration(fit), timing.duration(whole), f"{fit / whole:.1%}"]
+    """The default's processor time, beside that of BM3D or of its own winner."""
+    import bm3d
+
+    def timed(work: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[float, Any]:
+        start, result = time.process_time(), work(*arguments, **named)
+        return time.process_time() - start, result
+
+    rng = np.random.default_rng(0)
+    light = 30 * np.kron(cases.picture("camera", None, 512), np.ones((2, 2)))
+    raw = np.round(100 + 8 * rng.normal(rng.poisson(ndimage.gaussian_filter(light, 1.5)), 1.2))
+    field = ndimage.gaussian_filter(rng.normal(size=(32, 192, 192)), 3)
+    volume = rng.poisson(ndimage.gaussian_filter(1 + 20.0 * (field > field.std()), 1.2))
+    for name, frames, blur in (
+        ("256×256", raw[::4, ::4], {}),
+        ("1024×1024", raw, {}),
+        ("1024×1024, with a PSF", raw, {"sigma": 1.5}),
+        ("32×192×192, with a PSF", volume, {"sigma": (1.2,) * 3}),
+    ):
+        pwp.restore(frames[(slice(24),) * frames.ndim], **blur)  # It loads the kernels.
+        ours, result = timed(pwp.restore, frames, **blur)
+        if frames.size > 256**2:
+            peer = f"`{result.report['prior']}`"
+            theirs, _ = timed(pwp.restore, frames, prior=result.report["prior"], **blur)
+        else:
+            peer, (theirs, _) = "BM3D", timed(bm3d.bm3d, frames, 30)
+        yield [name, timing.duration(ours), peer, timing.duration(theirs), f"{ours / theirs:.2f}"]
 
 
 def draw(options: argparse.Namespace) -> None:
@@ -222,9 +223,8 @@ def draw(options: argparse.Namespace) -> None:
 TABLES = {
     "simulated": (
         simulated,
-        ["Camera", "Lost to being told", "At worst", "Over a Gaussian", "At worst", "Warned"],
+        ["Camera", "Over a Gaussian, median", "At worst", "Over the input, at worst", "Warned"],
     ),
-    "flawed": (flawed, ["Camera", "Over a Gaussian", "At worst", "Over the input, at worst"]),
     "measured": (
         measured,
         [
@@ -232,7 +232,7 @@ TABLES = {
             *("BM3D, estimated σ", "BM3D, best σ", "torchpwp"),
         ],
     ),
-    "speed": (speed, ["Prior", "`Camera.fit`", "`restore`", "Share"]),
+    "speed": (speed, ["Counts", "The default", "Beside", "Its time", "Ratio"]),
 }
 
 

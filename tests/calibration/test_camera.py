@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 import skimage.data
 import torch
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 import torchpwp as pwp
 from tests import problems
@@ -207,13 +207,30 @@ def demosaiced(values):
     return 2 * red - ndimage.gaussian_filter(red, 1.5)
 
 
-def test_noise_that_stays_coloured_is_named():
+def test_a_diagonal_correlation_is_allowed_for():
     raw, truth = (
         10 + 2 * (v + np.roll(v, (1, 1), (0, 1))) for v in (photons(scene(100)), scene(100))
     )
-    result = pwp.restore(raw, prior="gaussian")
-    assert "noise-not-white" in codes(result)
-    assert snr(result.image, truth) > best_gaussian(raw, truth) - 2
+    result = pwp.restore(raw, prior="network")
+    assert result.warnings == []
+    assert snr(result.image, truth) > best_gaussian(raw, truth)
+
+
+def test_noise_that_compression_has_smoothed_is_found():
+    blocks = photons(scene(60)).reshape(-1, 8, len(scene(60)) // 8, 8)
+    terms = fft.dctn(blocks, axes=(1, 3), norm="ortho")
+    steps = 3 + 4 * np.add.outer(range(8), range(8))[:, None]
+    blocks = fft.idctn(np.round(terms / steps) * steps, axes=(1, 3), norm="ortho")
+    raw, truth = np.round(3 * blocks.reshape(scene(60).shape)), 3 * scene(60)
+    assert snr(pwp.restore(raw, prior="network").image, truth) > best_gaussian(raw, truth)
+
+
+def test_a_fine_texture_under_stars_is_not_noise():
+    rng, stars = np.random.default_rng(0), np.zeros((160, 160))
+    field = ndimage.gaussian_filter(rng.normal(size=stars.shape), 1.0)
+    stars[20::60, 20::60] = 3e4
+    light = 60 * np.exp(0.6 * field / field.std()) + ndimage.gaussian_filter(stars, 1.5)
+    assert pwp.Camera.fit(100 + 5 * read(photons(light), 1.0)).gain == pytest.approx(5, rel=0.4)
 
 
 @pytest.mark.parametrize("flaw", [demosaiced, lambda v: ndimage.zoom(v[:64, :64], 2, order=3)])

@@ -61,6 +61,35 @@ def test_unblurred_sources_on_an_empty_sky_stay():
     np.testing.assert_allclose(image, np.where(counts > 100, counts, 5), atol=0.5)
 
 
+def test_hot_pixels_among_faint_stars_go():
+    stars = np.zeros((96, 96))
+    stars[8::16, 8::16] = 25
+    counts = photons(0.5 + ndimage.gaussian_filter(stars, 1.5))
+    counts[[3, 50], [17, 80]] = 900
+    assert pwp.restore(counts, prior="gaussian").image.max() < 5
+
+
+def test_hot_pixels_beside_one_bright_star_go():
+    star = np.zeros((96, 96))
+    star[20::25, 20::25], star[45, 45] = 80, 4000
+    counts = photons(5 + ndimage.gaussian_filter(star, 0.8))
+    counts[[3, 50], [17, 80]] = 3000
+    assert (~pwp.Camera().to_counts(counts)[1].mask).nonzero().tolist() == [[3, 17], [50, 80]]
+
+
+def test_a_dead_row_is_found_in_a_dim_frame():
+    raw = np.round(9 * read(photons(scene(4, 96)), 2.5))
+    raw[33] = 0
+    np.testing.assert_array_equal(blanks(raw, np.ones(raw.shape, bool)).found, ROWS == 33)
+
+
+def test_hot_pixels_that_saturate_go():
+    raw, places = np.round(4 * photons(16 + LIGHT / 10)), np.s_[40, 9::20]
+    raw[places] = 210
+    model = pwp.Camera(4.0).to_counts(raw)[1]
+    assert (~model.mask).nonzero().tolist() == [[40, column] for column in range(9, 96, 20)]
+
+
 def test_a_masked_array_keeps_its_mask():
     counts, used = photons(scene(20, 32)).astype("u2"), np.ones((32, 32), bool)
     counts[9:13, 9:13], used[9:13, 9:13] = 77, False

@@ -35,6 +35,14 @@ def test_points_keep_their_flux(deviations):
     assert image.min() > 0.9 * SKY
 
 
+@pytest.mark.parametrize("deviations", [10, 25])
+def test_the_network_keeps_the_flux_of_faint_sources(deviations):
+    light, _ = field(np.full(64, deviations * NOISE))
+    counts = np.random.default_rng(1).poisson(SKY + light)
+    image = pwp.restore(counts, sigma=WIDTH, prior="network").image
+    assert fluxes_of(image).mean() == pytest.approx(deviations * NOISE, rel=0.05)
+
+
 def test_points_with_no_psf_keep_their_width():
     light, _ = field(np.geomspace(200, 2e4, 16))
     counts = np.random.default_rng(1).poisson(SKY + light)
@@ -55,6 +63,22 @@ def test_bright_sources_spoil_no_sky_under_any_prior(prior, ceiling):
     found = ndimage.center_of_mass(result.image - SKY, cells, range(9))
     np.testing.assert_allclose(found, places, atol=0.15)
     assert result.warnings == []
+
+
+def test_the_errors_hold_the_noise_of_bright_sources():
+    light, _ = field(np.full(9, 3e4))
+    first, second = (
+        pwp.restore(
+            np.random.default_rng(seed).poisson(SKY + light),
+            sigma=WIDTH,
+            prior="gaussian",
+            errors=True,
+        )
+        for seed in (1, 2)
+    )
+    cores = first.image > 1000
+    scatter = (first.image - second.image)[cores].std() / 2**0.5
+    assert np.mean(first.error[cores] ** 2) ** 0.5 == pytest.approx(scatter, rel=0.3)
 
 
 def test_points_refuse_a_volume():

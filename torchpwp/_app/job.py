@@ -181,10 +181,9 @@ class Job:
         """Join a sample's warnings with the model's, less those that repeat the camera's."""
         if any(warning.code == "noise-clipped" for warning in sample.warnings):
             found = [d for d in found if "read-noise" not in d.values.get("causes", ())]
-            found = [d for d in found if d.code != "looks-clipped"]
         if self.options.fits_noise and not self.measurement.detector.is_as_stated(index):
             found = [d for d in found if d.code != "noise-level" or d.values["gain"] > 1]
-        if any(warning.code in ("noise-not-white", "noise-binned") for warning in self.diagnostics):
+        if any(note.code == "noise-binned" for note in self.diagnostics):
             found = [d for d in found if d.code not in ("noise-correlated", "misfit")]
         return [*sample.warnings, *found]
 
@@ -217,10 +216,16 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
                 with torch.no_grad():
                     grid = Grid.of(options.operator, stack.sample_shape)
             spacing = voxel_size(options, stack, grid, later)
-        method = _method(options, operators[0], settings := Settings(spacing=spacing))
+        settings = Settings(spacing=spacing, refits=True)
+        method = _method(options, operators[0], settings)
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
         fine = stack.fine if isinstance(stack, BinnedSamples) else stack
         measurement = Measurement(options, fine, operators, grid, files, found)
+        is_whitened = any(c.spectrum is not None for c in measurement.detector.cameras())
+        if is_whitened and options.search["prior"] == "auto" and operators[0].is_identity():
+            # With no PSF, "points" fits Gaussians, and a whitened star is none.
+            rest = {name: one for name, one in method.candidates.items() if name != "points"}
+            method = replace(method, candidates=rest)
         if isinstance(stack, BinnedSamples):
             measurement = BinnedMeasurement(measurement, stack)
     found = [finding("other-warning", text=text) for text in dict.fromkeys(raised)] + found + later

@@ -155,10 +155,9 @@ def assembled(partition: Partition, parts: Parts) -> Output:
     def in_result_units(name: str, values: Tensor, index: int) -> Tensor:
         if region := job.region:
             values = values[..., region[0], region[1]]
-        converted = job.measurement.in_result_units(values, index)
-        if name == "error":  # A difference of images has no offset.
-            return (converted - job.measurement.in_result_units(0 * values, index)).abs()
-        return converted
+        if name == "error":
+            return job.measurement.errors_in_result_units(values, index)
+        return job.measurement.in_result_units(values, index)
 
     def images(name: str) -> Iterator[np.ndarray]:
         for index in range(len(job)):

@@ -49,6 +49,7 @@ class Settings(NamedTuple):
     update: str = "auto"
     beta: float | None = None
     spacing: Sequence[float] | None = None  # Of the voxels, for the kinds of TV that have names.
+    refits: bool = False  # Whether a network that deblurs is debiased as fully as TV is.
 
     def admm(self, prior: Any, kind: type[ADMM] = ADMM) -> ADMM:
         """Return an `ADMM` layer with this prior and these settings."""
@@ -188,7 +189,7 @@ class NetworkMethod(Unrolled):
 
     def _solve_once(self, acquisition: Acquisition, request: Request) -> Answer:
         if not self._goes_by_planes(acquisition):
-            return super()._solve_once(acquisition, request)
+            return self._unrolled(acquisition, request)
         tv, mu = self.settings.admm(self.settings.tv), self._mu(acquisition, request.mu)
         problem, images, unconverged = tv._problem(acquisition), [], []
         for sample in acquisition.samples:
@@ -204,6 +205,22 @@ class NetworkMethod(Unrolled):
                 image = debiased(*physics, image, single.basis.periodic, shrunk=False)
             images.append(image)
         return Answer(torch.cat(images), mu, unconverged)
+
+    def _unrolled(self, acquisition: Acquisition, request: Request) -> Answer:
+        """Run the layer. Under a blur, `debias` may refit every feature's height.
+
+        There the shipped network takes up to a third of a faint source's light, as TV does.
+        """
+        blurs = acquisition.is_blurred_emission and not acquisition.operator.is_identity()
+        if not (self.settings.refits and request.debias and blurs):
+            return super()._solve_once(acquisition, request)
+        answer = super()._solve_once(acquisition, request._replace(debias=False))
+        problem, images = acquisition.problem(), []
+        for sample, image in enumerate(answer.images.split(1)):
+            one = take(problem, [sample])
+            physics = one.operator, one.likelihood
+            images.append(debiased(*physics, image, one.basis.periodic, level_kept=True))
+        return answer._replace(images=torch.cat(images))
 
     def _goes_by_planes(self, acquisition: Acquisition) -> bool:
         """Whether this is a blurred volume under a network with 2-D filters."""

@@ -5,7 +5,9 @@ See Stetson, "DAOPHOT: a computer program for crowded-field stellar photometry" 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -18,6 +20,7 @@ _STEPS, _LANCZOS, _FARTHEST = 6, 4, 1.5  # The last is in pixels from where a so
 _WIDENINGS = -0.2, 0.6  # The variance that a source may add to the PSF's, in square pixels.
 _SURE_OF_WIDTH = 15  # A source of fewer standard deviations is taken for a point.
 _PSF_ERROR, _MISFIT, _OVERLAP = 0.03, 0.1, 0.2  # Shares of a source's light.
+_DRAWS = 32  # Of the noise, for the errors.
 _HALF_LAPLACIAN = np.array([[[0, 1, 0], [1, -4, 1], [0, 1, 0]]]) / 2
 
 
@@ -44,6 +47,7 @@ class Sources(NamedTuple):
     image: np.ndarray  # Each source's flux, on the few pixels round its place.
     light: np.ndarray  # The counts that they give.
     number: int
+    variance: Callable[[], np.ndarray]  # Computes that of the image.
 
 
 def fit_sources(frame: Frame, psf: np.ndarray, least: float) -> Sources | None:
@@ -62,7 +66,8 @@ def fit_sources(frame: Frame, psf: np.ndarray, least: float) -> Sources | None:
     kept = (fit.significance > least) & fit.is_point_like()
     if not kept.any():
         return None
-    return Sources(fit.image(kept, shift), fit.light(kept).clip(0), int(kept.sum()))
+    variance = functools.partial(fit.image_variance, kept, shift)
+    return Sources(fit.image(kept, shift), fit.light(kept).clip(0), int(kept.sum()), variance)
 
 
 def significance(frame: Frame, psf: np.ndarray, known: np.ndarray | float = 0) -> np.ndarray:
@@ -140,11 +145,15 @@ class _Fit:
         fits &= ((bounds == 0) | (light + self.sky >= (1 - 3 * _MISFIT) * bounds)).all((1, 2))
         return fits & (self.widenings < _WIDENINGS[1]) & (np.abs(self.offsets) < _FARTHEST).all(1)
 
-    def image(self, kept: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """Share each flux among the nearest pixels, so that its centroid and its width are kept."""
-        places, image = (self.places + self.offsets - shift)[kept], np.zeros(self.frame.light.shape)
-        first, part = np.divmod(places, 1)
-        side = (self.widenings[kept, None] - part * (1 - part)).clip(0) / 2
+    def image(self, kept: np.ndarray, shift: np.ndarray, errors: Any = 0) -> np.ndarray:
+        """Share each flux among the nearest pixels, so that its centroid and its width are kept.
+
+        `errors` are added to each source's flux, its two offsets and its widening.
+        """
+        found = np.column_stack([self.fluxes, self.places + self.offsets - shift, self.widenings])
+        fluxes, places, widenings = np.split(found[kept] + errors, [1, 3], 1)
+        image, (first, part) = np.zeros(self.frame.light.shape), np.divmod(places, 1)
+        side = (widenings - part * (1 - part)).clip(0) / 2
         rest, middle = 1 - part, 1 - 2 * side
         shares = [
             rest * side,
@@ -157,9 +166,21 @@ class _Fit:
             (first[:, axis, None] + np.arange(-1, 3)).astype(int).clip(0, image.shape[axis] - 1)
             for axis in (0, 1)
         )
-        values = self.fluxes[kept, None, None] * weights[:, 0, :, None] * weights[:, 1, None]
+        values = fluxes[..., None] * weights[:, 0, :, None] * weights[:, 1, None]
         np.add.at(image, (rows[:, :, None], columns[:, None]), values)
         return image
+
+    def image_variance(self, kept: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return how far `image` scatters when the photons' noise goes through the fit."""
+        noise = (self.sky + self.floor + self._patches(self.light())).clip(0)[kept]
+        noise, fluxes = np.sqrt(noise).reshape(len(noise), -1, 1), self.fluxes[kept, None]
+        inverse = np.linalg.solve(self.normal[kept], self.weighted[kept])
+        rng, image, total = np.random.default_rng(0), self.image(kept, shift), 0.0
+        for _ in range(_DRAWS):
+            errors = (inverse @ (noise * rng.normal(size=noise.shape)))[:, :4, 0]
+            errors[:, 1:] /= fluxes
+            total += (self.image(kept, shift, errors) - image) ** 2
+        return np.asarray(total / _DRAWS)
 
     def _patches(self, values: np.ndarray) -> np.ndarray:
         return np.pad(values, self.reach).ravel()[self.pixels]
@@ -193,6 +214,7 @@ class _Fit:
         own = np.where(self.used, self.counts - self._patches(self.light()) + self.models, 0)
         normal = weighted @ terms.swapaxes(1, 2)
         normal += np.eye(5) * (1e-9 * normal[:, :1, :1] + 1e-30)
+        self.normal, self.weighted = normal, weighted
         solution = np.linalg.solve(normal, weighted @ own.reshape(len(own), -1, 1))[..., 0]
         self.fluxes, self.sky = solution[:, 0].clip(0), solution[:, 4, None, None] * self.scale
         change = (solution[:, 1:4] / (self.fluxes[:, None] + 1e-30)).clip(-0.5, 0.5)

@@ -45,7 +45,6 @@ def test_uint16_extremes_do_not_wrap_round(command):
     assert result()[0][2, 2] == pytest.approx(65435, rel=0.01)
     assert result()[0][9, 9] < 0.1
     assert said("2 pixels were below the offset")
-    assert said("clipped at 65535")
     command("restore in.npy --offset 100 --mu 1000 --saturation 65535 --force -o out.npy")
     assert result()[0][2, 2] == pytest.approx(20, rel=0.05)
 

@@ -19,15 +19,21 @@ class Aside(NamedTuple):
 
     kept: np.ndarray | None = None  # True for the pixels that stay as they came,
     values: np.ndarray | None = None  # and their values.
-    sources: np.ndarray | None = None  # An image to add.
+    variances: np.ndarray | None = None  # Of those values.
+    sources: np.ndarray | None = None  # An image to add,
+    noise: np.ndarray | float = 0.0  # and its variance, if errors are wanted.
 
     @staticmethod
-    def of(kept: np.ndarray, counts: np.ndarray, background: Any, scale: Any) -> Aside:
-        """Keep these pixels of the counts."""
+    def of(
+        kept: np.ndarray, counts: np.ndarray, background: Any, scale: Any, excess: float
+    ) -> Aside:
+        """Keep these pixels of the counts, whose variance is `excess` times Poisson's."""
         if not kept.any():
             return Aside()
-        counts, background, scale = np.broadcast_arrays(counts, background, scale)
-        return Aside(kept, (counts[kept] - background[kept]) / scale[kept])
+        counts, background, scale = (
+            v[kept] for v in np.broadcast_arrays(counts, background, scale)
+        )
+        return Aside(kept, (counts - background) / scale, excess * counts.clip(0) / scale**2)
 
     @property
     def is_empty(self) -> bool:
@@ -39,6 +45,13 @@ class Aside(NamedTuple):
             image = image.copy()
             image[self.kept] = self.values.clip(np.broadcast_to(least, image.shape)[self.kept])
         return image if self.sources is None else image + self.sources
+
+    def added_to_errors(self, errors: np.ndarray) -> np.ndarray:
+        """Return the image's expected errors with the noise of these parts."""
+        variance = errors**2 + self.noise
+        if self.kept is not None:
+            variance[self.kept] = self.variances
+        return np.sqrt(variance)
 
 
 def bright_sources(frame: Frame, operator: LinearOperator) -> tuple[Sources, np.ndarray] | None:

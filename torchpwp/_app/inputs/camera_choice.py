@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,37 +11,69 @@ import torch
 from torchpwp._backend.modes import to_numpy
 from torchpwp.calibration.camera.estimate import Known, NoiseFrames, binned, estimate
 from torchpwp.calibration.camera.fitting import CameraFit, fitted, without_outliers
+from torchpwp.criteria.checks.blocks import COSINES, SIDE
 from torchpwp.reconstruction.methods import shipped
 from torchpwp.solvers.network.unrolled import Unrolled
 
 # All set by hand. `experiments.random_cameras` measures the outcome.
 _SIDE, _LAGS, _LEVELS = 160, (3, 12), 8  # The first two are in pixels.
 _WHITE, _COLOURED = 3.0, 6.0  # White noise scores 1, and the right camera up to 2.3.
-_BINNINGS = 2, 3, 4
+_BINNINGS, _TEXTURE = (2, 3, 4), 0.15  # No noise has so high an `Estimate.price`.
+_MISFIT, _MORE = 0.2, 2.0  # A share of the spectrum, and a factor on the variance.
+_ERASED, _FEWEST_BLOCKS = 0.7, 6  # The first is a share of a cosine term.
 _DIFFERENT = 1.4  # A factor between the variances of two cameras, which costs about 0.3 dB.
 
 
 def judged_fit(frames: NoiseFrames, known: Known) -> CameraFit:
     """Return the fit, unless it takes texture for noise, or misses noise that binning shows."""
     frames, fit = without_outliers(frames, known)
-    is_spread, frame = fit.found.law.spread is not None, frames.some[len(frames.some) // 2]
-    if known.white or not (is_spread or fit.found.sees_little or fit.found.binning > 1):
+    found, frame = fit.found, frames.some[len(frames.some) // 2]
+    is_spread = found.law.spread is not None
+    # No spread along the rows and the columns describes a diagonal one.
+    is_askew = not found.is_as_stated and found.law.misfit > _MISFIT
+    is_unsure = found.sees_little or found.binning > 1
+    if known.white:
         return fit
-    if (score := _colour(frame, fit)) < _WHITE and fit.found.binning == 1:
+    if not found.is_as_stated and _is_compressed(frame):
+        return _of_sums(frames, fit, _BINNINGS[:2])  # JPEG keeps all coarser noise.
+    if not (is_spread or is_askew or is_unsure):
+        return fit
+    if (score := _colour(frame, fit)) < _WHITE and found.binning == 1 and not is_askew:
         return fit
     if is_spread:
         plain = fitted(frames, known, estimate(frames, known, may_spread=False))
         # Where neither fits, the one that removes less does less harm.
         if (other := _colour(frame, plain)) < score or score > _COLOURED:
             fit, score = plain, other
-    if fit.found.binning == 1 and not (score > _COLOURED and fit.found.sees_little):
-        return fit
-    found = (binned(frames, known, factor) for factor in _BINNINGS)
-    fits = [fitted(frames, known, one) for one in found if one is not None]
-    level = float(np.nanmean(frame))
+    if fit.found.binning > 1 or (score > _COLOURED and fit.found.sees_little):
+        return _of_sums(frames, fit, _BINNINGS)
+    return _of_sums(frames, fit, _BINNINGS, _MORE) if is_askew else fit
+
+
+def _of_sums(
+    frames: NoiseFrames, fit: CameraFit, sides: Sequence[int], most: float = math.inf
+) -> CameraFit:
+    """Return the fit to sums of pixels that sees most noise, but at most so many times `fit`'s."""
+    frame, known = frames.some[len(frames.some) // 2], fit.known
+    level, sums = float(np.nanmean(frame)), (binned(frames, known, side) for side in sides)
+    fits = (fitted(frames, known, one) for one in sums if one is not None and one.price < _TEXTURE)
+    likely = (one for one in fits if one.variance(level) / most <= fit.variance(level))
     # Smaller bins than the noise's grain show only a part of it.
-    good = (one for one in fits if _colour(frame, one) < _WHITE)
+    good = (one for one in likely if _colour(frame, one) < _WHITE)
     return max([fit, *good], key=lambda one: one.variance(level))
+
+
+def _is_compressed(frame: np.ndarray) -> bool:
+    """Whether the finest cosine term is far weaker in the blocks of one grid, as after JPEG."""
+    for part in frame[:_SIDE, :_SIDE], frame[:_SIDE, :_SIDE].T:
+        if (blocks := len(part) // SIDE - 1) < _FEWEST_BLOCKS:
+            return False
+        runs = np.lib.stride_tricks.sliding_window_view(part, SIDE, 0)[: blocks * SIDE]
+        finest = np.nan_to_num(np.abs(runs @ COSINES[-1])).reshape(blocks, SIDE, -1)
+        by_phase = np.quantile(finest, 0.75, (0, 2))
+        if by_phase.min() >= _ERASED * np.median(by_phase):
+            return False
+    return True
 
 
 def differ(first: CameraFit, second: CameraFit) -> bool:

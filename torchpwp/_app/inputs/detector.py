@@ -13,6 +13,7 @@ import numpy as np
 from torchpwp._app.inputs.camera_choice import differ, judged_fit
 from torchpwp._app.options import Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, located
+from torchpwp.calibration.camera import clipping
 from torchpwp.calibration.camera.camera import Camera, read_cameras
 from torchpwp.calibration.camera.estimate import Known, estimate
 from torchpwp.calibration.camera.fitting import CameraFit, Stated, described
@@ -75,6 +76,10 @@ class Detector:
     def is_as_stated(self, sample: int) -> bool:
         return not self._loaded and (not self.fits or self._fit(sample).is_as_stated)
 
+    def floor(self, sample: int, raw: np.ndarray, used: np.ndarray) -> clipping.Floor | None:
+        """Return where the camera clips its read noise. A channel's frames share the fit's."""
+        return self._fit(sample).floor if self.fits else clipping.floor(np.where(used, raw, np.nan))
+
     def units(self, camera: Camera) -> tuple[Any, Any]:
         """Return the gain and the offset that define the result, as (raw − offset) / gain.
 
@@ -119,7 +124,9 @@ class Detector:
                     self.fits_each_file, fit = True, self._fit_of_its_file(middle)
                     found = [finding("camera-per-file")]
                 else:
-                    frames = self.stated.noise_frames(samples, is_scan=options.tomography)
+                    frames = self.stated.noise_frames(
+                        samples, is_scan=options.tomography, unclips=options.fits_noise
+                    )
                     fit, found = judged_fit(frames, known), []
                 self.fits.append(fit)
                 found += fit.diagnostics(self.camera(middle))
@@ -137,7 +144,8 @@ class Detector:
         in_file = range(sample - sample % size, sample - sample % size + size)
         samples = [other for other in in_file if stack.channel(other) == stack.channel(sample)]
         if samples[0] not in self._own:
-            self._own[samples[0]] = judged_fit(self.stated.noise_frames(samples), self._known())
+            frames = self.stated.noise_frames(samples, unclips=True)
+            self._own[samples[0]] = judged_fit(frames, self._known())
         return self._own[samples[0]]
 
     def _files_differ(self, samples: list[int]) -> bool:

@@ -17,7 +17,7 @@ from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
 from torchpwp._app.options import CtOptions, Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
-from torchpwp.calibration.camera import suspicions
+from torchpwp.calibration.camera import clipping, suspicions
 from torchpwp.calibration.camera.blanks import blanks
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.scan import sinogram
@@ -117,6 +117,7 @@ class Measurement:
     ) -> None:
         self.options, self.stack, self.grid, self._operators = options, stack, grid, operators
         maps, self._all_in_the_solve = Maps(stack, files), set[int]()
+        self._latest = -1, Aside()  # The slice that was read last, and what its solve is spared.
         self._blank: dict[int, bool] = {}
         self._is_cone = options.tomography and operators[0].image_ndim == 3
         given = getattr(options, "hardening", None)
@@ -224,10 +225,6 @@ class Measurement:
 
     def sample(self, index: int) -> Sample:
         """Read one slice, take it to photons, and mask what cannot be used."""
-        return self._read(index)[0]
-
-    def _read(self, index: int) -> tuple[Sample, Aside]:
-        """Return a slice, and what its solve is spared."""
         raw, camera = self.stack.read(index), self.detector.camera(index)
         with np.errstate(over="ignore"):
             raw = raw if self._logged is None else self._logged.counts(raw)
@@ -253,13 +250,13 @@ class Measurement:
         leave_out(np.logical_or.reduce(np.broadcast_arrays(*unknown)), "masked-nan")
         if self._flat is not None:
             leave_out(scale <= 0, "masked-dark-flat")
-        clipped = np.zeros_like(used)
-        if self.options.saturation is not None:
-            leave_out(clipped := used & (raw >= self.options.saturation), "masked-saturated")
+        mends = self.options.fits_noise and bool(self.grid.zoom) and raw.ndim > 1
+        if (top := self.options.saturation) is not None and (not mends or self.is_blank(index)):
+            leave_out(raw >= top, "masked-saturated")
         if not used.any() and self._is_cone:
             nothing, one = torch.zeros(raw.shape), torch.ones(())
             kind = self.options.transmission
-            return Sample(nothing, one, 0 * one, nothing > 0, 0 * one, warnings, kind), aside
+            return Sample(nothing, one, 0 * one, nothing > 0, 0 * one, warnings, kind)
         if not used.any():
             raise ValueError(
                 f"every pixel is masked or NaN in slice {index}, so nothing can be fitted"
@@ -276,25 +273,12 @@ class Measurement:
                     f"the counts reach {largest:.2g}, which overflows a float32 result; give --gain"
                 )
         light = None
-        if self.options.fits_noise and self.grid.zoom:
-            operator = self._operators[self.stack.channel(index) % len(self._operators)]
-            found, kept = blanks(raw, used)
-            has_a_place = self.grid.shape == raw.shape  # In the image, to put a pixel back.
-            leave_out(found if has_a_place else found & ~kept, "masked-blank")
-            hot, dead, lone = camera._outliers(counts, used, operator, scale, background)
-            leave_out(hot | dead, "masked-spikes")
-            if has_a_place:
-                aside, used = Aside.of(kept | lone, counts, background, scale), used & ~lone
-                if (top := suspicions.ceiling(raw[used])) is not None:
-                    clipped |= used & (raw == top)
-                floor = background + np.square(read_noise) / camera.excess
-                maps = (v / camera.excess for v in (counts - background, floor, scale))
-                frame = Frame.of(*maps, used & ~clipped, clipped)
-                if (bright := bright_sources(frame, operator)) is not None:
-                    sources, hidden = bright
-                    aside, light = aside._replace(sources=sources.image), sources.light
-                    used = used & ~hidden
-                    warnings.append(finding("bright-sources", count=sources.number))
+        if mends:
+            used, aside, light = self._mend(index, raw, counts, used, scale, warnings)
+        elif self._logged is None and (top := clipping.ceiling(raw[used])) is not None:
+            count = int((raw[used] == top).sum())
+            warnings.append(finding("looks-saturated", count=count, level=top))
+        self._latest = index, aside
         if aside.is_empty:
             self._all_in_the_solve.add(index)
         if not self.detector.is_as_stated(index):
@@ -306,13 +290,11 @@ class Measurement:
         else:
             counts[~used] = 0
             if not np.any(read_noise) and (below := int((counts < 0).sum())):
-                has_offset = self.detector.stated.has_offset
+                has_offset = self.detector.stated.has_offset or (mends and raw[used].min() >= 0)
                 warnings.append(suspicions.clipping(below, int(used.sum()), has_offset=has_offset))
                 counts = counts.clip(0)
             warnings += suspicions.not_counts(raw[used], counts[used])
         background = background if light is None else background + light
-        if self._logged is None:
-            warnings += suspicions.saturation(raw[used])
         if self.hardening:
             factor, on_flux = linearized(counts, scale, background, used, self.hardening)
             counts, scale = (counts * factor).astype(np.float32), scale * on_flux
@@ -320,17 +302,72 @@ class Measurement:
             read_noise = read_noise * factor if np.any(read_noise) else read_noise
         mask = None if used.all() else torch.tensor(used.copy())
         arrays = torch.from_numpy(counts), _tensor(scale), _tensor(background), mask
-        return Sample(*arrays, _tensor(read_noise), warnings, self.options.transmission), aside
+        return Sample(*arrays, _tensor(read_noise), warnings, self.options.transmission)
 
-    def in_result_units(self, image: Tensor, index: int) -> Tensor:
+    def _mend(
+        self,
+        index: int,
+        raw: np.ndarray,
+        counts: np.ndarray,
+        used: np.ndarray,
+        scale: np.ndarray,
+        notes: list[Diagnostic],
+    ) -> tuple[np.ndarray, Aside, np.ndarray | None]:
+        """Find a frame's defects and bright sources, and replace its clipped `counts` in place.
+
+        Returns the pixels that are left to fit, what is set aside, and the sources' light.
+        """
+        camera, aside, light = self.detector.camera(index), Aside(), None
+        background, excess = self._units(camera, index)[2], camera.excess
+        operator = self._operators[self.stack.channel(index) % len(self._operators)]
+        has_a_place = self.grid.shape == raw.shape  # In the image, to put a pixel back.
+        blank, kept = blanks(raw, used)
+        used = used & ~(blank := blank if has_a_place else blank & ~kept)
+        if floor := self.detector.floor(index, raw, used):
+            counts[used] = camera._photons(clipping.below_floor(raw, used, floor))[used]
+        hot, dead, lone = camera._outliers(counts, used, operator, scale, background)
+        for code, pixels in ("masked-blank", blank), ("masked-spikes", used & (hot | dead)):
+            if pixels.any():
+                notes.append(finding(code, count=pixels.sum()))
+        used &= ~(hot | dead)
+        if has_a_place:
+            aside, used = Aside.of(kept | lone, counts, background, scale, excess), used & ~lone
+        top = self.options.saturation or clipping.ceiling(raw[used])
+        clipped = np.zeros_like(used) if top is None else used & (raw >= top)
+        maps = counts - background, background + np.square(camera.read_noise) / excess, scale
+        frame = Frame.of(*(values / excess for values in maps), used & ~clipped, clipped)
+        if has_a_place and (bright := bright_sources(frame, operator)) is not None:
+            sources, hidden = bright
+            noise = sources.variance() if self.options.errors else 0.0
+            aside, light = aside._replace(sources=sources.image, noise=noise), sources.light
+            used &= ~hidden
+            notes.append(finding("bright-sources", count=sources.number))
+        if (clipped := clipped & used).any():
+            counts[clipped] = camera._above_ceiling(counts, used, clipped)
+        return used, aside, light
+
+    def _aside(self, index: int) -> Aside:
+        """Return what a slice's solve was spared."""
+        if not self.options.fits_noise or index in self._all_in_the_solve:
+            return Aside()
+        if self._latest[0] != index:
+            self.sample(index)
+        return self._latest[1]
+
+    def errors_in_result_units(self, errors: Tensor, index: int) -> Tensor:
+        """Take a solve's expected errors to those of the result, which has no offset in them."""
+        if not (aside := self._aside(index)).is_empty:
+            errors = _tensor(aside.added_to_errors(errors.numpy()))
+        upper, lower = (self.in_result_units(v, index, Aside()) for v in (errors, 0 * errors))
+        return (upper - lower).abs()
+
+    def in_result_units(self, image: Tensor, index: int, aside: Aside | None = None) -> Tensor:
         """Take an image from photons, before the camera spread them, to the user's units."""
         if self._logged is not None:
             image = image * self._logged.unit
         if water := getattr(self.options, "hounsfield", None):
             return 1000 * (image / water - 1)
-        aside = Aside()
-        if self.options.fits_noise and index not in self._all_in_the_solve:
-            aside = self._read(index)[1]
+        aside = self._aside(index) if aside is None else aside
         if self.options.tomography or self.detector.is_as_stated(index):
             return image if aside.is_empty else _tensor(aside.put_back(image.numpy(), 0))
         camera = self.detector.camera(index)

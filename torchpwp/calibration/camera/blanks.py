@@ -115,4 +115,8 @@ def _bad_lines(raw: np.ndarray, used: np.ndarray) -> np.ndarray:
             steady &= ((depth > 0).sum(-1) > known / 2) & (known >= _SHORTEST_LINE)
             flanks = (padded[:-4] + padded[4:] - padded[1:-3] - padded[3:-1]) * sign / 2
             found |= steady & (np.nansum(depth, -1) > _STEEPEST * np.nansum(flanks, -1))
+    # A line of one value has no noise, even where its neighbours are too dim to show a step.
+    is_constant = np.fmin.reduce(some, -1) == np.fmax.reduce(some, -1)
+    differs = [(np.abs(other - some) > 0).sum(-1) for other in (padded[1:-3], padded[3:-1])]
+    found |= is_constant & (np.minimum(*differs) > some.shape[-1] / 2)
     return found & (found.mean() < _MOST_THIN)

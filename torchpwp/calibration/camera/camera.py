@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpwp._backend import checks
 from torchpwp._backend.modes import to_numpy
+from torchpwp.calibration.camera.clipping import above_ceiling
 from torchpwp.calibration.camera.whitening import correlations, filled, filtered, row_offsets
 from torchpwp.criteria.checks.outliers import Outliers, outliers
 from torchpwp.io.tensors import read_tensors, write_tensors
@@ -188,6 +189,13 @@ class Camera:
             variance = self.excess * (photons.clip(0) + self.excess) + np.square(self.read_noise)
             variance = np.where(used, variance / np.square(exposure), np.nan)
             return outliers(light.astype(np.float32), variance.astype(np.float32), psf)
+
+    def _above_ceiling(
+        self, photons: np.ndarray, used: np.ndarray, clipped: np.ndarray
+    ) -> np.ndarray:
+        """Return the photons that the `clipped` pixels may have had."""
+        variance = self.excess * photons.clip(self.excess) + np.square(self.read_noise)
+        return above_ceiling(photons, used, clipped, variance, self.spectrum)
 
     def _whitened(self, photons: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return white counts and their read noise. `photons` is overwritten."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from torchpwp.calibration.camera.clipping import Floor
 from torchpwp.calibration.camera.law import Hypothesis, Law, fit_law, scene_allowance
 from torchpwp.calibration.camera.whitening import FREQUENCIES, spectrum_beyond
 from torchpwp.criteria.checks.blocks import COSINES, SIDE, Bins, bins_of, blocks_of, joined
@@ -27,7 +28,11 @@ _FOR_BLACK = 60  # In favour of a line that starts at a level that whole blocks 
 # A fine texture that fills the frame looks like spread noise. So each e-fold of variance that is
 # taken for noise costs a share of the most that a law can gain: more if it leaves little picture
 # (the blocks' variance over the noise's), or if even the quietest blocks hold more than it.
-_FOR_TEXTURE, _LITTLE_PICTURE, _QUIET = (0.003, 0.055), 15, 1.2
+_FOR_TEXTURE, _LITTLE_PICTURE, _QUIET = (0.003, 0.05), 15, 1.2
+# That cost doubles if the noise would be that of few photons in wide spots (photons per pixel, over
+# the square of a spot's area), or if it is skewed so far towards black.
+_SPARSE, _SKEWED = 0.018, -0.15
+_DOUBT = 2.0  # A factor on the variance.
 _UNSEEN = 100  # The quietest blocks' energy over the noise's, from which no noise was found at all.
 _WHITENED_AT = 0.25  # A quantile of the levels. Brighter ones then keep less noise than is assumed.
 _GROUPS = 0.4, 0.8  # The shares of one level's blocks at which its two bins end.
@@ -51,6 +56,7 @@ class NoiseFrames(NamedTuple):
     next: Sequence[np.ndarray] = ()  # For each of `some`, the one after it, and one farther off.
     later: Sequence[np.ndarray] = ()
     blank: Sequence[Sequence[np.ndarray]] = ()  # The darks, and the flats.
+    floor: Floor | None = None  # Where the raw frames were clipped. These no longer are.
 
 
 class Estimate(NamedTuple):
@@ -62,11 +68,16 @@ class Estimate(NamedTuple):
     doubt: float = 1.0  # The factor on the variance if detail that looks like noise were noise.
     spectrum: np.ndarray | None = None
     binning: int = 1  # Above 1, the law is that of sums of so many pixels each way.
-    is_clear: bool = True  # False if what the sums show may as well be the scene's texture.
+    price: float = 0.0  # How much what the sums show looks like the scene's texture.
 
     @property
     def is_as_stated(self) -> bool:
         return not (self.law.hypothesis.fits_slope or self.law.hypothesis.fits_floor)
+
+    @property
+    def kept_a_texture(self) -> bool:
+        """Whether detail that was taken for the scene would be much more noise than was found."""
+        return not self.is_as_stated and self.doubt > _DOUBT
 
     @property
     def sees_little(self) -> bool:
@@ -80,7 +91,7 @@ def estimate(frames: NoiseFrames, known: Known, *, may_spread: bool = True) -> E
     if known.white or not found.sees_little:
         return found
     half = binned(frames, known, 2)
-    if half is not None and half.is_clear:
+    if half is not None and half.price <= np.mean(_FOR_TEXTURE):
         return half
     return found._replace(doubt=_quietest(found.law, found.blocks))
 
@@ -100,11 +111,11 @@ def binned(frames: NoiseFrames, known: Known, factor: int) -> Estimate | None:
     guess = Hypothesis(True, True, base=found.law.hypothesis.base / area)
     law = replace(found.law, hypothesis=guess, floor=found.law.floor / area)
     bins = found.bins._replace(level=found.bins.level / area, energy=found.bins.energy / area)
-    is_clear = bool(_price_of_texture(found.law, found.blocks) <= np.mean(_FOR_TEXTURE))
+    price = _price_of_texture(found.law, found.blocks)
     offset, floor = found.offset / area, found.floor / area
     variance = float(np.average(law.variance(bins.level), weights=bins.blocks))
     spectrum = spectrum_beyond(frames.some[len(frames.some) // 2], variance, 0.5 / factor)
-    return Estimate(law, offset, floor, bins, found.blocks[:0], 1.0, spectrum, factor, is_clear)
+    return Estimate(law, offset, floor, bins, found.blocks[:0], 1.0, spectrum, factor, price)
 
 
 def _at_full_size(frames: NoiseFrames, known: Known, may_spread: bool = True) -> Estimate:
@@ -204,14 +215,18 @@ def _rounding(blocks: np.ndarray) -> float:
 
 
 def _price_of_texture(law: Law, blocks: np.ndarray) -> float:
-    little = 1 / (1 + (_picture(law, blocks) / _LITTLE_PICTURE) ** 2)
-    return float(np.interp(max(little, _quietest(law, blocks) - _QUIET), (0, 1), _FOR_TEXTURE))
-
-
-def _picture(law: Law, blocks: np.ndarray) -> float:
-    """The variance of the blocks' levels, over that which the noise gives them."""
+    """Return the cost of an e-fold of variance that the law calls noise, but may be texture."""
     levels = blocks.mean((1, 2))
-    return float(levels.var() / (law.variance(levels).mean() / SIDE**2 + 1e-300))
+    low, middle, high = np.quantile(levels, [0.16, 0.5, 0.84])  # A few stars are no picture.
+    variance = float(law.variance(middle)) + 1e-30
+    little = 1 / (1 + (((high - low) / 2 * SIDE) ** 2 / variance / _LITTLE_PICTURE) ** 2)
+    busy = np.clip(_quietest(law, blocks) - _QUIET, 0, 1)
+    squares, cubes = (((blocks - levels[:, None, None]) ** n).mean((1, 2)) for n in (2, 3))
+    skew = min(np.median(cubes / (squares**1.5 + 1e-300)), 0)
+    area = variance / (float(law.pixel_variance(np.array(middle))) + 1e-30)  # Of a photon's spot.
+    photons = variance / law.slope**2
+    unlike_noise = 1 + (_SPARSE * area**2 / photons) ** 2 + (skew / _SKEWED) ** 2
+    return float(_FOR_TEXTURE[0] + _FOR_TEXTURE[1] * (little + busy) * unlike_noise)
 
 
 def _quietest(law: Law, blocks: np.ndarray) -> float:

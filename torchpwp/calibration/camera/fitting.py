@@ -18,7 +18,7 @@ import torch
 from torchpwp._backend import checks
 from torchpwp._backend.aliases import Array, FileName
 from torchpwp._backend.diagnostic import Diagnostic, finding
-from torchpwp.calibration.camera import whitening
+from torchpwp.calibration.camera import clipping, whitening
 from torchpwp.calibration.camera.blanks import blanks
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.camera.estimate import Estimate, Known, NoiseFrames, estimate
@@ -36,7 +36,7 @@ _LEAST_TRUST = 0.3  # The share of the variances' scatter that must be real, for
 _MOST_CAUTION = 0.15  # The log of the factor by which an unsure variance is raised.
 _UNSURE_GAIN, _EXCESS = 0.25, 1.3  # A relative error, and a factor, that are worth a warning.
 _LAGS_REPORTED = 4
-_MISFIT, _DOUBT = 0.2, 2.0  # The same, for the spectrum and for the variance.
+_MISFIT = 0.2  # A share of the spectrum that is worth a warning.
 
 
 Given = float | str | ArrayFile | None  # None and the word auto leave it to the fit.
@@ -102,16 +102,29 @@ class Stated:
         offset = offset + gain * fit.offset if fit.offset else offset
         return dataclasses.replace(fit, gain=gain * fit.gain, offset=offset, read_noise=read_noise)
 
-    def noise_frames(self, samples: Sequence[int], *, is_scan: bool = False) -> NoiseFrames:
-        """Choose the few planes of these samples that the noise is measured on."""
+    def noise_frames(
+        self, samples: Sequence[int], *, is_scan: bool = False, unclips: bool = False
+    ) -> NoiseFrames:
+        """Choose the few planes of these samples that the noise is measured on.
+
+        `unclips` gives back the noise that a floor has cut off.
+        """
         maps, flats, middle = self._maps, self._flats, samples[len(samples) // 2]
         depth = math.prod(maps.stack.sample_shape[:-2])
 
         @functools.lru_cache(1)
+        def measured(sample: int) -> np.ndarray:
+            raw, used = maps.stack.read(sample), self.used(sample)
+            used = used if is_scan else used & ~blanks(raw, used).found
+            return raw if used.all() else np.where(used, raw, np.nan)
+
+        unclips = unclips and self.known().read_noise != 0
+        floor = clipping.floor(measured(middle)) if unclips else None
+
+        @functools.lru_cache(1)
         def read(sample: int) -> np.ndarray:
-            raw = maps.stack.read(sample)
-            if not is_scan and (found := blanks(raw, self.used(sample)).found).any():
-                raw = np.where(found, np.nan, raw)
+            raw = measured(sample)
+            raw = raw if floor is None else clipping.below_floor(raw, np.isfinite(raw), floor)
             return self._planes(raw, sample)
 
         def blank(frame: Source) -> np.ndarray:
@@ -135,7 +148,7 @@ class Stated:
             for series in (self._darks, flats)
             if series and maps.count(series) > 1 and not is_scan
         ]
-        return NoiseFrames(some, following, later, empty)
+        return NoiseFrames(some, following, later, empty, floor)
 
     def gain_of_flats(self, flats: Source) -> float | None:
         """Return the root of variance = gain · signal + darks' variance + (gain · read noise)².
@@ -243,6 +256,7 @@ class CameraFit:
     camera: Camera
     known: Known
     found: Estimate
+    floor: clipping.Floor | None = None
 
     @property
     def is_as_stated(self) -> bool:
@@ -283,7 +297,7 @@ class CameraFit:
                 found.append(finding("noise-binned", side=self.found.binning))
             elif law.misfit > _MISFIT:
                 found.append(finding("noise-not-white"))
-            elif self.found.doubt > _DOUBT:
+            elif self.found.kept_a_texture:
                 found.append(finding("noise-or-texture", factor=self.found.doubt))
         return found
 
@@ -336,8 +350,8 @@ def fitted(frames: NoiseFrames, known: Known, found: Estimate | None = None) -> 
     # Too little noise costs the network far more than too much.
     unsure = law.hypothesis.fits_slope and not known.white
     caution = math.exp(min(law.variance_error, _MOST_CAUTION)) if unsure else 1.0
-    if unsure and found.doubt <= _DOUBT:  # A weak correlation may have been missed.
-        caution *= found.doubt**0.5
+    if unsure and not found.kept_a_texture:  # A weak correlation may have been missed.
+        caution *= found.doubt
     power = None if found.spectrum is None else found.spectrum.clip(whitening.LOWEST)
     line_noise = [0.0, 0.0]
     if len(levels) and not known.white and found.binning == 1:
@@ -346,4 +360,4 @@ def fitted(frames: NoiseFrames, known: Known, found: Estimate | None = None) -> 
         line_noise = [whitening.row_variance(f, variance) ** 0.5 / gain for f in (frame, frame.T)]
     read_noise = (caution * found.floor) ** 0.5 / gain
     camera = Camera(gain, found.offset, read_noise, caution * law.slope / gain, power, *line_noise)
-    return CameraFit(camera, known, found)
+    return CameraFit(camera, known, found, frames.floor)

@@ -10,7 +10,6 @@ from torchpwp._backend.diagnostic import Diagnostic, finding
 _MOST_LOOKED_AT = 1 << 20
 _FRACTIONAL = 0.25  # The share of the values that are no whole numbers.
 _LARGEST_LOG, _SMOOTH = 15, 0.5  # The last is the variance over the mean.
-_LOWEST_CEILING, _PILE = 255, 5  # Pixels at the top, and their ratio to those just below it.
 _MANY_CLIPPED = 0.002  # A share of the pixels.
 
 
@@ -23,26 +22,6 @@ def not_counts(raw: np.ndarray, counts: np.ndarray) -> list[Diagnostic]:
         return [finding("looks-normalized")]
     smooth = top < _LARGEST_LOG and some.var() < _SMOOTH * some.mean()
     return [finding("looks-rescaled")] if smooth else []
-
-
-def ceiling(raw: np.ndarray) -> float | None:
-    """Return the value at which these pixels were clipped, or None if they were not."""
-    top = raw.max()
-    at_top = int((raw == top).sum())
-    is_full = raw.dtype.kind in "iu" and top == np.iinfo(raw.dtype).max
-    piled_up = (
-        top >= _LOWEST_CEILING
-        and at_top >= _PILE
-        and _PILE * np.sum((raw >= top - 3) & (raw < top)) < at_top < raw.size
-    )
-    return top if is_full or piled_up else None
-
-
-def saturation(raw: np.ndarray) -> list[Diagnostic]:
-    """Warn of clipped pixels."""
-    if (top := ceiling(raw)) is None:
-        return []
-    return [finding("looks-saturated", count=int((raw == top).sum()), level=top)]
 
 
 def clipping(below: int, pixels: int, *, has_offset: bool) -> Diagnostic:

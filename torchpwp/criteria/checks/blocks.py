@@ -19,6 +19,7 @@ _MOST_BLOCKS = 1 << 13  # They measure a variance to 0.3%.
 _FEWEST_BLOCKS, _LEVELS = 4, 4  # In a bin; and the cuts by rank, as well as by level.
 _SPIKE = 0.5  # One pixel's share of a block's energy. Noise alone stays near 0.1.
 _CLIPPED, _MANY_VALUES = 4, 16  # Pixels of a block at the highest value; and values in a frame.
+_LEAST_KEPT = 0.1  # A share of the blocks.
 
 
 class Bins(NamedTuple):
@@ -55,7 +56,9 @@ def blocks_of(frames: Sequence[np.ndarray]) -> np.ndarray:
     blocks[~np.isfinite(blocks).all((1, 2))] = np.nan
     # Where photons are so sparse that the highest value is common, nothing was clipped.
     if len(np.unique(blocks[:: len(blocks) // 256 + 1])) > _MANY_VALUES:
-        blocks[(blocks == np.nanmax(blocks)).sum((1, 2)) >= _CLIPPED] = np.nan
+        at_top = (blocks == np.nanmax(blocks)).sum((1, 2))
+        # Where strong noise reaches the ceiling everywhere, the least clipped blocks must do.
+        blocks[at_top > max(_CLIPPED - 1, np.quantile(at_top, _LEAST_KEPT))] = np.nan
     return blocks
 
 

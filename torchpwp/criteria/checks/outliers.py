@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp._backend.modes import to_numpy
-from torchpwp.criteria.checks.blocks import SIDE, tiled
+from torchpwp.criteria.checks.blocks import SIDE
 from torchpwp.solvers.problem import Problem
 
 # All set by hand, so that the clean cases of experiments.warnings_table draw no warning.
@@ -53,9 +53,10 @@ def outliers(light: np.ndarray, variance: np.ndarray, psf: np.ndarray | None) ->
         return Outliers(none, dead, none)
     # A scene that has many sharp peaks of its own has a few that are sharper still.
     rivals = peaks & ~hot & (light > np.median(light[hot]) / 2)
-    if rivals.sum() >= hot.sum() or _is_plain(light, variance):
+    if _is_plain(np.where(hot | peaks, np.nan, light)):
         return Outliers(none, dead, hot)
-    return Outliers(hot, dead, none)
+    sources = hot & (light < _STEEPEST * light[rivals].max()) if rivals.sum() >= hot.sum() else none
+    return Outliers(hot & ~sources, dead, sources)
 
 
 def check(problem: Problem, response: Tensor | None, noise_factor: float) -> Diagnostic | None:
@@ -100,6 +101,12 @@ def _beyond_neighbours(light: np.ndarray, variance: np.ndarray) -> np.ndarray:
     relief = (high - low - _NOISE_RANGE * noise).clip(0)
     hot, dead, peaks = found = np.zeros((3, *light.shape), bool)
     hot[places] = (known > 3) & (value - high > _SURE_ALONE * noise + _STEEPEST * relief)
+    # Pixels that share the highest value, which no other comes near, were hotter than they read.
+    top = np.fmax.reduce(light, None)
+    at_top = light == top
+    if at_top.sum() > 1 and not (~at_top & (light > top - np.sqrt(variance))).any():
+        is_steep = value - high > _SURE * noise / 2 + _STEEPEST * relief / 2
+        hot[places] |= (known > 3) & at_top[places] & is_steep
     # In a speckled scene, a bright pixel may have dark neighbours, but its like is just beyond.
     hot[places] &= (around(padded, _RING) > (value + high) / 2).sum(0) < _ALIKE
     dead[places] = (known > 3) & (low - value > _SURE * noise + relief) & (value < _DEAD * low)
@@ -107,12 +114,13 @@ def _beyond_neighbours(light: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return found
 
 
-def _is_plain(light: np.ndarray, variance: np.ndarray) -> bool:
-    """Whether nearly all of the frame is one level, but for single pixels."""
-    blocks = tiled(np.where(np.isnan(light), np.nanmedian(light), light)).reshape(-1, SIDE**2)
-    means = np.sort(blocks, 1)[:, :-4].mean(1)
-    noise = np.sqrt(np.nanmedian(variance)) / SIDE
-    return bool(means.std() < noise * (1.05 + 2 / len(means) ** 0.5))
+def _is_plain(light: np.ndarray) -> bool:
+    """Whether no pixel says anything of those near it, so that nothing shows the lens's blur."""
+    light = np.minimum(light, np.nanquantile(light, 0.99))  # Or one star would set the chance.
+    detail = np.nan_to_num(light - np.nanmean(light)).astype(float)
+    others = 25 * scipy.ndimage.uniform_filter(detail, 5, mode="constant", axes=(-2, -1)) - detail
+    chance = np.sqrt(2 * np.sum((detail * others) ** 2))
+    return bool(np.sum(detail * others) <= _SURE / 2 * chance)
 
 
 def _sharper_than(psf: np.ndarray, light: np.ndarray, variance: np.ndarray) -> np.ndarray | None:
