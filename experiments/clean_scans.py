@@ -14,7 +14,7 @@ from numpy.random import Generator
 import torchpwp as pwp
 from experiments import cases, records
 
-KINDS = ("Inserts", "Centred inserts", "Layers", "Many small parts")
+KINDS = ("Inserts", "Centred inserts", "Layers", "Many small parts", "Faint", "Cut off")
 METHODS: dict[str, dict[str, Any]] = {
     "`calibrate=False`": {"calibrate": False},
     '`criterion="held-out"`': {"criterion": "held-out"},
@@ -32,8 +32,9 @@ class Ellipse(NamedTuple):
 
 
 def phantom(rng: Generator, kind: str, size: int) -> list[Ellipse]:
-    radius = size * rng.uniform(0.27, 0.45)
+    radius = size * (rng.uniform(0.52, 0.7) if kind == "Cut off" else rng.uniform(0.27, 0.45))
     level, centred = rng.uniform(0.5, 2.5) / 2 / radius, kind == KINDS[1] or rng.random() < 0.4
+    level *= 0.04 if kind == "Faint" else 1
     middle = 0j if centred else complex(*rng.uniform(-0.03, 0.03, 2) * size)
     if kind == "Layers":
         contrast, pitch = rng.uniform(0.1, 0.6), rng.uniform(2.5, 6)
@@ -85,7 +86,8 @@ def picture(parts: list[Ellipse], size: int) -> torch.Tensor:
 def scan(seed: int) -> tuple[cases.Case, str]:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     size, views = int(rng.choice([64, 96])), int(rng.choice([30, 45, 60, 90, 180, 360]))
-    turn, flux = rng.choice([1, 2]) * math.pi, float(10 ** rng.uniform(2, 6))
+    turn = rng.choice([1, 2]) * math.pi
+    flux = float(10 ** rng.uniform(4 if kind == "Faint" else 2, 6))
     given = (size, size), np.arange(views) * turn / views, size
     offset = rng.uniform(-1, 1) * (rng.random() < 0.3)
     geometry: pwp.ParallelBeam | pwp.FanBeam = pwp.ParallelBeam(*given, detector_offset=offset)

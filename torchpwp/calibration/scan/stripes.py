@@ -55,14 +55,13 @@ def find_stripes(sinogram: Sinogram, axis: float | None) -> Stripes:
     bad = used & (least > _STEADY_SHARE * np.abs(spike))
     bad &= np.abs(spike) > _SPIKE_SIGMAS * sigma + _FAINTEST_SPIKE
     if axis is not None:
-        # A wire on the axis, or a tube round it, shows on both sides of the axis alike.
+        # A wire on the axis, and a layer or a gap round it, show on both sides of the axis alike.
         places = np.arange(cells)
-        mirror = np.interp(
-            2 * axis - places, places, scipy.ndimage.minimum_filter1d(spike, 3), 0, 0
-        )
-        bad &= ~(
-            (spike < 0) & (mirror < _MIRRORED_SHARE * spike) & (mirror < -_MIRRORED_SIGMAS * sigma)
-        )
+        for sign in 1, -1:
+            nearby = scipy.ndimage.maximum_filter1d(sign * spike, 3)
+            mirror = np.interp(2 * axis - places, places, nearby, 0, 0)
+            least = np.maximum(_MIRRORED_SHARE * sign * spike, _MIRRORED_SIGMAS * sigma)
+            bad &= ~((sign * spike > 0) & (mirror > least))
         bad &= ~((spike > 0) & (np.abs(places - axis) < _AXIS_CELLS))
     return Stripes(
         size,
