@@ -1,15 +1,17 @@
-"""What the defaults lose on random clean scans of exact ellipses, against the best μ."""
+"""What `ct` loses on random scans of exact ellipses: clean ones, and ones set up wrongly."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
+from scipy import ndimage
 
 import torchpwp as pwp
 from experiments import cases, records
@@ -17,9 +19,11 @@ from experiments import cases, records
 KINDS = ("Inserts", "Centred inserts", "Layers", "Many small parts", "Faint", "Cut off")
 METHODS: dict[str, dict[str, Any]] = {
     "`calibrate=False`": {"calibrate": False},
-    '`criterion="held-out"`': {"criterion": "held-out"},
     "By default": {},
+    '`prior="auto"`': {"prior": "auto"},
 }
+FLAWS = ("The axis", "The direction", "8 bits", "From 0 to 1", "Transposed", "Scatter", "Hardening")
+_SPECTRUM = (0.3, 1.5), (0.4, 1.0), (0.3, 0.5)  # Shares of the beam, and their attenuations.
 _RAYS = 4  # To a cell, and to a pixel's side.
 
 
@@ -83,7 +87,15 @@ def picture(parts: list[Ellipse], size: int) -> torch.Tensor:
     return torch.tensor(image.reshape(size, _RAYS, size, _RAYS).mean((1, 3))).float()
 
 
-def scan(seed: int) -> tuple[cases.Case, str]:
+class Scan(NamedTuple):
+    kind: str
+    parts: list[Ellipse]
+    geometry: pwp.ParallelBeam | pwp.FanBeam
+    flux: float
+    counts: np.ndarray
+
+
+def scan(seed: int) -> Scan:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     size, views = int(rng.choice([64, 96])), int(rng.choice([30, 45, 60, 90, 180, 360]))
     turn = rng.choice([1, 2]) * math.pi
@@ -95,40 +107,107 @@ def scan(seed: int) -> tuple[cases.Case, str]:
         distances = {"source_distance": 1.5 * size, "detector_distance": 1.5 * size}
         geometry = pwp.FanBeam(*given, detector_size=2.15, detector_offset=offset, **distances)
     parts = phantom(rng, kind, size)
-    counts = torch.tensor(rng.poisson(flux * np.exp(-sinogram(parts, geometry)))).float()
-    case = cases.Case(pwp.Transmission(pwp.Radon(geometry), flux), counts, picture(parts, size))
-    name = f"{kind}, {type(geometry).__name__}, {size}, {views} views of {turn:.1f}, {flux:.0f}"
-    return case, name
+    return Scan(kind, parts, geometry, flux, rng.poisson(flux * np.exp(-sinogram(parts, geometry))))
+
+
+def scores(image: Any, drawn: Scan) -> tuple[float, float]:
+    """Return the SNR in the field of view, and the relative error of the object's mean there."""
+    size, image = drawn.geometry.detectors, torch.as_tensor(image).squeeze()
+    margin, places = (len(image) - size) // 2, torch.arange(size) - (size - 1) / 2
+    image, truth = image[margin:, margin:][:size, :size], picture(drawn.parts, size)
+    seen = torch.hypot(places, places[:, None]) < (size / 2 if drawn.kind == "Cut off" else size)
+    inside = seen & torch.tensor(ndimage.binary_erosion(truth > 0, iterations=3))
+    return cases.snr(image[seen], truth[seen]), float(image[inside].sum() / truth[inside].sum() - 1)
 
 
 def outcome(seed: int) -> dict[str, Any]:
-    case, name = scan(seed)
-    found = {k: pwp.reconstruct(case.counts, case.model, **given) for k, given in METHODS.items()}
-    scores = {method: cases.snr(result.image, case.truth) for method, result in found.items()}
-    default = found["By default"]
-    best = cases.snr(cases.best(case, float(default.mu))[1], case.truth)
-    codes = [diagnostic.code for diagnostic in default.diagnostics]
-    return {"name": name, "codes": codes, "scores": scores, "best": max(best, *scores.values())}
+    """Score each method on a clean scan, and find the best SNR of TV under the true model."""
+    drawn = scan(seed)
+    given: dict[str, Any] = {"geometry": drawn.geometry, "flux": drawn.flux}
+    found = {name: pwp.ct(drawn.counts, **given, **own) for name, own in METHODS.items()}
+    side = max(drawn.geometry.detectors, 2 * math.ceil(1.05 * drawn.parts[0].width))
+    side = side if drawn.kind == "Cut off" else drawn.geometry.detectors
+    model = pwp.Transmission(
+        pwp.Radon(replace(drawn.geometry, image_shape=(side,) * 2)), drawn.flux
+    )
+    case = cases.Case(model, torch.tensor(drawn.counts).float(), picture(drawn.parts, side))
+    tried = cases.sweep(case, float(found["By default"].mu))
+    scored = {name: scores(result.image, drawn) for name, result in found.items()}
+    best = max(scored["By default"][0], *(scores(image, drawn)[0] for _, image in tried))
+    codes = [diagnostic.code for diagnostic in found["By default"].diagnostics]
+    return {"kind": drawn.kind, "codes": codes, "scores": scored, "best": best}
+
+
+def flawed(seed: int, flaw: str) -> list[float] | None:
+    """Return the dB that an unstated flaw costs by default, or None if it cannot occur."""
+    drawn, rng = scan(seed), np.random.default_rng(seed)
+    true, flux, counts = drawn.geometry, drawn.flux, drawn.counts
+    given: dict[str, Any] = {"geometry": true, "flux": flux}
+    if flaw == "The direction" and not isinstance(true, pwp.FanBeam):
+        return None
+    clean = scores(pwp.ct(counts, **given).image, drawn)[0]
+    integrals = sinogram(drawn.parts, true)
+    match flaw:
+        case "The axis":
+            moved = replace(true, detector_offset=true.detector_offset + rng.uniform(-3, 3))
+            counts = rng.poisson(flux * np.exp(-sinogram(drawn.parts, moved)))
+        case "The direction":
+            given["geometry"] = replace(true, angles=np.negative(true.angles))
+        case "8 bits":
+            counts, given["flux"] = np.round(180 * counts / flux).clip(0, 255).astype(np.uint8), 180
+            gain = 180 / flux + 1 / (12 * 90)  # Rounding adds a variance of 1/12, at about 90.
+            stated = pwp.ct(counts, geometry=true, flux=180 / gain, gain=gain)
+            clean = scores(stated.image, drawn)[0]
+        case "From 0 to 1":
+            counts, given["flux"] = counts / flux, 1
+        case "Transposed":
+            counts = counts.T
+        case "Scatter":
+            counts = rng.poisson(flux * (0.05 + 0.95 * np.exp(-integrals)))
+        case "Hardening":
+            counts = rng.poisson(flux * sum(s * np.exp(-a * integrals) for s, a in _SPECTRUM))
+    return [clean - scores(pwp.ct(counts, **given).image, drawn)[0]]
+
+
+def _mean_and_worst(losses: Any) -> list[str]:
+    return [f"{column.mean():.2f} ({column.max():.2f})" for column in np.transpose(losses)]
 
 
 def rows(found: list[dict[str, Any]]) -> Iterator[list[object]]:
-    groups = {kind: [one for one in found if one["name"].startswith(kind)] for kind in KINDS}
+    groups = {kind: [one for one in found if one["kind"] == kind] for kind in KINDS}
     for label, members in (groups | {"All": found}).items():
-        lost = np.array([[one["best"] - one["scores"][m] for m in METHODS] for one in members])
-        yield [label, len(members), *(f"{c.mean():.2f} ({c.max():.2f})" for c in lost.T)]
+        snrs, levels = np.array([list(one["scores"].values()) for one in members]).T
+        best = np.array([one["best"] for one in members])
+        lost = np.transpose([best - snrs[0], best - snrs[1], snrs[1] - snrs[2]])
+        tv, auto = _mean_and_worst(lost)[:2], _mean_and_worst(lost)[2]
+        worst = [f"{np.abs(level).max():.1%}" for level in levels[1:]]
+        yield [label, len(members), *tv, worst[0], auto, worst[1]]
 
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2000, help="it was tuned on lower seeds")
+    parser.add_argument("--seed", type=int, default=3000, help="it was tuned on lower seeds")
     parser.add_argument("--scans", type=int, default=100)
+    parser.add_argument("--flawed", type=int, default=18, help="the scans for each flaw")
     options = parser.parse_args()
-    found = [
-        records.remembered(options.work / "clean-scans", str(s), functools.partial(outcome, s))
-        for s in range(options.seed, options.seed + options.scans)
-    ]
-    table = records.table(["Object", "Scans", *METHODS], rows(found))
+
+    def each(count: int, compute: Callable[..., Any], *names: str) -> list[Any]:
+        folder = options.work.joinpath("clean-scans", *names)
+        return [
+            records.remembered(folder, str(seed), functools.partial(compute, seed, *names))
+            for seed in range(options.seed, options.seed + count)
+        ]
+
+    header = ["Object", "Scans", *list(METHODS)[:2], "Its level", '`"auto"` behind it', "Its level"]
+    table = records.table(header, rows(each(options.scans, outcome)))
     records.publish("scans-clean", table, options.write)
+    lines = []
+    for flaw in FLAWS:
+        count = options.flawed * (4 if flaw == "The direction" else 1)
+        if losses := list(filter(None, each(count, flawed, flaw))):
+            lines.append([flaw, len(losses), *_mean_and_worst(losses)])
+    table = records.table(["What is not stated", "Scans", "dB lost"], lines)
+    records.publish("scans-set-up", table, options.write)
 
 
 if __name__ == "__main__":

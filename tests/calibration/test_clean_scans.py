@@ -149,7 +149,11 @@ def test_a_moved_stage_is_told_from_a_moved_detector(moved):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_angles_of_the_wrong_sign_are_noticed(sign):
     found = pwp.ct(counts(INSERTS, fan(sign), 3000), geometry=fan(), flux=3000, mu=0.004)
-    assert ("direction" in codes(found)) == (sign < 0)
+    assert ("direction-reversed" in codes(found)) == (sign < 0)
+    assert "direction" not in codes(found)
+    model = pwp.Transmission(pwp.Radon(fan()), 3000)  # The library keeps its operator, and warns.
+    kept = pwp.reconstruct(counts(INSERTS, fan(sign), 3000), model, mu=0.004)
+    assert ("direction" in codes(kept)) == (sign < 0)
 
 
 @pytest.mark.slow

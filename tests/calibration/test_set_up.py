@@ -7,7 +7,7 @@ import torch
 import torchpwp as pwp
 from tests.app.test_first_look import DISCS, FULL, HALF, chords, cone, fan, parallel, water_error
 from torchpwp.calibration.scan.causes import cause_of_misfit
-from torchpwp.calibration.scan.extent import likely_margin
+from torchpwp.calibration.scan.extent import likely_margins
 from torchpwp.calibration.scan.sinogram import Sinogram
 from torchpwp.calibration.scan.survey import survey
 
@@ -39,7 +39,7 @@ def test_only_an_object_outside_the_image_asks_for_a_margin(seed):
     def margin(discs):
         y = counts(chords(geometry, discs), flux, seed).astype(float)
         sinogram = Sinogram(y, flux + 0 * y, 0 * y, np.arange(len(y)))
-        return likely_margin(sinogram, geometry)
+        return max(likely_margins(sinogram, geometry), default=0)
 
     assert margin([(0, 0, 15.9, 0.04), (*corner, 4, rng.uniform(0, 0.1))]) == 0
     radius = rng.uniform(18, 26)
@@ -64,7 +64,9 @@ def test_a_missing_wedge_is_named(degrees, covered):
 
 
 def test_a_misfit_names_an_axis_that_is_off():
-    assert warned(chords(parallel(detector_offset=1.5)), parallel()) == ["axis-off"]
+    y = counts(chords(parallel(detector_offset=1.5)))
+    found = pwp.reconstruct(y, pwp.Transmission(pwp.Radon(parallel()), FLUX)).diagnostics
+    assert [one.code for one in found if one.level == "warning"] == ["axis-off"]
 
 
 def test_a_misfit_with_no_cause_is_left_to_the_uncalibrated_scan():

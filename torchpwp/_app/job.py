@@ -19,6 +19,7 @@ from torchpwp._app.inputs.blur import Grid, blur_operators, voxel_size
 from torchpwp._app.inputs.measurement import Measurement, Sample
 from torchpwp._app.inputs.mosaic import by_colour
 from torchpwp._app.inputs.scan import scan_operator, with_the_scanners_settings
+from torchpwp._app.inputs.scan_measurement import ScanMeasurement
 from torchpwp._app.memory import available_memory, plan_memory, plan_slabs
 from torchpwp._app.options import CtOptions, Options, RestoreOptions
 from torchpwp._app.pooling import Pooling
@@ -219,15 +220,17 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         settings = Settings(spacing=spacing, refits=True)
         method = _method(options, operators[0], settings)
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
-        fine = stack.fine if isinstance(stack, BinnedSamples) else stack
-        measurement = Measurement(options, fine, operators, grid, files, found)
+        if isinstance(stack, BinnedSamples):
+            fine = ScanMeasurement(options, stack.fine, operators, grid, files, found)
+            measurement: Measurement = BinnedMeasurement(fine, stack)
+        else:
+            kind = ScanMeasurement if options.tomography else Measurement
+            measurement = kind(options, stack, operators, grid, files, found)
         is_whitened = any(c.spectrum is not None for c in measurement.detector.cameras())
         if is_whitened and options.search["prior"] == "auto" and operators[0].is_identity():
             # With no PSF, "points" fits Gaussians, and a whitened star is none.
             rest = {name: one for name, one in method.candidates.items() if name != "points"}
             method = replace(method, candidates=rest)
-        if isinstance(stack, BinnedSamples):
-            measurement = BinnedMeasurement(measurement, stack)
     found = [finding("other-warning", text=text) for text in dict.fromkeys(raised)] + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings

@@ -99,6 +99,10 @@ WARNINGS: dict[str, Sentence] = {
     "blurs the slices; give the aligned stack, or --center auto",
     "direction": "the stage turns in the other direction: the fan's rays agree only if the angles "
     "are negated, or else if the detector's columns are reversed",
+    "direction-reversed": "the stage turns in the other direction than the angles say, so they "
+    "were negated; if the detector's columns are reversed instead, the result is a mirror image",
+    "axis-replaced": "the views refute the rotation axis that was given, at column {given:g}, so "
+    "the one that they show was used, at column {column:g}; --no-calibrate keeps the given one",
     "slice-masked": "every pixel is masked or NaN, so the result is NaN",
     "limited-angle": "the views cover only {degrees:.0f} of 180 degrees, so the values cannot be "
     "trusted, and edges along the missing rays are smeared",
@@ -148,6 +152,7 @@ NOTES: dict[str, Sentence] = {
     "colour-axis": "the last axis, of {size}, was taken as colour; --axes overrides this",
     "matlab-frames": "the MATLAB array was read with its frames last; --axes overrides this",
     "matlab-sinogram": "the MATLAB array was read as (detectors, views)",
+    "transposed": "the sinogram was read as (detectors, views)",
     "projections": "the counts were read as projections: (views, rows, detectors)",
     "voxel-size": "TV uses the file's voxel size, {spacing: x |g}",
     # The PSF.
@@ -203,6 +208,8 @@ NOTES: dict[str, Sentence] = {
     "below it and {above} above",
     "tilt-found": "the rotation axis leans by {degrees:.3g} degrees on the detector",
     "hardening-found": "the beam hardening was found to be {hardening:.3g}",
+    "scatter-found": "{scatter:.1%} of the counts in air were taken for scatter or an offset",
+    "gain-from-views": "the values are not photon counts: their noise shows a gain of {gain:.3g}",
     "scanner-file": "the geometry comes from {name}, in millimetres",
     "outliers-masked": "{count} outlying pixels were masked",
     "image-widened": "the object is wider than the image, so {margin} more pixels were solved "

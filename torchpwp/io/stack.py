@@ -302,9 +302,9 @@ def projection_stack(source: Source, axes: str | None, shape: tuple[int, ...]) -
 
 def _why_unequal(views: int, angles: int) -> str:
     if views == angles + 1:
-        return "the last view likely repeats the first, so add its angle to the list"
+        return "the list lacks one angle, as when the last view repeats the first"
     if views == angles - 1:
-        return "the list likely includes its end point, so take the last angle off"
+        return "one view is missing, or the list includes its end point"
     if views > angles:
         return "flats or darks are likely among the views, or the angles are another scan's"
     return "views are likely missing, or the list has angles for flats and darks too"

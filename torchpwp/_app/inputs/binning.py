@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpwp._app.inputs.measurement import Measurement, Sample
+from torchpwp._app.inputs.measurement import Sample
+from torchpwp._app.inputs.scan_measurement import ScanMeasurement
 from torchpwp._backend.diagnostic import once_each
 from torchpwp.io.stack import Samples
 
@@ -42,12 +43,12 @@ class BinnedSamples(Samples):
         return range(scan * rows, (scan + 1) * rows)[row * self.factor :][: self.factor]
 
 
-class BinnedMeasurement(Measurement):
+class BinnedMeasurement(ScanMeasurement):
     """A measurement whose cells are summed after the flats, the darks and the masks are applied."""
 
     stack: BinnedSamples
 
-    def __init__(self, fine: Measurement, stack: BinnedSamples) -> None:
+    def __init__(self, fine: ScanMeasurement, stack: BinnedSamples) -> None:
         vars(self).update(vars(fine), stack=stack)
         self._fine = fine
 
@@ -56,7 +57,7 @@ class BinnedMeasurement(Measurement):
 
     def sample(self, index: int) -> Sample:
         fine, factor = copy.copy(self._fine), self.stack.factor
-        fine.hardening = self.hardening
+        fine.hardening, fine.scatter = self.hardening, self.scatter
         parts = self.stack.parts(index)
         rows = [fine.sample(i) for i in parts if self._is_cone or not fine.is_blank(i)]
         whole, cells = Sample.stacked(rows), self.stack.sample_shape[1]

@@ -13,6 +13,7 @@ import numpy as np
 
 from torchpwp._app.options import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
+from torchpwp.calibration.scan.sinogram import looks_transposed
 from torchpwp.io import scanners
 from torchpwp.io.angles import read_angle_list
 from torchpwp.io.named import ArrayFile
@@ -58,11 +59,11 @@ def scan_operator(
             stack = projection_stack(source, options.axes, geometry.sinogram_shape)
         else:
             views, cells = geometry.sinogram_shape
-            stack = sinogram_stack(source, options.axes, views, cells, notes)
+            stack = _sinograms(options, source, views, cells, notes)
     elif angles is None:
         raise ValueError("the scan's angles are unknown: give --geometry or --angles")
     else:
-        stack = sinogram_stack(source, options.axes, len(angles), None, notes)
+        stack = _sinograms(options, source, len(angles), None, notes)
         cells = stack.sample_shape[1]
         geometry = ParallelBeam((cells, cells), angles, cells)
         notes.append(finding("parallel-beam"))
@@ -73,6 +74,21 @@ def scan_operator(
             raise ValueError(f"--center {options.center:g} is not among the {columns} columns")
         geometry = centred(options, geometry, options.center)
     return stack, Radon(geometry)
+
+
+def _sinograms(
+    options: CtOptions, source: Source, views: int, cells: int | None, notes: list[Diagnostic]
+) -> Samples:
+    """Return the file's sinograms, which may be stored as (detectors, views)."""
+    *outer, height, width = (1, *source.shape) if len(source.shape) < 2 else source.shape
+    is_open = options.axes is None and "V" not in source.axes and views not in outer
+    is_matlabs = source.column_major and height != width
+    if is_open and not is_matlabs and width == views and cells in (None, height):
+        other = sinogram_stack(source, "Q" * len(outer) + "XV", views, height, [])
+        if cells not in (None, views) or looks_transposed(other.read(len(other) // 2).T):
+            notes.append(finding("transposed"))
+            return other
+    return sinogram_stack(source, options.axes, views, cells, notes)
 
 
 def _along_the_tilt_axis(

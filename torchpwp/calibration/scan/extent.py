@@ -19,17 +19,15 @@ from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.geometry import Geometry, ray_lines
 from torchpwp.operators.tomography.slab import cut
 from torchpwp.priors.total_variation import TotalVariation
-from torchpwp.solvers.assembly import build_problem
-from torchpwp.solvers.backward import unrolled
-from torchpwp.solvers.splitting import Scheme
-from torchpwp.solvers.state import feasible_image, initial_state
+from torchpwp.solvers.assembly import build_problem, pilot
 
 
 @dataclass(frozen=True)
 class _Tuning:
     """Set by hand, and checked on the simulated cut-off discs of the tests."""
 
-    narrowest: float = 1.25  # This and the next three are radii, over the field of view's.
+    # The first four are radii over the field of view's, here of the tight and the generous guess.
+    narrowest: tuple[float, float] = 1.05, 1.25
     widest: float = 2.2
     nearest_edge: float = 0.5
     disc_fitted_from: float = 0.35
@@ -46,6 +44,7 @@ class _Tuning:
     iterations: int = 50
     mu_over_guess: float = 0.5
     better_objective: float = 0.99
+    better_than_tight: float = 0.95
 
 
 _TUNED = _Tuning()
@@ -92,47 +91,74 @@ def margin_needed(
     operator: LinearOperator, likelihood: Likelihood, evened: Sinogram, notes: list[Diagnostic]
 ) -> int:
     """Return the pixels to add on each side of one slice, and add the reason to `notes`."""
-    if not (margin := likely_margin(evened, geometry_of(operator))):
+    if not (margins := likely_margins(evened, geometry_of(operator))):
         return 0
-    if (wider := widened_if_possible(operator, margin)) is None:
+    if widened_if_possible(operator, margins[-1]) is None:
         notes.append(not_widened())
         return 0
     relit = replace(likelihood, scale=likelihood.counts.new_tensor(evened.flux)[None])
-    if not fits_better(relit.times(1 / max(evened.noise_factor, 1)), operator, wider):
-        return 0
-    notes.append(finding("image-widened", margin=margin))
+    margin = _best_margin(relit.times(1 / max(evened.noise_factor, 1)), operator, margins)
+    if margin:
+        notes.append(finding("image-widened", margin=margin))
     return margin
 
 
-def likely_margin(sinogram: Sinogram, geometry: Geometry) -> int:
-    """How many pixels the object may reach beyond the image."""
-    intercepts, slopes = ray_lines(geometry)
-    distances = intercepts / np.hypot(1, slopes)
+def is_cut_off(sinogram: Sinogram, geometry: Geometry) -> bool:
+    """Whether the object reaches beyond the detector's field of view."""
+    return bool(_dark_edges(sinogram, geometry).any())
+
+
+def _dark_edges(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
+    """Return whether the object covers each edge of the detector, in each group of views."""
     integrals = -bridged(sinogram.logs)[sinogram.order]
-    (used,) = np.nonzero(np.isfinite(sinogram.counts).any(0))
-    if len(used) < _TUNED.fewest_cells or len(integrals) < _TUNED.view_groups:
-        return 0
+    if len(integrals) < _TUNED.view_groups:
+        return np.zeros(0, bool)
     parts = np.stack([part.mean(0) for part in np.array_split(integrals, _TUNED.view_groups)])
     noise = np.sqrt(_TUNED.view_groups * mean(sinogram.log_variance, 0) / len(integrals))
-    field = np.abs(distances).max()
-    # An edge that is near the axis is no edge of the field of view.
-    edges = [
-        e for e in (used[:2], used[:-3:-1]) if abs(distances[e[0]]) > _TUNED.nearest_edge * field
-    ]
-    least = _TUNED.edge_integral + _TUNED.edge_share * parts.max()
-    if not any(parts[:, e].mean(1).max() > least + _TUNED.edge_sigmas * noise[e[0]] for e in edges):
-        air = min((float(integrals[:, e].mean()) for e in edges), default=0.0)
-        return _margin_for(_radius_seen(sinogram, geometry, air), geometry)
+    least = _TUNED.edge_integral + _TUNED.edge_share * parts.max() + _TUNED.edge_sigmas * noise
+    return np.array(
+        [parts[:, edge].mean(1) > least[edge[0]] for edge in _edges(sinogram, geometry)]
+    )
+
+
+def _distances(geometry: Geometry) -> np.ndarray:
+    """Return the signed distance of each cell's rays from the axis."""
+    intercepts, slopes = ray_lines(geometry)
+    return intercepts / np.hypot(1, slopes)
+
+
+def _edges(sinogram: Sinogram, geometry: Geometry) -> list[np.ndarray]:
+    """Return the last two cells in use at each end of the detector, unless the axis is near."""
+    (used,), far = np.nonzero(np.isfinite(sinogram.counts).any(0)), np.abs(_distances(geometry))
+    ends = (used[:2], used[:-3:-1]) if len(used) else ()
+    return [end for end in ends if far[end[0]] > _TUNED.nearest_edge * far.max()]
+
+
+def likely_margins(sinogram: Sinogram, geometry: Geometry) -> list[int]:
+    """Return how many pixels the object may reach beyond the image: up to two rising guesses."""
+    margins = {_margin_for(radius, geometry) for radius in _likely_radii(sinogram, geometry)}
+    return sorted(margins - {0})
+
+
+def _likely_radii(sinogram: Sinogram, geometry: Geometry) -> list[float]:
+    """Return the object's radius or, if it is cut off, a tight and a generous guess at it."""
+    distances, integrals = _distances(geometry), -bridged(sinogram.logs)
+    (used,), field = np.nonzero(np.isfinite(sinogram.counts).any(0)), np.abs(distances).max()
+    if len(used) < _TUNED.fewest_cells or len(integrals) < _TUNED.view_groups:
+        return []
+    if not (dark := _dark_edges(sinogram, geometry)).any():
+        air = min((float(integrals[:, e].mean()) for e in _edges(sinogram, geometry)), default=0.0)
+        return [_radius_seen(sinogram, geometry, air)]
     from scipy.stats import siegelslopes
 
     # A disc has p² = k · (R² − s²). The median over the views leaves out most of what is inside.
     outer = used[np.abs(distances[used]) > _TUNED.disc_fitted_from * field]
     slope, height, *_ = siegelslopes(np.median(integrals[:, outer], 0) ** 2, distances[outer] ** 2)
     radius = math.sqrt(height / -slope) if slope < 0 < height else math.inf
-    radius = float(
-        np.clip(_TUNED.radius_slack * radius, _TUNED.narrowest * field, _TUNED.widest * field)
-    )
-    return _margin_for(radius, geometry)
+    guesses = np.array([radius, _TUNED.radius_slack * radius])
+    tight, generous = guesses.clip(field * np.array(_TUNED.narrowest), field * _TUNED.widest)
+    # Any view of the air fixes the level, and spare room then does no harm.
+    return [tight, generous] if dark.all() else [generous]
 
 
 def _radius_seen(sinogram: Sinogram, geometry: Geometry, air: float) -> float:
@@ -140,9 +166,8 @@ def _radius_seen(sinogram: Sinogram, geometry: Geometry, air: float) -> float:
 
     Rays that miss the image can only be darker than the air if some of the object is outside it.
     """
-    intercepts, slopes = ray_lines(geometry)
-    distances, order = intercepts / np.hypot(1, slopes), sinogram.order
-    normals = np.array(geometry.angles)[order, None] - np.arctan(slopes)
+    distances, order = _distances(geometry), sinogram.order
+    normals = np.array(geometry.angles)[order, None] - np.arctan(ray_lines(geometry)[1])
     height, width = np.array(geometry.image_shape) * geometry.pixel_size / 2
     misses = np.abs(distances) > width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals))
     # Only along the views, so that no ray takes on the shadow of one further in.
@@ -166,20 +191,20 @@ def _margin_for(radius: float, geometry: Geometry) -> int:
     return max(0, math.ceil(margin))
 
 
-def fits_better(likelihood: Likelihood, requested: LinearOperator, wider: LinearOperator) -> bool:
-    """Whether the wider image reaches a clearly lower TV objective.
+def _best_margin(likelihood: Likelihood, operator: LinearOperator, margins: list[int]) -> int:
+    """Return the narrowest margin, or 0, beyond which the TV objective does not clearly fall.
 
-    The image that was asked for may hold the whole object, though the detector does not.
+    The image that was asked for may hold the whole object, though the detector does not. With more
+    room than a cut-off object needs, TV spreads its rim outwards and lowers the level inside.
     """
-    objectives, mu = [], None
-    for operator in requested, wider:
-        problem = build_problem(operator, likelihood, TotalVariation(), ())
+    best, lowest, mu = 0, math.inf, None
+    for margin in 0, *margins:
+        problem = build_problem(widened(operator, margin), likelihood, TotalVariation(), ())
         mu = _TUNED.mu_over_guess * problem.mu_guess if mu is None else mu
-        splitting = Scheme().split(problem, mu)
-        x = feasible_image(
-            splitting, unrolled(splitting, initial_state(problem, mu), _TUNED.iterations)
-        )
+        x = pilot(problem, _TUNED.iterations, float(mu / problem.mu_guess))
         misfit = likelihood.masked(divergence(problem.rate(x), likelihood.counts)).sum()
         tv = torch.linalg.vector_norm(problem.regularizer.transform(x), dim=1).sum()
-        objectives.append(float(tv + mu * misfit))
-    return objectives[1] < _TUNED.better_objective * objectives[0]
+        share = _TUNED.better_than_tight if best else _TUNED.better_objective
+        if (objective := float(tv + mu * misfit)) < share * lowest:
+            best, lowest = margin, objective
+    return best

@@ -61,6 +61,23 @@ class Sinogram:
     def brighter(self, log_gain: Any) -> Sinogram:
         return replace(self, flux=self.flux * np.exp(log_gain))
 
+    def less(self, scatter: float) -> Sinogram:
+        """Return the sinogram with this share of its flux taken for an even background."""
+        background = self.background + scatter * self.flux
+        return replace(self, flux=(1 - scatter) * self.flux, background=background)
+
+    def binned(self, views: np.ndarray, factor: int) -> Sinogram:
+        """Return some views, given by angle, in photons and with so many cells summed."""
+        used, cells = np.isfinite(self.counts[views]), self.counts.shape[1] // factor
+        counts, flux, background = (
+            np.where(used, values[views], 0)[:, : cells * factor].reshape(-1, cells, factor).sum(2)
+            / self.noise_factor
+            for values in (self.counts, self.flux, self.background)
+        )
+        is_lit = flux > 0
+        counts, flux = np.where(is_lit, counts, np.nan), np.where(is_lit, flux, 1)
+        return Sinogram(counts, flux, background, np.arange(len(views)))
+
 
 def geometry_of(operator: LinearOperator) -> Geometry:
     """Return the geometry of an operator that must be a scan."""
@@ -136,6 +153,9 @@ def bridged(values: np.ndarray) -> np.ndarray:
 _LARGEST_LOG, _USUAL_LOG = 12.0, 3.0  # Larger values are in other units, and are scaled to this.
 _EDGE_SHARE = 0.9  # Of the middle's value, below which an edge is the thinner part of an object.
 _FLUXES = 1.0, 1e7
+_BANDS, _PROFILE_OVER_SPREAD = 8, 3
+_FEWEST_LINES = 24  # Views or cells. With fewer, the object itself looks like noise.
+_FLOOR = 0.01  # Of the largest values. It keeps the log of a zero finite.
 
 
 class Logged(NamedTuple):
@@ -157,6 +177,48 @@ def looks_logged(values: np.ndarray) -> bool:
     levels = np.array([mean(part) for part in columns])
     inside = mean(levels[1:-1])
     return bool(inside > 0 and mean(levels[[0, -1]]) < _EDGE_SHARE * inside)
+
+
+def looks_transposed(values: np.ndarray) -> bool:
+    """Whether an object's profile runs down the rows, while the columns hold equal amounts.
+
+    Each view of a sinogram sees all of the object, in its values or in their logs.
+    """
+    values = np.where(np.isfinite(values), values, np.nan)
+    if min(values.shape) < 2 * _BANDS or not (top := _top(values)) > 0:
+        return False
+    for amounts in values, np.log(values.clip(_FLOOR * top)):
+        down, across = (
+            np.array([median(band) for band in np.array_split(mean(amounts, axis), _BANDS)])
+            for axis in (1, 0)
+        )
+        # Both ends must differ from the middle alike, which a beam that decays does not do.
+        steps = down[[0, -1]] - median(down[2:-2])
+        if steps.prod() > 0 and np.abs(steps).min() > _PROFILE_OVER_SPREAD * np.ptp(across):
+            return True
+    return False
+
+
+def gain_of(values: np.ndarray, order: np.ndarray) -> float:
+    """Return the camera units per photon that a sinogram's noise shows, or 1 for photon counts.
+
+    NaN marks the pixels that are not to be used, and `order` is that of the views by angle.
+    """
+    values = np.where(np.isfinite(values), values, np.nan)[order].clip(0)
+    is_whole = not (values % 1 > 0).any()
+    if min(values.shape) < 5 or not (top := _top(values)) > 0:
+        return 1.0
+    if is_whole and not (median(values) > _FEWEST_COUNTS and min(values.shape) >= _FEWEST_LINES):
+        return 1.0
+    logs, variance = np.log(values + _FLOOR * top), 1 / (values + _FLOOR * top)
+    gain, finest = noise_over(logs, variance)
+    # Edges that move from view to view pass for noise, but some bands of columns have none.
+    bands = np.array_split(np.arange(values.shape[1]), min(_BANDS, values.shape[1] // 5))
+    bands += [np.arange(3), np.arange(-3, 0)]
+    quiet = np.sort([noise_over(logs[:, band], variance[:, band])[1] for band in bands])[1]
+    if finest > _POISSON_FROM and min(finest, quiet) < _POISSON_TO:
+        return 1.0
+    return float(np.fmax(gain, top / _FLUXES[1]))
 
 
 def fit_logged(values: np.ndarray, order: np.ndarray, flux: float | None) -> Logged:
