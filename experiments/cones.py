@@ -6,7 +6,9 @@ import argparse
 import functools
 import json
 import time
+import timeit
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -120,6 +122,66 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
     yield ["256³, 360 views", timing.duration(run.seconds), f"{run.megabytes:.0f}", f"{score:.1f}"]
 
 
+def first_look(options: argparse.Namespace) -> Iterator[Row]:
+    """360 views of 512×512, binned by 4, in processor time beside RTK on the binned views."""
+    coarse, flux = circle(128, 360), 3000
+    lines = ellipsoids.integrals(ellipsoids.body(np.random.default_rng(100), 128), coarse, fine=1)
+    rates = (flux * np.exp(-lines)).repeat(4, 1).repeat(4, 2)
+    counts = np.stack(
+        [np.random.default_rng(k).poisson(v).astype("u2") for k, v in enumerate(rates)]
+    )
+    summed = counts.reshape(360, 128, 4, 128, 4).sum((2, 4))
+    sizes = {"image_shape": (512,) * 3, "detectors": (512, 512)}
+    fine, rtk = replace(coarse, **sizes, pixel_size=0.25, detector_size=0.5), Rtk(coarse)
+    works: dict[str, Callable[[], Any]] = {
+        "RTK's FDK of the binned views": lambda: rtk.fdk(-np.log(summed / (16 * flux)), 0),
+        "Ours, of the binned views": lambda: pwp.ct(
+            summed, geometry=coarse, flux=16 * flux, prior="fbp"
+        ),
+        "Ours, with reading and binning": lambda: pwp.ct(
+            counts, geometry=fine, flux=flux, prior="fbp", bin=4
+        ),
+    }
+    times = [
+        min(timeit.repeat(w, timer=time.process_time, repeat=2, number=1)) for w in works.values()
+    ]
+    for name, seconds in zip(works, times, strict=True):
+        yield [name, timing.duration(seconds), f"{seconds / times[0]:.1f}"]
+
+
+def measured(options: argparse.Namespace) -> Iterator[Row]:
+    """Score the measured bones on views that no image has seen, and draw them."""
+    from matplotlib.figure import Figure
+
+    scan = np.load(options.data / "cone" / "bones.npz")
+    distances = {"source_distance": float(scan["source_distance"]), "detector_distance": 0}
+    cone = pwp.ConeBeam((50,) * 3, np.radians(scan["degrees"]), (50, 50), **distances)
+    flux = np.median(scan["held_counts"][..., [1, -2]], (1, 2), keepdims=True)
+    unseen, ct = -np.log(scan["held_counts"] / flux), functools.partial(pwp.ct, scan["counts"])
+
+    def error(result: pwp.Restoration) -> float:
+        offset, angles = 24.5 - result.report["center"], np.radians(scan["held_degrees"])
+        radon = pwp.Radon(replace(cone, angles=angles, detector_offset=offset))
+        hardening = sum(found.values.get("hardening", 0) for found in result.diagnostics)
+        missed = radon(torch.tensor(result.image)).numpy() - unseen - hardening * unseen**2
+        return float(missed[:, 5:-5].std())
+
+    results = {
+        "FDK": min((ct(geometry=cone, prior="fbp", mu=mu) for mu in (1, 0.7, 0.6, 0.5)), key=error),
+        "By default": ct(geometry=cone),
+        '`prior="auto"`': ct(geometry=cone, prior="auto"),
+    }
+    yield from ([name, f"{error(result):.4f}"] for name, result in results.items())
+    figure = Figure(figsize=(8, 8.3), layout="constrained")
+    top = np.quantile(results["By default"].image, 0.999)
+    for column, name in zip(figure.subplots(2, 2).T, ["FDK", "By default"], strict=True):
+        volume = results[name].image
+        for axes, plane in zip(column, (volume[25], volume[:, 19]), strict=True):
+            axes.imshow(plane, cmap="gray", vmin=-0.1 * top, vmax=top)
+            axes.set(title=name, xticks=[], yticks=[])
+    figure.savefig((records.ROOT / "docs" if options.write else options.work) / "bones.png", dpi=80)
+
+
 def clean(options: argparse.Namespace) -> Iterator[Row]:
     """What each default or correction loses on random scans that have no flaw."""
 
@@ -158,6 +220,8 @@ TABLES = {
     "agreement": (agreement, ["Scan", "Ours from RTK's", "Ours from exact", "RTK's from exact"]),
     "speed": (speed, ["Views", "Time", "Over ASTRA", "Over RTK", "Over mbirjax"]),
     "large": (large, ["Scan", "Time", "Peak memory, MB", "SNR, dB"]),
+    "first-look": (first_look, ["Method", "Processor time", "Over RTK's"]),
+    "measured": (measured, ["Method", "Error in unseen line integrals"]),
     "clean": (clean, ["dB lost", "Mean", "Worst"]),
 }
 

@@ -184,7 +184,7 @@ def draw(options: argparse.Namespace) -> None:
         figure.subplots(2, 3), scans.items(), strict=True
     ):
         if not (output := work / f"{name}.npy").exists():
-            command(["ct", *map(str, given), "--center", "auto", "-o", str(output)])
+            command(["ct", *map(str, given), "-o", str(output)])
         cells, ours = shares.shape[1], np.load(output).squeeze()
         offset = (cells - 1) / 2 - json.loads(output.with_suffix(".json").read_text())["center"]
         radon = pwp.Radon(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchpwp._app.inputs.measurement import Measurement, Sample
+from torchpwp._app.options import CtOptions
 from torchpwp._backend.diagnostic import Diagnostic, finding
 from torchpwp.calibration.scan import sinogram
 
@@ -27,7 +28,7 @@ class ScanMeasurement(Measurement):
         in_photons = options.gain, mu, options.read_noise, options.background or None
         if stated.knows_gain or any(value is not None for value in in_photons):
             return
-        if not (options.transmission and options.calibrate):
+        if not (isinstance(options, CtOptions) and options.transmission and options.calibrate):
             return
         raw, geometry = self.stack.read(middle), sinogram.geometry_of(self._operators[0])
         used = self._used(middle) & (raw < (options.saturation or np.inf))

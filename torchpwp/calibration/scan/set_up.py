@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -19,7 +19,7 @@ from torchpwp.calibration.scan.extent import is_cut_off, likely_margins, widened
 from torchpwp.calibration.scan.hardening import find_hardening, find_scatter, linearized
 from torchpwp.calibration.scan.sinogram import Sinogram
 from torchpwp.models.transmission import Transmission
-from torchpwp.operators.tomography.geometry import Geometry
+from torchpwp.operators.tomography.geometry import FanBeam, Geometry
 from torchpwp.operators.tomography.radon import Radon
 from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem, pilot
@@ -90,7 +90,9 @@ class HeldOutViews:
             torch.tensor(values, dtype=torch.float32, device="cpu")
             for values in (measured * factor, sinogram.flux * on_flux, sinogram.background * factor)
         )
-        operator = widened(Radon(geometry), max(likely_margins(sinogram, geometry), default=0))
+        operator = widened(
+            Radon(cast("FanBeam", geometry)), max(likely_margins(sinogram, geometry), default=0)
+        )
         seen = torch.from_numpy(used & ~held[:, None])
         model = Transmission(operator, flux, background=background, mask=seen)
         problem = build_problem(operator, model.likelihood_of(counts), TotalVariation(), ())
