@@ -106,3 +106,9 @@ def test_a_clean_scan_is_left_as_stated(seed):
     y = counts(np.exp(-chords(geometry, discs)), flux, seed)
     assert gain_of(y, np.arange(len(y))) == 1
     assert not FOUND & set(said(look(y, geometry=geometry, flux=flux)))
+
+
+def test_undoing_hardening_makes_no_view_look_blank():
+    rods = [(-12, 0, 5, 0.25), (12, 0, 5, 0.25)]
+    y = counts(np.exp(-chords(parallel(), rods)), 10 * FLUX)
+    assert "blank-views" not in said(look(y, angles=DEGREES, flux=10 * FLUX, hardening=0.5))

@@ -66,7 +66,7 @@ def test_a_bad_output_is_refused_before_torch_is_imported(tmp_path, kind):
 def test_a_long_scan_tells_its_findings_first_and_shows_progress_in_a_pipe(
     command, monkeypatch, long
 ):
-    monkeypatch.setattr("torchpwp._app.forecast._time_of_a_pair", lambda _: 0.24 * long)
+    monkeypatch.setattr("torchpwp._app.forecast._time_of_an_iteration", lambda _: 0.08 * long)
     monkeypatch.setattr("torchpwp._app.cli.progress._BETWEEN_LINES", 0)
     scan = scans.discs(np.random.default_rng(1), 32, 30)
     counts = np.random.default_rng(0).poisson(2000 * scan.transmission)[:20]

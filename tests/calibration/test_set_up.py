@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-import torch
 
 import torchpwp as pwp
 from tests.app.test_first_look import DISCS, FULL, HALF, chords, cone, fan, parallel, water_error
-from torchpwp.calibration.scan.causes import cause_of_misfit
 from torchpwp.calibration.scan.extent import likely_margins
 from torchpwp.calibration.scan.sinogram import Sinogram
 from torchpwp.calibration.scan.survey import survey
@@ -76,15 +74,6 @@ def test_a_misfit_with_no_cause_is_left_to_the_uncalibrated_scan():
     assert warned(integrals, parallel()) == []
 
 
-def test_cupping_is_a_cause_and_a_clean_scan_has_none():
-    model, exact = pwp.Transmission(pwp.Radon(parallel()), FLUX), chords(parallel())
-    hard, clean = (
-        cause_of_misfit(parallel(), model.likelihood_of(torch.tensor(counts(q)).float()))
-        for q in (-np.log(np.exp(-2 * exact) / 2 + np.exp(-exact / 2) / 2), exact)
-    )
-    assert (hard.code, clean) == ("looks-hardened", None)
-
-
 @pytest.mark.parametrize("seed", range(12))
 def test_a_faint_object_is_not_taken_for_air(seed):
     rng, beam = np.random.default_rng(seed), (1, 0.9)[seed % 2]
@@ -92,3 +81,9 @@ def test_a_faint_object_is_not_taken_for_air(seed):
     y = counts(integrals, beam * flux, seed).astype(float)
     flaws = survey(Sinogram(y, flux + 0 * y, 0 * y, np.arange(len(y))), 23.5).flaws
     assert flaws.views.mean() == pytest.approx(np.log(beam), abs=0.03 * integrals.mean())
+
+
+@pytest.mark.parametrize("radius", [26, 29])
+def test_an_object_a_little_wider_than_the_detector_keeps_its_level(radius):
+    y = counts(chords(parallel(), [(0, 0, radius, 0.04), DISCS[1]]))
+    assert water_error(pwp.ct(y, geometry=parallel(), flux=FLUX).image) < 20

@@ -72,9 +72,10 @@ def measured(job: Job, found: list[Diagnostic]) -> dict[str, Any]:
         facts["hardening"] = round(_hardening(applied(job, facts)), 4)
     elif is_checked and options.hardening is None:
         facts |= slices.cupping(applied(job, facts))
-    found += [
-        finding(f"{n}-found", **{n: facts[n]}) for n in ("hardening", "scatter") if n in facts
-    ]
+    if "hardening" in facts:
+        found.append(finding("hardening-found", hardening=facts["hardening"]))
+    if "scatter" in facts:
+        found.append(finding("scatter-found", scatter=facts["scatter"]))
     return facts
 
 

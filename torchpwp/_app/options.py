@@ -300,7 +300,7 @@ class ScanOptions:
     )
     angles: Angles = option(ANGLES, "The angle of each view, in degrees.")
     center: float | Literal["auto"] | None = option(
-        NUMBER.or_auto(), "The rotation axis' column, counted from 0."
+        NUMBER.or_auto(), "The rotation axis' column, counted from 0. By default it is checked."
     )
     flux: Map = option(
         MAP, "Photons per cell in air. By default from the flats, or from the edges."
@@ -308,7 +308,8 @@ class ScanOptions:
     rows: Rows = option(ROWS, "Only these detector rows, or slices of a cone, as a Python slice.")
     hardening: float | Literal["auto"] | None = option(
         NUMBER.or_auto(),
-        "Undo beam hardening: a line integral q becomes q + X q^2. auto finds X.",
+        "Undo beam hardening: a line integral q becomes q + X q^2. auto finds X, and so "
+        "does the default if held-out views agree.",
     )
     emission: bool = option(FLAG, "The sinogram counts emitted photons: PET or SPECT.", False)
     logged: bool | None = option(
@@ -521,8 +522,8 @@ class CtOptions(Options, ScanOptions):
     )
     calibrate: bool = option(
         FLAG,
-        "Mend stripes, an unsteady beam, dead pixels and a cut-off object, and let held-out views "
-        "choose the weight.",
+        "Check the axis, the direction, the gain and the cupping. Correct stripes, an unsteady "
+        "beam, dead pixels and a cut-off object. Let held-out views choose the weight.",
         True,
     )
 

@@ -99,7 +99,10 @@ def summary(partition: Partition, parts: Parts, index: int) -> Part:
         facts |= {
             k: v for k, v in chosen.facts.items() if k in ("mus", "scores", "criterion", "prior")
         }
-    return Part({}, facts, once_each(found for piece in pieces for found in piece.diagnostics))
+    found = once_each(found for piece in pieces for found in piece.diagnostics)
+    if any(note.code == "gain-from-views" for note in partition.job.diagnostics):
+        found = [d for d in found if d.code != "noise-level"]  # It would only advise another guess.
+    return Part({}, facts, found)
 
 
 class Slices(Partition):

@@ -107,9 +107,7 @@ WARNINGS: dict[str, Sentence] = {
     "limited-angle": "the views cover only {degrees:.0f} of 180 degrees, so the values cannot be "
     "trusted, and edges along the missing rays are smeared",
     "axis-off": "no image fits this geometry, and opposite rays put the rotation axis {cells:.2g} "
-    "cells from where it was taken to be; give --center auto",
-    "looks-hardened": "no image fits the counts, and the object is cupped, as by beam hardening or "
-    "scatter; try --hardening auto",
+    "cells from where it was taken to be; ct with --center auto would move it",
     "tile-masked": "a whole tile is masked, and was left black",
     # The search.
     "no-counts": "the counts are all zero, so there is nothing to reconstruct and no mu to choose",

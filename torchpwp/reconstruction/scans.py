@@ -7,24 +7,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpwp._backend.batches import map_tensors, take
 from torchpwp._backend.diagnostic import Diagnostic, finding, messages, once_each
 from torchpwp._backend.modes import to_numpy
 from torchpwp.calibration.scan.calibrate import calibrate, calibrate_each
-from torchpwp.calibration.scan.causes import cause_of_misfit, limited_angle
+from torchpwp.calibration.scan.causes import axis_off, limited_angle
 from torchpwp.calibration.scan.extent import widened
 from torchpwp.calibration.scan.sinogram import geometry_of
 from torchpwp.calibration.scan.survey import Calibration
+from torchpwp.criteria.checks.diagnosis import check_fit, residual_correlation
 from torchpwp.criteria.whiteness import precise_whiteness
 from torchpwp.operators.tomography.cone import ConeBeam
 from torchpwp.operators.tomography.slab import Slab, heights
 from torchpwp.reconstruction.task import Method, ReferenceSlice, Task
 from torchpwp.selection.result import Selection
 from torchpwp.selection.search import Choice
+from torchpwp.solvers.problem import Problem
 
 # Set by hand, on the stacks of experiments.jobs.
-_FEWEST_RAYS = 1 << 15  # A smaller slice's μ scatters too much to serve others.
+FEWEST_RAYS = 1 << 15  # A smaller slice's μ scatters too much to serve others.
 _FARTHEST = 8  # Octaves from the first guess. Beyond that, a slice is empty or broken.
 
 
@@ -58,18 +61,17 @@ def findings(task: Task) -> list[Diagnostic]:
     return _notes_if_skipped(task) + ([] if geometry is None else limited_angle(geometry))
 
 
-def explained(task: Task, sample: int, found: list[Diagnostic]) -> list[Diagnostic]:
-    """Replace a calibrated scan's misfit by its cause, or drop it if the sinogram shows none.
+def explained_misfit(task: Task, sample: int, problem: Problem, image: Tensor) -> list[Diagnostic]:
+    """Warn of a calibrated scan's misfit only if the sinogram shows its cause.
 
     No image leaves a measured scan's residual white, so that alone is no reason for distrust.
     """
-    if task.calibration is None or all(d.code != "misfit" for d in found):
-        return found
-    found = [d for d in found if d.code != "misfit"]
-    if any(note.code == "direction" for note in task.calibration.notes[sample]):
-        return found
-    cause = cause_of_misfit(geometry_of(task.operator), take(task.likelihood, [sample]))
-    return [cause, *found] if cause else found
+    assert task.calibration is not None
+    is_explained = any(note.code == "direction" for note in task.calibration.notes[sample])
+    if is_explained or residual_correlation(problem, image) is None:
+        return []
+    cause = axis_off(geometry_of(task.operator), take(task.likelihood, [sample]))
+    return [cause] if cause and check_fit(problem, image) else []
 
 
 def _notes_if_skipped(task: Task) -> list[Diagnostic]:
@@ -98,7 +100,7 @@ def as_reference(selection: Selection, choice: Choice) -> ReferenceSlice | None:
     usual = abs(choice.position) < _FARTHEST and choice.trial.converged and not choice.curve.flat
     if not (searched and usual and choice.whitest is not None):
         return None
-    if selection.counts.numel() < _FEWEST_RAYS:
+    if selection.counts.numel() < FEWEST_RAYS:
         return None
     score = float(precise_whiteness(selection.residual, selection.residual.ndim))
     return ReferenceSlice(choice.position, score, choice.trial.correlation)

@@ -118,16 +118,18 @@ def _diagnostics(
     problem = take(solved.problem, [sample])
     if not problem.likelihood.measured().any():
         return [finding("no-counts"), *(note for note in found if note.level == "note")]
-    return found + scans.explained(task, sample, _doubts(task, problem, choice))
+    return found + _doubts(task, sample, problem, choice)
 
 
-def _doubts(task: Task, problem: Problem, choice: Choice) -> list[Diagnostic]:
+def _doubts(task: Task, sample: int, problem: Problem, choice: Choice) -> list[Diagnostic]:
     """Return one sample's warnings about its model and its convergence."""
     diagnosis, trial = choice.diagnosis, choice.trial
     if diagnosis is None and choice.whitest is not None:
         # The slices share their geometry, whose check is costly.
         refit = task.method.reference is None or not task.method.reference.is_like(trial)
-        diagnosis = diagnose(problem, choice.whitest, refit=refit)
+        diagnosis = diagnose(problem, choice.whitest, refit=refit and not task.calibration)
+        if refit and task.calibration and not diagnosis.warnings:
+            diagnosis.warnings.extend(scans.explained_misfit(task, sample, problem, choice.whitest))
     found = [] if diagnosis is None else list(diagnosis.warnings)
     if not trial.converged:
         found.append(finding("not-converged", iterations=trial.iterations, mu=trial.mu))

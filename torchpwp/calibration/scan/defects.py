@@ -43,7 +43,7 @@ def without_defects(sinogram: Sinogram, axis: float | None) -> tuple[Sinogram, l
 def _blank_views(sinogram: Sinogram) -> np.ndarray:
     """The beam was off, or the object was out of it."""
     order, blank = sinogram.order, np.zeros(len(sinogram.order), bool)
-    shares = mean(sinogram.beam, 1) / mean(sinogram.flux, 1)
+    shares = mean(sinogram.beam / sinogram.flux, 1)
     photons = median(shares) * sinogram.flux.sum(1) / sinogram.noise_factor
     blank |= (shares < _BLANK * median(shares)) & (photons > _ENOUGH_PHOTONS)
     # A view of nothing but air varies no more than its noise, unlike its neighbours.

@@ -14,7 +14,7 @@ import scipy
 import torch
 
 from torchpwp.calibration.scan.axis import Axis
-from torchpwp.calibration.scan.conjugate_rays import diverges
+from torchpwp.calibration.scan.conjugate_rays import diverges, turns_the_other_way
 from torchpwp.calibration.scan.extent import is_cut_off, likely_margins, widened
 from torchpwp.calibration.scan.hardening import find_hardening, find_scatter, linearized
 from torchpwp.calibration.scan.sinogram import Sinogram
@@ -25,7 +25,7 @@ from torchpwp.priors.total_variation import TotalVariation
 from torchpwp.solvers.assembly import build_problem, pilot
 
 # Set by hand, and checked by `experiments.clean_scans`.
-_MOST_CELLS, _MOST_VIEWS, _EVERY = 200, 180, 6  # Every sixth direction is held out.
+_MOST_CELLS, _MOST_VIEWS, _EVERY = 200, (720, 180), 6  # Every sixth direction is held out.
 _ITERATIONS, _MU_OVER_GUESS = 40, 0.5
 _SMOOTHING, _BLOCK = 1.0, 8  # Cells. The errors of a block count as one measurement.
 _SURE, _LEAST_GAIN = 2.5, 0.02  # Standard errors, and a share of the error.
@@ -55,20 +55,27 @@ class Comparison(NamedTuple):
         return self.is_sure and self.gain > _LEAST_GAIN
 
 
+class _Coarse:
+    """A sinogram with its cells binned, and with at most so many of its views."""
+
+    def __init__(self, sinogram: Sinogram, most_views: int) -> None:
+        views, cells = sinogram.counts.shape
+        self._binning = math.ceil(cells / _MOST_CELLS)
+        self._views = sinogram.order[:: math.ceil(views / most_views)]
+        self.sinogram = sinogram.binned(self._views, self._binning)
+
+    def under(self, geometry: Geometry) -> tuple[Sinogram, Geometry]:
+        """Return the sinogram with its geometry, given that of the whole."""
+        angles = np.take(geometry.angles, self._views)
+        return self.sinogram, replace(geometry, angles=angles, **geometry._binned(self._binning))
+
+
 class HeldOutViews:
-    """A coarse copy of one sinogram, of which a quick TV image sees all but a few views."""
+    """Coarse copies of one sinogram: one to propose changes, and a sparser one to judge them."""
 
     def __init__(self, sinogram: Sinogram) -> None:
-        views, cells = sinogram.counts.shape
-        self.binning = math.ceil(cells / _MOST_CELLS)
-        self._views = sinogram.order[:: math.ceil(views / _MOST_VIEWS)]
-        self.sinogram = sinogram.binned(self._views, self.binning)
+        self.dense, self._sparse = (_Coarse(sinogram, views) for views in _MOST_VIEWS)
         self._errors: dict[SetUp, np.ndarray] = {}
-
-    def coarse(self, geometry: Geometry) -> Geometry:
-        """Return the geometry of the coarse sinogram."""
-        angles = np.take(geometry.angles, self._views)
-        return replace(geometry, angles=angles, **geometry._binned(self.binning))
 
     def compare(self, given: SetUp, other: SetUp) -> Comparison:
         """Return how much better the other set-up predicts the held-out views."""
@@ -80,7 +87,8 @@ class HeldOutViews:
 
     def _errors_of(self, set_up: SetUp) -> np.ndarray:
         """Return the squared standardized error in each block of the held-out views."""
-        geometry, sinogram = self.coarse(set_up.geometry), self.sinogram.less(set_up.scatter)
+        sinogram, geometry = self._sparse.under(set_up.geometry)
+        sinogram = sinogram.less(set_up.scatter)
         used, held = np.isfinite(sinogram.counts), geometry._directions % _EVERY == 0
         measured = np.nan_to_num(sinogram.counts)
         factor, on_flux = linearized(
@@ -127,6 +135,8 @@ def is_reversed(views: HeldOutViews, geometry: Geometry) -> bool:
     if not diverges(geometry):
         return False
     other = replace(geometry, angles=np.negative(geometry.angles))
+    if turns_the_other_way(*views.dense.under(other)):  # Conjugate rays confirm it in less time.
+        return False
     found = views.compare(SetUp(geometry), SetUp(other))
     return found.is_sure and found.gain > _REFUTING
 
@@ -136,7 +146,7 @@ def without_cupping(views: HeldOutViews, geometry: Geometry, *, may_scatter: boo
 
     A little scatter keeps a tie with hardening, since it leaves the attenuation its true scale.
     """
-    best, sinogram, coarse = SetUp(geometry), views.sinogram, views.coarse(geometry)
+    best, (sinogram, coarse) = SetUp(geometry), views.dense.under(geometry)
     # The image of an object that is wider than the detector is cupped in any case.
     if is_cut_off(sinogram, coarse) or not (hardening := find_hardening(sinogram, coarse)):
         return best

@@ -115,7 +115,7 @@ def check_sharpness(problem: Problem, image: Tensor, response: Tensor | None) ->
 
 def check_fit(problem: Problem, image: Tensor) -> Diagnostic | None:
     """Warn of a residual whose neighbours correlate even when the prior is nearly off."""
-    if _correlation(problem, image) is None:
+    if residual_correlation(problem, image) is None:
         return None
     # The prior may be to blame, so let go of it.
     splitting = Scheme().split(problem, _FREE_MU * problem.mu_guess)
@@ -125,7 +125,7 @@ def check_fit(problem: Problem, image: Tensor) -> Diagnostic | None:
         free, state = outcome.image, outcome.state
         if problem.likelihood.linear:
             free = debiased(problem.operator, problem.likelihood, free, problem.basis.periodic)
-        if (correlation := _correlation(problem, free)) is None:
+        if (correlation := residual_correlation(problem, free)) is None:
             return None
         if outcome.converged.all():
             break
@@ -136,7 +136,7 @@ def check_fit(problem: Problem, image: Tensor) -> Diagnostic | None:
     return finding("misfit", correlation=correlation, physics=physics)
 
 
-def _correlation(problem: Problem, image: Tensor) -> float | None:
+def residual_correlation(problem: Problem, image: Tensor) -> float | None:
     """Return the residual's worst correlation along an axis, or None if noise could explain it."""
     likelihood, rate = problem.likelihood.unclipped(), problem.rate(image)
     variance = (
