@@ -17,11 +17,7 @@ import torchpwp as pwp
 from experiments import cases, records
 
 KINDS = ("Inserts", "Centred inserts", "Layers", "Many small parts", "Faint", "Cut off")
-METHODS: dict[str, dict[str, Any]] = {
-    "`calibrate=False`": {"calibrate": False},
-    "By default": {},
-    '`prior="auto"`': {"prior": "auto"},
-}
+METHODS: dict[str, dict[str, Any]] = {"By default": {}, "auto": {"prior": "auto"}}
 FLAWS = ("The axis", "The direction", "8 bits", "From 0 to 1", "Transposed", "Scatter", "Hardening")
 _SPECTRUM = (0.3, 1.5), (0.4, 1.0), (0.3, 0.5)  # Shares of the beam, and their attenuations.
 _RAYS = 4  # To a cell, and to a pixel's side.
@@ -178,10 +174,9 @@ def rows(found: list[dict[str, Any]]) -> Iterator[list[object]]:
     for label, members in (groups | {"All": found}).items():
         snrs, levels = np.array([list(one["scores"].values()) for one in members]).T
         best = np.array([one["best"] for one in members])
-        lost = np.transpose([best - snrs[0], best - snrs[1], snrs[1] - snrs[2]])
-        tv, auto = _mean_and_worst(lost)[:2], _mean_and_worst(lost)[2]
-        worst = [f"{np.abs(level).max():.1%}" for level in levels[1:]]
-        yield [label, len(members), *tv, worst[0], auto, worst[1]]
+        tv, auto = _mean_and_worst(np.transpose([best - snrs[0], snrs[0] - snrs[1]]))
+        worst = [f"{np.abs(level).max():.1%}" for level in levels]
+        yield [label, len(members), tv, worst[0], auto, worst[1]]
 
 
 def main() -> None:
@@ -198,7 +193,14 @@ def main() -> None:
             for seed in range(options.seed, options.seed + count)
         ]
 
-    header = ["Object", "Scans", *list(METHODS)[:2], "Its level", '`"auto"` behind it', "Its level"]
+    header = [
+        "Object",
+        "Scans",
+        "By default",
+        "Its level",
+        '`"auto"` behind the default',
+        "Its level",
+    ]
     table = records.table(header, rows(each(options.scans, outcome)))
     records.publish("scans-clean", table, options.write)
     lines = []
