@@ -47,6 +47,7 @@ def main() -> None:
     parser.add_argument("--keep", type=float, default=0.3, help="the start's share in the result")
     parser.add_argument("--start", type=Path, default=shipped_file("network"))
     parser.add_argument("--photographs", type=Path, help="a folder of them; see docs/licences.md")
+    parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
     options = parser.parse_args()
     torch.set_flush_denormal(True)
     folder = options.work / "pictures"
@@ -54,6 +55,7 @@ def main() -> None:
     held_out = simulated_batches.pictures(folder / "held-out", options.photographs, held_out=True)
     network = pwp.load_prior(options.start).to(memory_format=torch.channels_last)
     network.register_forward_hook(balance_gradients)
+    network.forward = torch.autocast("cpu", enabled=options.bfloat16)(network.forward)
 
     def report(step: int, _: float) -> None:
         if step % 100 == 0:

@@ -220,17 +220,18 @@ def open_job(options: Options, files: contextlib.ExitStack, *, whole: bool = Fal
         settings = Settings(spacing=spacing, refits=True)
         method = _method(options, operators[0], settings)
         tiling = plan_memory(options, method, stack, operators, grid.shape, limit, whole=whole)
-        if isinstance(stack, BinnedSamples):
-            fine = ScanMeasurement(options, stack.fine, operators, grid, files, found)
-            measurement: Measurement = BinnedMeasurement(fine, stack)
+        rest = operators, grid, files, found
+        if not isinstance(options, CtOptions):
+            measurement = Measurement(options, stack, *rest)
+        elif isinstance(stack, BinnedSamples):
+            measurement = BinnedMeasurement(ScanMeasurement(options, stack.fine, *rest), stack)
         else:
-            kind = ScanMeasurement if options.tomography else Measurement
-            measurement = kind(options, stack, operators, grid, files, found)
+            measurement = ScanMeasurement(options, stack, *rest)
         is_whitened = any(c.spectrum is not None for c in measurement.detector.cameras())
         if is_whitened and options.search["prior"] == "auto" and operators[0].is_identity():
             # With no PSF, "points" fits Gaussians, and a whitened star is none.
-            rest = {name: one for name, one in method.candidates.items() if name != "points"}
-            method = replace(method, candidates=rest)
+            others = {name: one for name, one in method.candidates.items() if name != "points"}
+            method = replace(method, candidates=others)
     found = [finding("other-warning", text=text) for text in dict.fromkeys(raised)] + found + later
     return Job(
         options, measurement, operators, method, device, tiling, found, None, limit, settings

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,26 +14,19 @@ from torch import Tensor
 from torchpwp._app.inputs.aside import Aside, bright_sources
 from torchpwp._app.inputs.blur import Grid
 from torchpwp._app.inputs.detector import Detector
-from torchpwp._app.options import CtOptions, Options
+from torchpwp._app.options import Options
 from torchpwp._backend.diagnostic import Diagnostic, finding, once_each
 from torchpwp.calibration.camera import clipping, suspicions
 from torchpwp.calibration.camera.blanks import blanks
 from torchpwp.calibration.camera.camera import Camera
 from torchpwp.calibration.scan import sinogram
 from torchpwp.calibration.scan.hardening import linearized
-from torchpwp.calibration.scan.sinogram import by_angle
-from torchpwp.calibration.scan.survey import air_level
-from torchpwp.io.named import ArrayFile
 from torchpwp.io.stack import Maps, Samples
 from torchpwp.models.base import CountModel
 from torchpwp.models.emission import Emission
 from torchpwp.models.transmission import Transmission
 from torchpwp.operators.base import LinearOperator
 from torchpwp.solvers.point_fit import Frame
-
-# A flux is in camera units if the gain is far from 1, and dividing by it brings the brightest
-# counts near the flux. Both are logs, set by hand.
-_FAR_FROM_ONE, _NEAR_THE_FLUX = 0.4, 0.35
 
 
 class Sample(NamedTuple):
@@ -106,6 +98,9 @@ def training_set(
 class Measurement:
     """Reads a file's samples in photons, and takes their images to the user's units."""
 
+    hardening = 0.0  # The X of q + X·q².
+    _logged: sinogram.Logged | None = None  # The way back to counts from line integrals.
+
     def __init__(
         self,
         options: Options,
@@ -120,32 +115,12 @@ class Measurement:
         self._latest = -1, Aside()  # The slice that was read last, and what its solve is spared.
         self._blank: dict[int, bool] = {}
         self._is_cone = options.tomography and operators[0].image_ndim == 3
-        given = getattr(options, "hardening", None)
-        if given is not None and (options.transmission is False or (given != "auto" and given < 0)):
-            raise ValueError("--hardening is for transmission, and must not be negative")
-        if (water := getattr(options, "hounsfield", None)) is not None and not (
-            options.transmission and water > 0
-        ):
-            raise ValueError(
-                "--hounsfield is water's attenuation, above 0, and is for transmission"
-            )
-        self.hardening = given if isinstance(given, float) else 0.0
-        flux = options.flux if isinstance(options, CtOptions) else None
-        if flux is not None and not options.transmission:
-            raise ValueError("--flux is for transmission; with --emission, give --exposure")
-        if options.transmission and options.exposure is not None:
-            raise ValueError("--exposure goes with --emission; give --flux or --flats")
         self.detector = Detector(options, maps, notes)
         self._used, flats = self.detector.stated.used, self.detector.flats
         self._flat = None if flats is None else maps.reader(maps.mean(flats), "flats")
-        self._flux = maps.reader(flux, "flux", 1.0)
+        self._flux = maps.reader(getattr(options, "flux", None), "flux", 1.0)
         self._exposure = maps.reader(options.exposure, "exposure", 1.0)
         self._background = maps.reader(options.background, "background")
-        self._logged = self._if_logged(notes) if isinstance(options, CtOptions) else None
-        if self._logged is not None:
-            self._flux = maps.reader(self._logged.flux, "flux")
-        elif options.transmission and flats is None:
-            self._check_flux(flux is not None, notes)
         if not options.tomography:
             self._note_what_stays_out(notes)
 
@@ -159,59 +134,6 @@ class Measurement:
         if self.grid.zoom is None and any(camera.spectrum is not None for camera in cameras):
             step, reason = "the camera's own blur", "the counts are no picture of the image"
             notes.append(finding("step-skipped", step=step, reason=reason))
-
-    def _if_logged(self, notes: list[Diagnostic]) -> sinogram.Logged | None:
-        """Return the way back to counts if the scan holds line integrals, and else None."""
-        options, middle = self.options, len(self.stack) // 2
-        geometry = self._operators[0].scan_geometry()
-        assert isinstance(options, CtOptions) and geometry is not None
-        of_counts = options.emission or self._flat is not None or self.detector.stated.has_offset
-        if of_counts or options.gain is not None or isinstance(options.flux, ArrayFile):
-            if options.logged:
-                raise ValueError(
-                    "--logged takes line integrals, which have no gain, offset, flats, darks or "
-                    "map of the flux, and are not for --emission"
-                )
-            return None
-        if options.logged is False:
-            return None
-        values = self.stack.read(middle)
-        if not (options.logged or sinogram.looks_logged(values)):
-            return None
-        values = np.where(self._used(middle), values, np.nan)
-        found = sinogram.fit_logged(values, by_angle(np.array(geometry.angles)), options.flux)
-        surprising = options.flux is not None and not options.logged
-        notes.append(finding("looks-logged" if surprising else "logged", flux=found.flux))
-        return found
-
-    def _check_flux(self, is_given: bool, notes: list[Diagnostic]) -> None:
-        """Measure a flux that was not given, or convert one that is in camera units."""
-        middle = len(self.stack) // 2
-        if not is_given:
-            # A cone's rows are solved together, so they must agree.
-            rows = np.linspace(0, len(self.stack) - 1, 9).astype(int) if self._is_cone else [middle]
-            if not (levels := list(filter(None, map(self._air, rows)))):
-                raise ValueError(
-                    "the flux is unknown, as no column at either edge sees only air: "
-                    "give --flux or --flats, or --logged if these are line integrals"
-                )
-            flux = float(np.median(levels))
-            self._flux = lambda i: np.array(flux if self._is_cone else self._air(i) or flux)
-            notes.append(finding("flux-from-air", flux=flux))
-        elif abs(math.log(gain := self.detector.typical["gain"])) > _FAR_FROM_ONE:
-            counts = self.detector.photons(self.stack.read(middle), middle)
-            brightest = np.nanquantile(counts / self._flux(middle), 0.98)
-            if brightest > 0 and abs(math.log(brightest * gain)) < _NEAR_THE_FLUX * abs(
-                math.log(gain)
-            ):
-                given = self._flux
-                self._flux = lambda sample: given(sample) / gain
-                notes.append(finding("flux-in-camera-units", gain=gain))
-
-    def _air(self, index: int) -> float | None:
-        """Return the photons per cell in the air beside the object, if there is any."""
-        counts = self.detector.photons(self.stack.read(index), index) - self._background(index)
-        return air_level(np.where(self._used(index), counts.clip(0), np.nan))
 
     def is_blank(self, index: int) -> bool:
         """Whether all of a slice's pixels are NaN, masked, unexposed or saturated."""
@@ -363,12 +285,8 @@ class Measurement:
 
     def in_result_units(self, image: Tensor, index: int, aside: Aside | None = None) -> Tensor:
         """Take an image from photons, before the camera spread them, to the user's units."""
-        if self._logged is not None:
-            image = image * self._logged.unit
-        if water := getattr(self.options, "hounsfield", None):
-            return 1000 * (image / water - 1)
         aside = self._aside(index) if aside is None else aside
-        if self.options.tomography or self.detector.is_as_stated(index):
+        if self.detector.is_as_stated(index):
             return image if aside.is_empty else _tensor(aside.put_back(image.numpy(), 0))
         camera = self.detector.camera(index)
         factor, level, _ = self._units(camera, index)
