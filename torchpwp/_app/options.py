@@ -334,7 +334,7 @@ class DetectorOptions:
     flats: Data = option(DATA, "Frames of the bare beam or field, in camera units.")
     darks: Data = option(DATA, "Frames with no light, in camera units.")
     mask: Data = option(DATA, "A map that is zero where a pixel is to be left out.")
-    saturation: float | None = option(NUMBER, "Leave out pixels at or above this, in camera units.")
+    saturation: float | None = option(NUMBER, "The camera's value at which pixels are clipped.")
     background: Map = option(MAP, "Stray light per pixel, in the result's units or photons.", 0.0)
     axes: str | None = option(
         TEXT, "A letter per axis, if the file is unclear: ZYX, YXC, or VX for views."
