@@ -1,9 +1,12 @@
 """`ct` finds what a scan's options leave out, and leaves a scan alone that is as stated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import torchpwp as pwp
+from experiments import clean_scans
 from tests.app.test_first_look import FULL, HALF, chords, cone, fan, parallel
 from torchpwp.calibration.scan.sinogram import gain_of, looks_transposed
 
@@ -47,6 +50,17 @@ def test_a_wrong_direction_and_a_wrong_axis_are_mended_together(scan):
     result, right = look(y, geometry=scan()), look(y, geometry=scan(-FULL, detector_offset=2))
     assert set(said(result, "warning")) == {"direction-reversed", "axis-replaced"}
     assert np.abs(result.image - right.image).mean() < 0.02 * right.image.mean()
+
+
+@pytest.mark.parametrize("seed", [172, 246, 279])
+def test_a_wrong_direction_is_mended_where_few_parts_show_it(seed):
+    drawn = clean_scans.scan(seed)
+    wrong = replace(drawn.geometry, angles=np.negative(drawn.geometry.angles))
+    result, right = (
+        look(drawn.counts, geometry=one, flux=drawn.flux) for one in (wrong, drawn.geometry)
+    )
+    assert "direction-reversed" in said(result, "warning").keys() - said(right)
+    np.testing.assert_allclose(result.image, right.image, atol=1e-3 * right.image.max())
 
 
 @pytest.mark.parametrize("options", [{}, {"bin": 2}])

@@ -138,7 +138,10 @@ def is_reversed(views: HeldOutViews, geometry: Geometry) -> bool:
     if turns_the_other_way(*views.dense.under(other)):  # Conjugate rays confirm it in less time.
         return False
     found = views.compare(SetUp(geometry), SetUp(other))
-    return found.is_sure and found.gain > _REFUTING
+    if found.is_sure and found.gain > _REFUTING:
+        return True
+    # A few small parts leave the gain unsure, and conjugate rays then decide.
+    return found.gain > _LEAST_GAIN and turns_the_other_way(*views.dense.under(geometry))
 
 
 def without_cupping(views: HeldOutViews, geometry: Geometry, *, may_scatter: bool) -> SetUp:
