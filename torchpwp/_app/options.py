@@ -266,6 +266,8 @@ def one_of(help: str, *choices: str) -> Any:
 
 @dataclass(kw_only=True)
 class BlurOptions:
+    """The options that describe the PSF."""
+
     psf: Psfs = option(
         PSF,
         "A 2-D or 3-D PSF on the image's pixels, a grid of them, or one for each channel. Or "
@@ -293,6 +295,8 @@ class BlurOptions:
 
 @dataclass(kw_only=True)
 class ScanOptions:
+    """The options that describe a scan."""
+
     geometry: Converted[ParallelBeam | FanBeam | ConeBeam | FileName | None, Any] = option(
         GEOMETRY,
         "The beam, its TOML file, or a scanner's .xtekct or .log. With angles alone, a parallel "
@@ -319,6 +323,8 @@ class ScanOptions:
 
 @dataclass(kw_only=True)
 class DetectorOptions:
+    """The options that take the file's values to photons."""
+
     exposure: Map = option(MAP, "The result is in counts per unit of this. Not for transmission.")
     gain: MapOrAuto = option(
         MAP.or_auto(),
@@ -343,12 +349,14 @@ class DetectorOptions:
 
 @dataclass(kw_only=True)
 class CameraOptions:
+    """The options that only a camera's frames have."""
+
     camera: Converted[Camera | Sequence[Camera] | FileName | None, Any] = option(
         CAMERAS, "A saved camera, or a Camera, to use in place of fitting one."
     )
     calibrate: bool = option(
         FLAG,
-        "Measure the noise, and mask what is sharper than the PSF. Without it, or with a given mu, "
+        "Measure the noise, and find defects and bright sources. Without it, or with a given mu, "
         "the counts are plain Poisson counts.",
         True,
     )
@@ -356,6 +364,8 @@ class CameraOptions:
 
 @dataclass(kw_only=True)
 class MethodOptions:
+    """The options that choose the prior and μ."""
+
     prior: Converted[Module | FileName | Sequence[Module | FileName] | None, Any] = option(
         PRIORS,
         "auto chooses the best of network, tv, weighted-tv, gaussian, points and mlem. You can "
@@ -388,6 +398,8 @@ class MethodOptions:
 
 @dataclass(kw_only=True)
 class MachineOptions:
+    """The options that say where and how a job runs."""
+
     logdir: NewPath = option(FOLDER, "A folder for TensorBoard's logs.")
     max_memory: Converted[float | str | None, float | None] = option(
         SIZE,
@@ -491,6 +503,8 @@ class Options(MachineOptions, MethodOptions, DetectorOptions):
 
 @dataclass(kw_only=True)
 class RestoreOptions(Options, CameraOptions, BlurOptions):
+    """All the options of `restore`."""
+
     save_camera: NewPath = option(NEW_FILE, "Also write the camera here.")
     operator: LinearOperator | None = option(
         OPERATOR,
@@ -504,6 +518,8 @@ class RestoreOptions(Options, CameraOptions, BlurOptions):
 
 @dataclass(kw_only=True)
 class CtOptions(Options, ScanOptions):
+    """All the options of `ct`."""
+
     tomography: ClassVar[bool] = True
     # The files that the geometry came from, if a scanner's settings gave it.
     scanner_file: Path | None = field(default=None, init=False)

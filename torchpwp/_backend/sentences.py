@@ -13,6 +13,7 @@ _MOST_LISTED = 8
 def _noise_level(
     causes: list[str], gain: float, excess: float, read_noise: float, ratios: list[float]
 ) -> str:
+    """Word the warning that the variance is not the model's, with advice for each cause."""
     offset = f"too low an offset: try raising it by {-excess:.2g} photons"
     advice = {
         "gain": f"a wrong gain: try {gain:.2g} times the present one",
@@ -28,6 +29,7 @@ def _noise_level(
 
 
 def _misfit(correlation: float, physics: str) -> str:
+    """Word the warning that no image leaves a white residual."""
     causes = {
         "blur": "a wrong PSF or geometry, or too high a background; try a narrower PSF",
         "denoising": "too high a background; try a lower one",

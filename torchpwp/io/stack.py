@@ -186,6 +186,7 @@ class Maps:
 
 
 def _given_axes(axes: str, source: Source, needed: str) -> str:
+    """Check the user's letters for the axes, and return them in upper case."""
     axes = axes.upper()
     if (
         len(axes) != len(source.shape)
@@ -208,6 +209,7 @@ def _unnamed(source: Source, last: str) -> str:
 
 
 def image_stack(source: Source, axes: str | None, ndim: int, notes: list[Diagnostic]) -> Samples:
+    """See a file's array as a stack of images with `ndim` dimensions."""
     inner, shape = "ZYX"[-ndim:], source.shape
     if axes is not None:
         return Samples(source, _given_axes(axes, source, inner), inner)
@@ -248,6 +250,7 @@ def data_stack(source: Source, axes: str | None, ndim: int) -> Samples:
 def sinogram_stack(
     source: Source, axes: str | None, views: int, detectors: int | None, notes: list[Diagnostic]
 ) -> Samples:
+    """See a file's array as a stack of sinograms with so many views."""
     shape = source.shape
     if axes is not None:
         axes = _given_axes(axes, source, "VX")

@@ -117,6 +117,7 @@ class WhitenessShape:
         return worse or _levels_off(curve, _ends(curve)[1]) or roughest.dispersion < 1e-6
 
     def minimum(self, curve: Curve) -> float | None:
+        """Return the first basin of the curve, unless it underfits and a later one is better."""
         basins = _basins(curve)
         for index, position in enumerate(basins):
             trial = curve.trials[position]
@@ -131,6 +132,7 @@ class WhitenessShape:
         return None
 
     def fallback(self, curve: Curve) -> float:
+        """Return the position to take where the curve has no minimum, and say why."""
         positions = curve.positions()
         if curve.exact:
             return AnyShape().fallback(curve)

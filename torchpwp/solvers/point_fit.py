@@ -204,6 +204,7 @@ class _Fit:
         return here + self.widenings[:, None, None] * wider, np.stack([*slopes, wider], 1)
 
     def _step(self, *, moves: bool) -> None:
+        """Take a Gauss–Newton step on each source's flux, place, width and sky."""
         shape, slopes = self._shapes()
         is_clear = self.significance > _SURE_OF_WIDTH
         free = np.stack([np.full(len(shape), moves)] * 2 + [is_clear], 1)

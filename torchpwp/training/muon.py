@@ -38,6 +38,7 @@ class Muon(torch.optim.Adam):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        """Move the hidden filters along their orthogonalized momentum, and the rest by Adam."""
         group = self.param_groups[0]
         for weight in group["params"]:
             if weight.grad is None:

@@ -56,6 +56,7 @@ class BinnedMeasurement(ScanMeasurement):
         return all(map(self._fine.is_blank, self.stack.parts(index)))
 
     def sample(self, index: int) -> Sample:
+        """Return one sinogram, summed over its rows and over runs of cells."""
         fine, factor = copy.copy(self._fine), self.stack.factor
         fine.hardening, fine.scatter = self.hardening, self.scatter
         parts = self.stack.parts(index)

@@ -111,6 +111,7 @@ class Detector:
         return self._maps.stack.source.companions.get(name)
 
     def _measure(self, notes: list[Diagnostic]) -> None:
+        """Measure what the options leave unknown of the camera, for each channel."""
         options = self._options
         if not options.fits_noise and (gain := self._gain_of_flats()) is not None:
             self.stated.gain, self.stated.knows_gain = (lambda _: np.array(gain)), True
@@ -199,6 +200,7 @@ class Detector:
 
 
 def _loaded(options: Options, channels: int) -> Sequence[Camera]:
+    """Return the cameras that were given, as objects or as a file."""
     given = getattr(options, "camera", None)
     if given is None:
         return ()

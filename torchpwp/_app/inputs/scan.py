@@ -40,6 +40,7 @@ def given_angles(options: CtOptions, views: Collection[int] = ()) -> np.ndarray 
 def scan_operator(
     options: CtOptions, source: Source, notes: list[Diagnostic]
 ) -> tuple[Samples, Radon]:
+    """Return a scan's sinograms and their projector, from the options and the file."""
     if (angles := given_angles(options, source.shape)) is None and "angles" in source.companions:
         angles = source.companions["angles"].whole()
     if angles is not None and options.axes is None:

@@ -105,7 +105,7 @@ class Camera:
 
     @property
     def correlation(self) -> tuple[float, float]:
-        """Of a pixel's noise with that of the next one down, and of the next one across."""
+        """The correlation of a pixel's noise with the next one's, down and across."""
         down, across = correlations(self.spectrum, 1)[:, 1].tolist()
         return down, across
 

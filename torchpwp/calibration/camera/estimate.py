@@ -60,6 +60,8 @@ class NoiseFrames(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """The noise law that was chosen for some frames, with the measurements behind it."""
+
     law: Law
     offset: float  # The level of no light,
     floor: float  # and the variance there.
@@ -119,6 +121,7 @@ def binned(frames: NoiseFrames, known: Known, factor: int) -> Estimate | None:
 
 
 def _at_full_size(frames: NoiseFrames, known: Known, may_spread: bool = True) -> Estimate:
+    """Fit each likely noise law to the unbinned frames, and return the simplest that fits."""
     blocks = blocks_of(frames.some)
     bins = _bins(frames, blocks)
     lowest = min(float(np.fmin.reduce(frame, None, initial=np.inf)) for frame in frames.some)

@@ -52,6 +52,8 @@ class Hypothesis(NamedTuple):
 
 @dataclass(frozen=True)
 class Law:
+    """A fitted noise law: the variance against the level, and its spread between pixels."""
+
     hypothesis: Hypothesis
     cost: float  # −2 log of the posterior, plus a constant.
     slope: float = 1.0
@@ -74,7 +76,7 @@ class Law:
         return (1 - share) * np.outer(*_spread(self.spread, frequencies)) + share
 
     def energies(self, levels: np.ndarray) -> np.ndarray:
-        """The noise's mean square in each cosine term, as in `Bins.energy`."""
+        """Return each term's energy of the noise and of the scene, and how far the scene's fall."""
         passed = np.outer(*self._along() @ _WINDOWS.T)
         return (self.variance(levels) - self.white)[:, None, None] * passed + self.white
 
@@ -154,6 +156,7 @@ class _Posterior:
         return noise, amounts[..., None, None] * shape[:, None], -np.log(shape[:, -1, -1:])
 
     def residuals(self, p: np.ndarray) -> np.ndarray:
+        """Return the least-squares residuals of each row of parameters, with their priors'."""
         noise, scene, fall = self.energies(p)
         total, (amounts, deviations) = noise + scene, np.split(p[:, _SHARED:], 2, 1)
         widening = (_SCENE_ERROR * scene / total) ** 2 / self.variances
@@ -174,6 +177,7 @@ class _Posterior:
         return np.concatenate([term.reshape(len(p), -1) for term in terms], 1)
 
     def start(self) -> np.ndarray:
+        """Return a first guess of the parameters, from the finest cosine terms."""
         bins, p = self.bins, np.zeros(_SHARED + 2 * self.count)
         if self.hypothesis.fits_spread:
             brighter = (self.logs - np.log(self.finest)[:, None, None])[self.count // 2 :]
@@ -217,6 +221,7 @@ class _Posterior:
         return self._law(p, float(cost), covariance[:2, :2])
 
     def _law(self, p: np.ndarray, cost: float, covariance: np.ndarray) -> Law:
+        """Return the law that these fitted parameters describe, with its standard errors."""
         slope, floor, white = (float(values[0]) for values in self.line(p[None]))
         shares = np.array([slope * self.typical_light, floor])
         shares /= shares.sum() or 1

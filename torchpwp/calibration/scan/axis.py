@@ -95,6 +95,7 @@ def _by_mass(integrals: np.ndarray, angles: np.ndarray, stripes: float) -> Axis:
 
 
 def _by_conjugates(integrals: np.ndarray, angles: np.ndarray, fan: np.ndarray) -> Axis | None:
+    """Return the axis about which opposite views mirror each other, or None if none overlap."""
     rows = _by_direction(integrals, angles, fan)
     first, second = rows[:_DIRECTIONS], rows[_DIRECTIONS:]
     paired = np.isfinite(first).any(1) & np.isfinite(second).any(1)
@@ -288,6 +289,7 @@ def mirrored(pair: np.ndarray, start: Line) -> Line:
 
 
 def _fitted(sides: Sides, start: Line, rows: int, alike: float) -> Line | None:
+    """Return the axis' line that best matches both sides, or None if they fix no line."""
     steps = np.diag([0.1, 0.1 / rows])
     found = scipy.optimize.least_squares(
         lambda line: np.subtract(*sides(line)), start[:2], x_scale=steps.diagonal()
@@ -310,7 +312,7 @@ def _sides(pair: np.ndarray, near: Line, margin: float, step: float) -> Sides:
     along, across = np.mgrid[(1 - rows) / 2 : rows / 2 : step, step / 2 - columns : columns : step]
 
     def places(line: Sequence[float]) -> np.ndarray:
-        """(row or column, side, samples)"""
+        """Return the paired samples' places, as (row or column, side, samples)."""
         turn = np.exp(1j * math.atan(line[1]))
         points = (along + 1j * np.stack([across, -across])) * turn + (rows - 1) / 2 + 1j * line[0]
         return np.stack([points.real, points.imag]).reshape(2, 2, -1)

@@ -119,7 +119,7 @@ def _matters(value: float, error: float) -> bool:
 
 
 def flicker(sinogram: Sinogram) -> tuple[np.ndarray, float]:
-    """Each view's log brightness against its neighbours', and its size if that is beyond noise.
+    """Return each view's log brightness against its neighbours', and its size beyond noise.
 
     The sum of a view's line integrals changes only slowly with the angle.
     """

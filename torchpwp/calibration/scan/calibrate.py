@@ -59,6 +59,7 @@ def calibrate_each(
 def _each(
     operator: LinearOperator, samples: Sequence[Likelihood], may_widen: bool, quick: bool = False
 ) -> list[Calibration]:
+    """Calibrate each sample. Slices that need the same margin share the fit of their gains."""
     if operator._sample_shape():
         reason = "the operator differs from sample to sample"
         skipped = finding("step-skipped", step="the scan's calibration", reason=reason)
@@ -86,6 +87,7 @@ def _each(
 def _joined(
     likelihood: Likelihood, samples: Sequence[Likelihood], found: Sequence[Calibration]
 ) -> Calibration:
+    """Join the samples' calibrations into one for the batch."""
     counts = likelihood.counts
     if any(one.likelihood is not before for one, before in zip(found, samples, strict=True)):
         everything = torch.ones_like(counts[:1])

@@ -20,6 +20,8 @@ _REACH = 2.0  # Cells from the axis that was found for a moved detector.
 
 
 class ConjugateRays:
+    """Compares the two measurements of each line that a scan sees from both ends."""
+
     def __init__(self, sinogram: Sinogram) -> None:
         deviations = bridged(sinogram.log_variance) ** 0.5
         noise = np.random.default_rng(0).normal(0, deviations)

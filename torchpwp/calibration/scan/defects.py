@@ -84,7 +84,7 @@ def _dead_columns(sinogram: Sinogram) -> np.ndarray:
 
 
 def _erratic_columns(sinogram: Sinogram, axis: float | None) -> np.ndarray:
-    """They depart from their neighbours in some views and not in others, so no gain mends them."""
+    """Find columns that depart from their neighbours in only some views, which no gain mends."""
     logs = bridged(sinogram.logs[sinogram.order])
     views, cells = logs.shape
     spikes = logs - _median_filter(logs, 5, 1)
@@ -104,6 +104,7 @@ def _erratic_columns(sinogram: Sinogram, axis: float | None) -> np.ndarray:
 
 
 def _outliers(sinogram: Sinogram) -> np.ndarray:
+    """Return the single pixels that are far brighter than their neighbours, or nearly black."""
     order = sinogram.order
     logs = sinogram.logs[order]
     even = bridged(logs)

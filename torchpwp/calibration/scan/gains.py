@@ -64,7 +64,7 @@ class Surveyed(NamedTuple):
 
 
 def with_gains(operator: LinearOperator, scans: Sequence[Surveyed]) -> list[Calibration]:
-    """Each one's flux with the gains of its cells and views, if it has any.
+    """Return each scan with the gains of its cells and views in its flux, if it has any.
 
     TV would rather blur an edge that is centred on the axis, and leave the difference to the gains.
     So a cautious first fit finds such edges, and their columns keep their gains near 1.
@@ -130,6 +130,7 @@ class _Fit:
         return self._with_usual_variance(self._variance**2 / (self._variance + edges**2 + 1e-20))
 
     def calibration(self) -> Calibration:
+        """Return the scan with its fitted gains, less any stripes that are too small to matter."""
         scan, flaws = self.scan, self.scan.flaws
         columns, views = (to_numpy(gains) for gains in self._block.gains)
         columns, views = columns[0, 0], views.ravel()
@@ -158,6 +159,7 @@ def _advance(fits: list[_Fit]) -> None:
 
 
 def _notes(flaws: Flaws, columns: np.ndarray, views: np.ndarray) -> list[Diagnostic]:
+    """Return the notes that describe the gains of the columns and the views."""
     notes = []
     if flaws.size and flaws.mirrored:
         notes.append(finding("rings-kept", mirrored=flaws.mirrored, size=flaws.size))
@@ -188,6 +190,7 @@ class _WithGains:
         self.beam = plain.masked((counts - plain.background).clamp_min(0) ** 2 / (counts + 1))
 
     def update(self, t: Tensor, old: Tensor, mu: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        """Take a Newton step on the gains, and then the data block's own step."""
         flux = self.plain.scale * self.gains[0].exp() * self.gains[1].exp()
         # In counts: how far they are above the rate, and how fast a gain changes that.
         excess = replace(self.plain, scale=flux).multiplier(t, old, mu, beta) / mu

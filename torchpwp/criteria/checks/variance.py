@@ -199,6 +199,7 @@ def _looks_clipped(likelihood: Likelihood, gain: float) -> bool:
 
 
 def _bins(likelihood: Likelihood, rate: Tensor, *, everywhere: bool = False) -> LevelBins:
+    """Return the residual's variance at each level, where detail cannot explain it."""
     counts = likelihood.counts
     used = None if likelihood.mask is None else to_numpy(likelihood.mask.expand_as(counts))[0]
     bins = measure(
