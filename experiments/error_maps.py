@@ -48,6 +48,10 @@ def rows(options: argparse.Namespace) -> Iterator[Row]:
             both = zip(found, problems, strict=True)
             pairs = [(r.error.numpy(), (r.image - c.truth).numpy()) for r, c in both]
             yield [f"{name}, `{prior}`", *quarters(pairs)]
+            if name in ("CT", "PET and SPECT"):
+                bodies = ((c.truth > 0.01 * c.truth.mean()).numpy() for c in problems)
+                inside = [(a[body], b[body]) for (a, b), body in zip(pairs, bodies, strict=True)]
+                yield ["The same, without the air", *quarters(inside)]
     if options.data:
         pairs = []
         for name in random_cameras.FRAMES:

@@ -142,9 +142,10 @@ def test_a_parallel_scan_is_a_volume_only_if_its_axis_leans(degrees):
     cone = pwp.ConeBeam((24,) * 3, np.radians(angles := np.arange(30) * 6), (24, 24), **scan)
     y, truth = counts(cone, [*BODY, rod], 20000), ellipsoids.voxels([*BODY, rod], cone)
     ct = functools.partial(pwp.ct, y, angles=angles, flux=20000, axes="VYX", mu=0.01)
-    result = ct(center="auto")
-    assert ("tilt-found" in codes(result)) == bool(degrees)
-    assert snr(result.image, truth) > (snr(ct().image, truth) + 3 if degrees else 18)
+    least = snr(ct(calibrate=False).image, truth) + 3 if degrees else 18
+    for result in ct(), ct(center="auto"):
+        assert ("tilt-found" in codes(result)) == bool(degrees)
+        assert snr(result.image, truth) > least
 
 
 @pytest.mark.parametrize("hardening", [0, 0.2])
