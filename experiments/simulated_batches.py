@@ -67,8 +67,8 @@ def pictures(folder: Path, photographs: Path | None = None, held_out: bool = Fal
     return {kind: np.load(folder / f"{kind}.npy", mmap_mode="r") for kind in KINDS}
 
 
-def _pick(pool: Pool, rng: Generator, column: int) -> tuple[str, np.ndarray]:
-    kind = rng.choice(list(KINDS), p=[shares[column] for shares in KINDS.values()])
+def _pick(pool: Pool, rng: Generator, column: int, only: str = "") -> tuple[str, np.ndarray]:
+    kind = only or rng.choice(list(KINDS), p=[shares[column] for shares in KINDS.values()])
     image = np.rot90(pool[kind][rng.integers(len(pool[kind]))].clip(0), rng.integers(4))
     return kind, image.T if rng.random() < 0.5 else image
 
@@ -145,14 +145,19 @@ def _varying_blur(number: int) -> pwp.VaryingBlur:
         return pwp.VaryingBlur(_tensor([p / p.sum() for p in middles]).unflatten(0, grid))
 
 
-def frames(pool: Pool, rng: Generator, number: int, blur: str | None = None) -> SimulatedBatch:
-    """A camera's frames, under no blur, or one that is "even" or "varying"."""
+def frames(
+    pool: Pool, rng: Generator, number: int, blur: str | None = None, only: str = ""
+) -> SimulatedBatch:
+    """A camera's frames, under no blur, or one that is "even" or "varying".
+
+    `only` names one kind of picture to draw. Without it, the kinds have their usual shares.
+    """
     side = 64 if blur == "varying" else int(rng.choice([48, 64, 96], p=[0.2, 0.6, 0.2]))
     count, truths, typical, bright, blurred = BATCH, [], [], [], blur == "even"
     # In a real frame, some light comes from beyond the edges.
     rim = _PSF_SIDE // 2 if blurred and rng.random() < 0.25 else 0
     for _ in range(count):
-        kind, image = _pick(pool, rng, 1)
+        kind, image = _pick(pool, rng, 1, only)
         peak = float(log_uniform(rng, *_PEAKS[rng.choice(3, p=(0.7, 0.2, 0.1))]))
         image = _toned(kind, _crop(image, side + 2 * rim, rng), rng)
         if kind not in ("sky", "spots") and rng.random() < 0.12:
@@ -301,13 +306,15 @@ _PHYSICS = {
     "Denoising": frames,
     "Blur": functools.partial(frames, blur="even"),
     "Varying blur": functools.partial(frames, blur="varying"),
+    # Without batches of their own, the network forgets how to deconvolve a star to a point.
+    "Stars": functools.partial(frames, blur="even", only="sky"),
     "CT": tomography,
     "PET": nuclear,
     "SPECT": functools.partial(nuclear, spect=True),
 }
 _TURNS = (
     *("Denoising", "PET", "Blur", "CT", "SPECT", "Denoising", "Varying blur"),
-    *("Blur", "CT", "SPECT", "Denoising", "PET", "Blur", "CT"),
+    *("Blur", "CT", "SPECT", "Denoising", "PET", "Blur", "CT", "Stars"),
 )
 
 
