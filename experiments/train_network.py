@@ -41,10 +41,9 @@ def balance_gradients(_: object, __: object, outputs: Tensor) -> None:
 
 def main() -> None:
     parser = records.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=5000)
-    parser.add_argument("--first", type=int, default=3 * 10**6, help="the seed of the first batch")
+    parser.add_argument("--steps", type=int, default=9000)
+    parser.add_argument("--first", type=int, default=5 * 10**6, help="the seed of the first batch")
     parser.add_argument("--learning-rate", type=float, default=1e-3)
-    parser.add_argument("--keep", type=float, default=0.3, help="the start's share in the result")
     parser.add_argument("--start", type=Path, default=shipped_file("network"))
     parser.add_argument("--photographs", type=Path, help="a folder of them; see docs/licences.md")
     parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
@@ -77,9 +76,6 @@ def main() -> None:
         callback=report,
     )
     print("The validation loss, by step:", run.validation)
-    start = pwp.load_prior(options.start)
-    for trained, before in zip(network.parameters(), start.parameters(), strict=True):
-        trained.data.lerp_(before.data, options.keep)
     folder = records.ROOT / "checkpoints" if options.write else options.work
     pwp.save_prior(network.half(), folder / "network.safetensors")
 
