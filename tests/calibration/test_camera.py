@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 import skimage.data
+import skimage.draw
 import torch
 from scipy import fft, ndimage, signal
 
@@ -239,6 +240,26 @@ def test_noise_that_only_binning_shows_is_removed(flaw):
     result = pwp.restore(raw, prior="network")
     assert ("noise-binned" in codes(result), result.warnings) == (True, [])
     assert snr(result.image, truth) > best_gaussian(raw, truth) - 0.3
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_demosaiced_noise_is_found_beneath_white_rounding_noise(seed):
+    tent, light = np.outer(*[[0.5, 1, 0.5]] * 2), scene(5, seed=seed) + 2.5
+    mosaic = photons(light) * np.tile([[1, 0], [0, 0]], (64, 64))
+    raw = np.round(10 * ndimage.convolve(mosaic, tent, mode="mirror"))
+    result = pwp.restore(raw, prior="network")
+    assert "noise-binned" in codes(result)
+    assert snr(result.image, 10 * light) > snr(raw, 10 * light) + 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_bright_tangle_is_not_taken_for_resampled_noise(seed):
+    rng, lines = np.random.default_rng(seed), np.zeros((128, 128))
+    for ends in rng.integers(0, 128, (80, 4)):
+        lines[skimage.draw.line(*ends)] += 1
+    light = 1e5 * ndimage.gaussian_filter(lines, 1.3)
+    raw, truth = 100 + 2 * photons(light), 100 + 2 * light
+    assert snr(pwp.restore(raw, prior="network").image, truth) > snr(raw, truth) - 1
 
 
 def test_a_bright_texture_is_not_taken_for_noise():

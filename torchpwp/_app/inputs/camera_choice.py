@@ -19,6 +19,7 @@ from torchpwp.solvers.network.unrolled import Unrolled
 _SIDE, _LAGS, _LEVELS = 160, (3, 12), 8  # The first two are in pixels.
 _WHITE, _COLOURED = 3.0, 6.0  # White noise scores 1, and the right camera up to 2.3.
 _BINNINGS, _TEXTURE = (2, 3, 4), 0.15  # No noise has so high an `Estimate.price`.
+_GROWTH = 10  # The most that the larger of those sums show of a noise, over the smallest.
 _MISFIT, _MORE = 0.2, 2.0  # A share of the spectrum, and a factor on the variance.
 _ERASED, _FEWEST_BLOCKS = 0.7, 6  # The first is a share of a cosine term.
 _DIFFERENT = 1.4  # A factor between the variances of two cameras, which costs about 0.3 dB.
@@ -38,16 +39,26 @@ def judged_fit(frames: NoiseFrames, known: Known) -> CameraFit:
         return _of_sums(frames, fit, _BINNINGS[:2])  # JPEG keeps all coarser noise.
     if not (is_spread or is_askew or is_unsure):
         return fit
-    if (score := _colour(frame, fit)) < _WHITE and found.binning == 1 and not is_askew:
-        return fit
-    if is_spread:
+    score = _colour(frame, fit)
+    if is_spread and (is_askew or not score < _WHITE):
         plain = fitted(frames, known, estimate(frames, known, may_spread=False))
         # Where neither fits, the one that removes less does less harm.
         if (other := _colour(frame, plain)) < score or score > _COLOURED:
             fit, score = plain, other
-    if fit.found.binning > 1 or (score > _COLOURED and fit.found.sees_little):
+    hides_noise = fit.found.sees_little and (
+        _levels_off(frames, known) or (score > _COLOURED and fit.found.is_only_rounding)
+    )
+    if hides_noise or fit.found.binning > 1:
         return _of_sums(frames, fit, _BINNINGS)
     return _of_sums(frames, fit, _BINNINGS, _MORE) if is_askew else fit
+
+
+def _levels_off(frames: NoiseFrames, known: Known) -> bool:
+    """Whether larger sums show little more than the smallest. A smooth texture shows far more."""
+    level = float(np.nanmean(frames.some[len(frames.some) // 2]))
+    sums = (binned(frames, known, side) for side in _BINNINGS)
+    variances = [float(one.law.variance(level)) for one in sums if one is not None]
+    return bool(variances) and max(variances) < _GROWTH * variances[0]
 
 
 def _of_sums(

@@ -33,7 +33,7 @@ _FOR_TEXTURE, _LITTLE_PICTURE, _QUIET = (0.003, 0.05), 15, 1.2
 # the square of a spot's area), or if it is skewed so far towards black.
 _SPARSE, _SKEWED = 0.018, -0.15
 _DOUBT = 2.0  # A factor on the variance.
-_UNSEEN = 100  # The quietest blocks' energy over the noise's, from which no noise was found at all.
+_UNSEEN = 50  # The quietest blocks' energy over the noise's, from which no noise was found at all.
 _WHITENED_AT = 0.25  # A quantile of the levels. Brighter ones then keep less noise than is assumed.
 _GROUPS = 0.4, 0.8  # The shares of one level's blocks at which its two bins end.
 _STILL = 0.8  # The least energy between neighbouring frames, over that between distant ones.
@@ -85,6 +85,11 @@ class Estimate(NamedTuple):
     def sees_little(self) -> bool:
         """Whether even the quietest blocks hold far more than the noise that was found."""
         return not self.is_as_stated and _quietest(self.law, self.blocks) >= _UNSEEN
+
+    @property
+    def is_only_rounding(self) -> bool:
+        """Whether rounding to the step between the values explains most of the noise found."""
+        return bool(self.law.variance(np.median(self.bins.level)) < 2 * _rounding(self.blocks))
 
 
 def estimate(frames: NoiseFrames, known: Known, *, may_spread: bool = True) -> Estimate:

@@ -45,7 +45,9 @@ def spectrum_beyond(frame: np.ndarray, variance: float, cutoff: float) -> np.nda
     power = scipy.ndimage.gaussian_filter(power, np.array(part.shape) / len(FREQUENCIES))
     power = power[np.ix_(*((2 * FREQUENCIES * (size - 1)).astype(int) for size in part.shape))]
     is_low = np.maximum.outer(FREQUENCIES, FREQUENCIES) < cutoff
-    return np.where(is_low, 1, (power / variance).clip(LOWEST, _SHARPENED))
+    logs = np.log(np.where(is_low, 1, (power / variance).clip(LOWEST, _SHARPENED)))
+    # A step at the cutoff would make the whitening filter ring.
+    return np.exp(scipy.ndimage.gaussian_filter(logs, 2, mode="mirror"))
 
 
 def correlations(spectrum: np.ndarray | None, lags: int) -> np.ndarray:
