@@ -28,7 +28,7 @@ _DAMPING = 0.2  # Less than for choosing μ: a prior can spoil what the loss doe
 # The rest are heuristics, with no recorded fit.
 _WHITENING_DAMPING, _DARK = 0.01, 0.2  # `_DARK` is the least level, over the noise.
 _NULL_SPACE_DAMPING, _NULL_SPACE_WEIGHT = 0.2, 12.0
-_GUIDED_WEIGHT = 3.0  # A guide tells of what the operator hides, so the tie is looser.
+_GUIDED_WEIGHT = 1.5  # A guide tells of what the operator hides, so the tie is looser.
 
 
 class Result(NamedTuple):
