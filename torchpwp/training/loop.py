@@ -17,6 +17,7 @@ from torchpwp._backend.distributed import Ranks
 from torchpwp.io.tensors import read_tensors, write_tensors
 from torchpwp.priors.base import Prior
 from torchpwp.selection.board import as_picture
+from torchpwp.solvers.network.unet import Network
 from torchpwp.training.batch import Batch
 from torchpwp.training.frames import Frames
 from torchpwp.training.loss import HALF, TrainingLoss
@@ -118,7 +119,8 @@ class TrainingState:
 
 # Set on the development pictures of experiments.learning.
 _ADAPTING_LR_FACTOR = 0.4  # The share of the learning rate that a trained network starts with.
-_CUSTOM_LR_FACTOR = 3.0  # And that of a user's module.
+_NEW_LR_FACTOR = 3.0  # That of a new network, and in recipes 1 and 2 of a user's module.
+_CUSTOM_LR_FACTOR = 1.5  # And that of a user's module, set on simulated volumes and colour frames.
 _FIRST_CHECKS = (25, 50)  # Steps at which it is also validated, to lower its rate early.
 _FORMER_ADAPTING_LR_FACTOR = 0.05  # Of runs that were stored before they named a recipe.
 # Heuristics, with no recorded fit.
@@ -153,7 +155,9 @@ class Loop:
         self.progress, self.loss, self.ranks, self.writer = progress, loss, ranks, writer
         self.sources, self.validation, self.validation_loss = sources, validation, loss
         self.device = next(progress.prior.parameters()).device
-        self.lr_factor = 1.0 if isinstance(prior, Prior) else _CUSTOM_LR_FACTOR
+        is_fast = isinstance(prior, Network) or settings["recipe"] < 3
+        factor = _NEW_LR_FACTOR if is_fast else _CUSTOM_LR_FACTOR
+        self.lr_factor = 1.0 if isinstance(prior, Prior) else factor
         self.lr_factor = _ADAPTING_LR_FACTOR if settings["adapts"] else self.lr_factor
         # We know what learning rate suits a new prior of our own, and no other.
         self.backs_off = settings["adapts"] or not isinstance(prior, Prior)

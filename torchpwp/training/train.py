@@ -105,9 +105,9 @@ def train(
         crop: The random crops' side in pixels, along each axis, under any convolution and under a
             `Radon` of over twice that size. None, and any other operator, takes whole frames.
         iterations: ADMM's steps in each reconstruction, for a bare `Prior`.
-        learning_rate: The peak of a cosine schedule. A trained `Network` gets 0.4 of it, and a
-            module of your own 3 times. If either validates worse than at its start, training
-            restores the best weights and divides the rate by 4.
+        learning_rate: The peak of a cosine schedule. A trained `Network` gets 0.4 of it, a new
+            one 3 times, and a module of your own 1.5 times. If any of these validates worse than
+            at its start, training restores the best weights and divides the rate by 4.
         validate_every: Steps between validations.
         patience: Stop after this many validations with no improvement. None never stops early.
         seed: Of the crops, the splits of the photons and a new prior's weights.
